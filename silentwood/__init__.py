@@ -1,0 +1,1 @@
+"""Private inference over decision forests."""

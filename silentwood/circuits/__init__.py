@@ -1,0 +1,1 @@
+"""From a forest to the homomorphic steps that evaluate it."""

@@ -1,0 +1,30 @@
+"""The command line. Each command is the `command` of its own module, imported only when it is wanted."""
+
+import importlib
+import sys
+
+import typer
+
+from silentwood.errors import SilentWoodError
+
+COMMANDS = ("demo", "serve", "predict", "inspect", "train", "cluster", "simulate", "bench")
+
+
+def _application(wanted: str) -> typer.Typer:
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback(help="Private inference over decision forests.")(lambda: None)
+    for name in [wanted] if wanted in COMMANDS else COMMANDS:
+        command = importlib.import_module(f"{__name__}.{name}").command
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
+    return app
+
+
+def main() -> None:
+    """Run a command. A user's mistake ends as one line on stderr."""
+    try:
+        _application(sys.argv[1] if len(sys.argv) > 1 else "")(prog_name="silentwood")
+    except (SilentWoodError, OSError) as error:
+        sys.exit(f"error: {' '.join(str(error).split())}")

@@ -1,0 +1,1 @@
+"""Vectorised, threaded CPU kernels for the RNS evaluator."""

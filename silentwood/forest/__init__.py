@@ -1,0 +1,1 @@
+"""Decision forests in one form, whatever library trained them."""

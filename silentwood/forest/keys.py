@@ -1,0 +1,25 @@
+"""Order keys: unsigned integers that sort as the float32 values they stand for.
+
+A forest only ever asks `key > cut`. No number maps to the two lowest keys, which stand for a missing
+value and for an entry that a sparse matrix does not store. What those two mean is the model's business,
+so the manifest need not say.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Keys = NDArray[np.uint32]
+
+MISSING = 0
+ABSENT = 1
+_SIGN = np.uint32(1 << 31)
+
+
+def order_keys(values: ArrayLike) -> Keys:
+    """Round to float32 and map to 32-bit keys. -0 and +0 share a key, and NaN is `MISSING`."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        floats = np.asarray(values, dtype=np.float32)
+    bits = floats.view(np.uint32)
+    bits = np.where(bits == _SIGN, np.uint32(0), bits)
+    keys = np.where(bits & _SIGN, ~bits, bits | _SIGN)
+    return np.where(np.isnan(floats), np.uint32(MISSING), keys)

@@ -1,0 +1,30 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--real-files", type=Path, help="a folder with data/ and models/ for the real-file tests")
+
+
+def real_files(request, name):
+    folder = request.config.getoption("--real-files")
+    if folder is None:
+        pytest.skip("needs --real-files=FOLDER")
+    return (folder / name).resolve(strict=True)
+
+
+@pytest.fixture(scope="session")
+def data_folder(request):
+    return real_files(request, "data")
+
+
+@pytest.fixture(scope="session")
+def models_folder(request):
+    return real_files(request, "models")
