@@ -1,0 +1,20 @@
+"""The manifest: all that a client learns of a model besides its scores."""
+
+from dataclasses import dataclass
+
+from silentwood.forest.schema import Schema
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """Message sizes, the query's layout and the set of evaluation keys follow from this alone.
+
+    Scores travel as integers, multiplied by `2 ** scale_bits`. `blocks` counts the BCC blocks.
+    `repetition` is published by the paper's circuits only, and is 0 otherwise.
+    """
+
+    schema: Schema
+    circuit: str
+    scale_bits: int
+    blocks: int
+    repetition: int = 0

@@ -1,0 +1,26 @@
+"""Circuits by name."""
+
+from silentwood.circuits.circuit import Layout, Plan
+from silentwood.circuits.manifest import Manifest
+from silentwood.errors import InputError, MalformedError
+from silentwood.forest.model import Forest
+
+CIRCUITS = ("packed",)
+
+
+def compile_plan(forest: Forest, circuit: str = "packed") -> Plan:
+    """Compile a forest. Raises `ModelError` if the circuit cannot hold it."""
+    if circuit not in CIRCUITS:
+        raise InputError(f"there is no circuit {circuit!r}: choose one of {', '.join(CIRCUITS)}")
+    from silentwood.circuits.packed.plan import PackedPlan
+
+    return PackedPlan(forest)
+
+
+def layout_for(manifest: Manifest) -> Layout:
+    """The client's view of the circuit that a manifest names."""
+    if manifest.circuit not in CIRCUITS:
+        raise MalformedError("the manifest names a circuit that this release does not have")
+    from silentwood.circuits.packed.layout import PackedLayout
+
+    return PackedLayout(manifest)

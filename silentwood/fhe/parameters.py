@@ -1,0 +1,91 @@
+"""BFV parameter sets, and the evaluation keys that a circuit asks for.
+
+A peer never sends parameters: it names a circuit, and the circuit picks among the constants here.
+A ciphertext's *level* is its number of primes. The last prime of a set serves key switching only.
+"""
+
+import math
+from dataclasses import dataclass
+
+PRIME_BITS = 50
+
+# The step that exchanges the two rows of slots. Any other step rotates both rows left.
+SWAP = 0
+
+# The largest modulus with 128-bit classical security for a ternary secret, as SEAL enforces it.
+_SECURE_MODULUS_BITS = {4096: 109, 8192: 218, 16384: 438, 32768: 881}
+
+
+def _is_prime(n: int) -> bool:
+    """Miller-Rabin with bases that decide every n below 2^64."""
+    bases = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
+    if any(n % base == 0 for base in bases):
+        return n in bases
+    twos = ((n - 1) & (1 - n)).bit_length() - 1
+    odd = (n - 1) >> twos
+    return all(
+        pow(base, odd, n) == 1 or any(pow(base, odd << k, n) == n - 1 for k in range(twos)) for base in bases
+    )
+
+
+def ntt_primes(degree: int, count: int, below: int = 1 << PRIME_BITS) -> tuple[int, ...]:
+    """The `count` largest primes under `below` that are 1 mod 2 * degree, ascending."""
+    found: list[int] = []
+    candidate = (below - 2) // (2 * degree) * (2 * degree) + 1
+    while len(found) < count:
+        if _is_prime(candidate):
+            found.append(candidate)
+        candidate -= 2 * degree
+    return tuple(reversed(found))
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """A ring, a plain modulus and a chain of primes. Only a set named `insecure_…` may be below 128 bits."""
+
+    name: str
+    degree: int
+    plain_modulus: int
+    primes: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        bits = sum(prime.bit_length() for prime in self.primes)
+        if self.secure and bits > _SECURE_MODULUS_BITS.get(self.degree, 0):
+            raise ValueError(f"a {bits}-bit modulus at degree {self.degree} is below 128-bit security")
+
+    @property
+    def secure(self) -> bool:
+        return not self.name.startswith("insecure_")
+
+    @property
+    def top(self) -> int:
+        """The level of a fresh ciphertext."""
+        return len(self.primes) - 1
+
+    @property
+    def batched(self) -> bool:
+        """Whether a plaintext is two rows of slots. If not, it is a polynomial's coefficients."""
+        return self.plain_modulus % (2 * self.degree) == 1
+
+    def modulus(self, level: int) -> int:
+        return math.prod(self.primes[:level])
+
+    def galois_element(self, step: int) -> int:
+        return 2 * self.degree - 1 if step == SWAP else pow(3, step % (self.degree // 2), 2 * self.degree)
+
+
+@dataclass(frozen=True)
+class KeyPlan:
+    """The public keys of one round, each cut to the highest level at which it is used.
+
+    `relinearisation` is 0 where nothing is multiplied. `rotations` pairs each step with its level.
+    """
+
+    parameters: Parameters
+    public: int
+    relinearisation: int = 0
+    rotations: tuple[tuple[int, int], ...] = ()
+
+
+PACKED_PATHS = Parameters("packed_paths", 16384, 65537, ntt_primes(16384, 6))
+PACKED_SCORES = Parameters("packed_scores", 8192, 1 << 40, ntt_primes(8192, 4))
