@@ -5,6 +5,8 @@ value and for an entry that a sparse matrix does not store. What those two mean 
 so the manifest need not say.
 """
 
+import struct
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -23,3 +25,9 @@ def order_keys(values: ArrayLike) -> Keys:
     bits = np.where(bits == _SIGN, np.uint32(0), bits)
     keys = np.where(bits & _SIGN, ~bits, bits | _SIGN)
     return np.where(np.isnan(floats), np.uint32(MISSING), keys)
+
+
+def order_key(value: float) -> int:
+    """The key of one number that is already a float32, without NumPy's cost for each call."""
+    magnitude = int.from_bytes(struct.pack(">f", abs(value)))
+    return (1 << 31) + magnitude if value >= 0 else (1 << 31) - 1 - magnitude

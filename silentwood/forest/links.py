@@ -1,0 +1,82 @@
+"""From scores to what the native library's `predict`, `predict_proba` and margin would return.
+
+Scores come as (rows, outputs) from a server, so nothing here raises or warns, whatever their values.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from silentwood.errors import InputError
+from silentwood.forest.schema import Label, Schema
+
+Scores = NDArray[np.float64]
+
+# Fixed point rounds each leaf, so scores that are equal in the native library arrive a little apart.
+# Scores this close are a tie. It is finer than a float32 can tell at 0.5.
+TIE = 2.0**-26
+
+
+def _sigmoid(scores: Scores) -> Scores:
+    return 1 / (1 + np.exp(-scores))
+
+
+def _softmax(scores: Scores) -> Scores:
+    weights: Scores = np.exp(scores - scores.max(axis=1, keepdims=True))
+    weights /= weights.sum(axis=1, keepdims=True)
+    return weights
+
+
+_LINKS: dict[str, Callable[[Scores], Scores]] = {
+    "identity": lambda scores: scores,
+    "sigmoid": _sigmoid,
+    "sigmoid_inclusive": _sigmoid,
+    "multilabel": _sigmoid,
+    "softmax": _softmax,
+    "hinge": lambda scores: (scores > TIE).astype(np.float64),
+    "exp": np.exp,
+    "softplus": lambda scores: np.logaddexp(0, scores),
+    "signed_square": lambda scores: scores * np.abs(scores),
+}
+# The score above which a binary classifier answers its second class. For other links it is TIE.
+_BOUNDARIES = {"identity": 0.5 + TIE, "sigmoid_inclusive": -TIE}
+
+
+def raw(schema: Schema, scores: Scores) -> Scores:
+    """Margins, as (rows,) for one output and else as (rows, outputs)."""
+    return scores[:, 0] if schema.outputs == 1 else scores
+
+
+def predict(schema: Schema, scores: Scores) -> NDArray[Any]:
+    """A classifier's labels or a regressor's values, with a column for each target if there are several."""
+    if schema.classes is None:
+        return raw(schema, _linked(schema, scores))
+    if schema.link == "multilabel":
+        return (scores > TIE).astype(np.int64)
+    if len(schema.classes) == schema.outputs:
+        chosen = (scores >= scores.max(axis=1, keepdims=True) - TIE).argmax(axis=1)
+    else:
+        chosen = (scores[:, 0] > _BOUNDARIES.get(schema.link, TIE)).astype(np.intp)
+    labels: NDArray[Any] = _label_array(schema.classes)[chosen]
+    return labels
+
+
+def predict_proba(schema: Schema, scores: Scores) -> Scores:
+    """Probabilities, as (rows, classes). A regressor has none, which is the caller's mistake."""
+    if schema.classes is None:
+        raise InputError("the model is not a classifier, so it has no probabilities; use predict")
+    linked = _linked(schema, scores)
+    return linked if len(schema.classes) == schema.outputs else np.hstack([1 - linked, linked])
+
+
+def _linked(schema: Schema, scores: Scores) -> Scores:
+    with np.errstate(all="ignore"):
+        return _LINKS[schema.link](scores * schema.link_scale)
+
+
+def _label_array(classes: tuple[Label, ...]) -> NDArray[Any]:
+    # A NumPy string array would pad every row to the longest label, and coerce labels of mixed types.
+    kinds = {type(label) for label in classes}
+    return np.array(classes, dtype=object if str in kinds or len(kinds) > 1 else None)

@@ -1,0 +1,134 @@
+"""The 16-bit mode: each numeric feature is clamped to a published range, and rounded to even levels in it.
+
+Keys 0 and 1 stay `MISSING` and `ABSENT`, and levels or category codes follow from 2. A level goes through
+every tree as one value that rounds to it does, so the quantised forest is the original on nudged rows.
+"""
+
+import math
+from collections import Counter
+from dataclasses import replace
+from decimal import Decimal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from silentwood.errors import InputError
+from silentwood.forest import links
+from silentwood.forest.keys import ABSENT, MISSING, Keys, order_keys
+from silentwood.forest.model import LEAF, Forest, Tree
+from silentwood.forest.schema import Feature, Schema
+
+_FIRST = ABSENT + 1
+_STEPS = (1 << 16) - 1 - _FIRST
+
+Values = NDArray[np.float32]
+
+
+def quantised_keys(schema: Schema, values: ArrayLike) -> Keys:
+    """16-bit keys for (rows, published features) of numbers, category codes and NaN."""
+    low, high = np.array([_range(feature) for feature in schema.features]).T
+    floats = _floats(values)
+    return np.where(np.isnan(floats), MISSING, _levels(floats, low, high) + _FIRST).astype(np.uint32)
+
+
+def quantise(forest: Forest, values: ArrayLike) -> Forest:
+    """The forest at 16 bits, with ranges that cover `values`. Its notes give the agreement on them."""
+    if forest.schema.bits != 32:
+        raise InputError("the forest is already at 16 bits; load the original model again")
+    floats = _floats(values)
+    if floats.ndim != 2 or floats.shape[1] != len(forest.schema.features) or not len(floats):
+        raise InputError(f"ranges need at least one row of the model's {len(forest.schema.features)} features")
+    features = tuple(map(_ranged, forest.schema.features, floats.T))
+    wanted: dict[int, set[int]] = {}
+    for tree in forest.trees:
+        for index, cuts in zip(tree.feature.tolist(), tree.cuts, strict=True):
+            if index != LEAF:
+                wanted.setdefault(index, set()).update(cuts)
+    moves = {index: _moves(features[index], floats[:, index], sorted(cuts)) for index, cuts in wanted.items()}
+    schema = replace(forest.schema, features=features, bits=16)
+    quantised = Forest(schema, tuple(_moved(tree, moves) for tree in forest.trees), forest.base)
+    notes = (
+        "16 bits: clients learn each numeric feature's range, rounded outward; values outside it are clamped",
+        _agreement(forest, quantised, floats),
+    )
+    return replace(quantised, notes=forest.notes + notes)
+
+
+def _floats(values: ArrayLike) -> Values:
+    with np.errstate(over="ignore"):
+        return np.asarray(values, dtype=np.float32)
+
+
+def _range(feature: Feature) -> tuple[float, float]:
+    """A feature with categories has no range of its own, and in this one each code is its own level."""
+    return (0.0, _STEPS) if feature.low is None or feature.high is None else (feature.low, feature.high)
+
+
+def _levels(values: Values, low: ArrayLike, high: ArrayLike) -> NDArray[np.float64]:
+    clamped = np.clip(values.astype(np.float64), low, high)
+    levels: NDArray[np.float64] = np.rint((clamped - low) / np.subtract(high, low) * _STEPS)
+    return levels
+
+
+def _ranged(feature: Feature, values: Values) -> Feature:
+    """Both ends move out to round numbers, so that the range does not quote the extreme rows."""
+    if feature.categories is not None:
+        return feature
+    finite = values[np.isfinite(values)]
+    if not len(finite):
+        return replace(feature, low=-1.0, high=1.0)
+    least, most = Decimal(float(finite.min())), Decimal(float(finite.max()))
+    step = Decimal(10) ** ((most - least or abs(most) or Decimal(1)).adjusted() - 1)
+    # A level is left free beyond each end, so that a clamped value stays apart from the extreme rows.
+    margin = step / 64
+    low, high = math.floor((least - margin) / step), math.ceil((most + margin) / step)
+    return replace(feature, low=float(low * step), high=float(high * step))
+
+
+def _moves(feature: Feature, values: Values, cuts: list[int]) -> dict[int, int | None]:
+    """Each cut at 16 bits, or None for one that no key can be above."""
+    if feature.categories is None:
+        delegates = _delegates(*_range(feature), values)
+    else:
+        delegates = np.arange(len(feature.categories) + 1, dtype=np.float32)
+    keys = np.concatenate([[MISSING, ABSENT], order_keys(delegates)])
+    moved = np.searchsorted(keys, cuts, side="right") - 1
+    return {cut: new if new < len(keys) - 1 else None for cut, new in zip(cuts, moved.tolist(), strict=True)}
+
+
+def _delegates(low: float, high: float, values: Values) -> Values:
+    """The value that speaks for each level: its rows' median, or else a whole number in it, or its centre.
+
+    Thresholds often are values from the data, and whole numbers are category codes and markers.
+    """
+    levels = np.arange(_STEPS + 1)
+    centres = _floats(low + (high - low) / _STEPS * levels)
+    delegates = np.where(_levels(np.rint(centres), low, high) == levels, np.rint(centres), centres)
+    delegates[[0, -1]] = centres[[0, -1]]
+    seen = np.sort(values[np.isfinite(values)])
+    occupied, starts, counts = np.unique(_levels(seen, low, high), return_index=True, return_counts=True)
+    delegates[occupied.astype(np.intp)] = seen[starts + counts // 2]
+    return np.maximum.accumulate(delegates)
+
+
+def _moved(tree: Tree, moves: dict[int, dict[int, int | None]]) -> Tree:
+    cuts = []
+    for index, old in zip(tree.feature.tolist(), tree.cuts, strict=True):
+        # Two cuts that meet have no key left between them, and cancel.
+        counts = Counter(moves[index][cut] for cut in old)
+        cuts.append(tuple(cut for cut, count in counts.items() if cut is not None and count % 2))
+    return replace(tree, cuts=tuple(cuts))
+
+
+def _agreement(original: Forest, quantised: Forest, values: Values) -> str:
+    before = original.scores(order_keys(values))
+    after = quantised.scores(quantised_keys(quantised.schema, values))
+    rows = len(values)
+    unchanged = f"the same scores on {(before == after).all(axis=1).sum()} of {rows} rows"
+    change = f"the largest change in a score is {np.abs(before - after).max():.3g}"
+    if original.schema.classes is None:
+        return f"agreement with the original model: {unchanged}; {change}"
+    equal = links.predict(original.schema, before) == links.predict(original.schema, after)
+    same = int(equal.reshape(rows, -1).all(axis=1).sum())
+    percent = math.floor(same * 10_000 / rows) / 100
+    return f"agreement with the original model: {percent:.2f}% of labels, and {unchanged}; {change}"
