@@ -1,0 +1,70 @@
+"""How people spell numbers, missing values and column names. Nothing here guesses: the caller gives the mark."""
+
+import re
+import unicodedata
+
+MISSING_SPELLINGS = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "#n/a n/a", "#na", "<na>", "nan", "-nan", "+nan", "null", "none", "nil"}
+    | {"missing", "\\n", "?", ".", "-", "--", "\u2013", "\u2014"}
+)
+TRUTHS = {"true": 1.0, "false": 0.0}
+
+_INFINITY = re.compile(r"[+-]?inf(inity)?")
+_TO_ASCII = {0x2212: "-", 0x2019: "'", 0xA0: " ", 0x2009: " ", 0x202F: " ", 0x200B: "", 0xFEFF: ""} | {
+    full_width: chr(full_width - 0xFEE0) for full_width in range(0xFF0B, 0xFF1A)
+}
+
+
+def _grammar(mark: str, other: str) -> re.Pattern[str]:
+    lakhs = r"|[1-9]\d?(,\d\d)+,\d{3}" if other == "," else ""
+    whole = rf"\d+|[1-9]\d{{0,2}}(?P<group>[{other} '])\d{{3}}((?P=group)\d{{3}})*{lakhs}"
+    return re.compile(rf"[+-]?(({whole})([{mark}]\d*)?|(\d+[{mark}]?\d*|[{mark}]\d+)(e[+-]?\d+)?)", re.ASCII)
+
+
+_GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+_TO_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+_LONGEST_NUMBER = 400
+
+
+def _tidy(text: str) -> str:
+    return (text if text.isascii() else text.translate(_TO_ASCII)).strip().lower()
+
+
+def spells_missing(text: str) -> bool:
+    """Whether this is one of the usual ways to write that there is no value."""
+    return _tidy(text) in MISSING_SPELLINGS
+
+
+def number(text: str, mark: str) -> float | None:
+    """The float64 that `text` spells with this decimal mark, if it spells one. True and false are 1 and 0."""
+    text = _tidy(text)
+    if len(text) <= _LONGEST_NUMBER and _GRAMMARS[mark].fullmatch(text):
+        return float(text.translate(_TO_PYTHON[mark]))
+    return float(text) if _INFINITY.fullmatch(text) else TRUTHS.get(text)
+
+
+def is_blank(cell: object) -> bool:
+    """Whether a cell shows nothing."""
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def is_number(cell: object) -> bool:
+    """Whether a cell holds a number, under either decimal mark."""
+    if isinstance(cell, str):
+        return number(cell, ".") is not None or number(cell, ",") is not None
+    return isinstance(cell, int | float)
+
+
+def is_word(cell: object) -> bool:
+    """Whether a cell holds text that is neither a number nor a missing value."""
+    return isinstance(cell, str) and not spells_missing(cell) and not is_number(cell)
+
+
+def trimmed(text: str) -> str:
+    """Text without the differences that cannot be seen: outer spaces, and how accents are composed."""
+    return unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "").strip()
+
+
+def folded(name: str) -> str:
+    """A column name without its case, and with spaces, hyphens and underscores all alike."""
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", trimmed(name)).casefold())

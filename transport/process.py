@@ -1,0 +1,97 @@
+"""`silentwood serve` as a child process, which never outlives the `with` block that started it."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+from silentwood.errors import SilentWoodError
+
+_READY = "listening on "
+_SECONDS_TO_STOP = 10
+
+
+class StartError(SilentWoodError):
+    """A server process ended, or stayed silent, when it should have begun to listen."""
+
+
+@dataclass(frozen=True)
+class ServerProcess:
+    """A server that is listening at `address`. `process` may be signalled, to see how clients cope."""
+
+    address: str
+    process: subprocess.Popen[str]
+    log_file: Path
+
+    @property
+    def pid(self) -> int:
+        """The id of the process."""
+        return self.process.pid
+
+    def log(self) -> str:
+        """What the server has written to stderr so far."""
+        return self.log_file.read_text(errors="replace")
+
+
+@contextmanager
+def server_process(
+    model: str | os.PathLike[str],
+    *arguments: str,
+    listen: str = "127.0.0.1:0",
+    prefix: Sequence[str] = (),
+    environment: Mapping[str, str] | None = None,
+    timeout: float = 600,
+) -> Iterator[ServerProcess]:
+    """Serve a model file with these further `arguments`, and wait up to `timeout` seconds until it listens.
+
+    `prefix` is a command that execs the server, such as `nsenter ...`. `environment` adds to our own.
+    """
+    serve = [sys.executable, "-m", "silentwood", "serve", os.fspath(model), "--listen", listen, *arguments]
+    with tempfile.TemporaryDirectory(prefix="silentwood-") as folder, ThreadPoolExecutor(1) as reader:
+        # A file, since a pipe that nobody reads would fill and stall the server.
+        log_file = Path(folder, "serve.log")
+        with log_file.open("wb") as log:
+            process = subprocess.Popen(
+                [*prefix, *serve],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                env={**os.environ, **(environment or {})},
+                text=True,
+            )
+        assert process.stdout is not None
+        try:
+            try:
+                address = reader.submit(_address, process.stdout).result(timeout)
+            except TimeoutError:
+                raise StartError(f"the server was not listening after {timeout:g} seconds") from None
+            if address is None:
+                _stop(process)
+                said = log_file.read_text(errors="replace").strip().splitlines()
+                cause = said[-1].removeprefix("error: ") if said else f"exit status {process.returncode}"
+                raise StartError(f"the server did not start: {cause}")
+            yield ServerProcess(address, process, log_file)
+        finally:
+            _stop(process)
+            process.stdout.close()
+
+
+def _address(stdout: IO[str]) -> str | None:
+    return next((line.removeprefix(_READY).strip() for line in stdout if line.startswith(_READY)), None)
+
+
+def _stop(process: subprocess.Popen[str]) -> None:
+    try:
+        process.terminate()
+        process.wait(_SECONDS_TO_STOP)
+    except subprocess.TimeoutExpired:
+        pass
+    finally:
+        process.kill()
+        process.wait()
