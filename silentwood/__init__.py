@@ -1,1 +1,54 @@
-"""Private inference over decision forests."""
+"""Private inference over decision forests.
+
+Each name is imported when it is first used, so that a client never loads what only a server needs.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from silentwood.errors import BackendError, InputError, ModelError, SilentWoodError
+
+if TYPE_CHECKING:
+    from silentwood.clustering_api import cluster
+    from silentwood.parties.errors import ProtocolError, RefusedError, UnavailableError
+    from silentwood.preparing import load
+    from silentwood.transport.async_remote import connect_async
+    from silentwood.transport.remote import connect
+    from silentwood.transport.serving import serve
+
+__all__ = [
+    "BackendError",
+    "InputError",
+    "ModelError",
+    "ProtocolError",
+    "RefusedError",
+    "SilentWoodError",
+    "UnavailableError",
+    "cluster",
+    "connect",
+    "connect_async",
+    "load",
+    "serve",
+]
+
+_MODULES = {
+    "ProtocolError": "parties.errors",
+    "RefusedError": "parties.errors",
+    "UnavailableError": "parties.errors",
+    "cluster": "clustering_api",
+    "connect": "transport.remote",
+    "connect_async": "transport.async_remote",
+    "load": "preparing",
+    "serve": "transport.serving",
+}
+
+if not TYPE_CHECKING:  # A type checker would take any misspelt name for an attribute.
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

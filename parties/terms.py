@@ -1,0 +1,155 @@
+"""What a manifest commits both parties to: its wire form, its digest and the size of every payload.
+
+All of it follows from the manifest alone. A client bounds a manifest here before it builds anything on it.
+"""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from silentwood.circuits.circuit import Layout
+from silentwood.circuits.manifest import Manifest
+from silentwood.circuits.registry import layout_for
+from silentwood.errors import MalformedError
+from silentwood.fhe.codec import fresh_size, keys_size, released_size
+from silentwood.fhe.parameters import KeyPlan
+from silentwood.forest.schema import MAX_FEATURES, Feature, Label, Schema, check_schema
+from silentwood.protos import silentwood_pb2 as wire
+
+MAX_BLOCKS = 1 << 14
+MAX_REPETITION = 1 << 20
+MAX_SCALE_BITS = 512
+MAX_LABELS = 1 << 20
+MAX_CIPHERTEXTS = 1 << 17
+MAX_REVISION = 200
+
+
+class Terms:
+    """`sizes` lists, for each kind of payload, the bytes of its keys or ciphertexts."""
+
+    def __init__(self, layout: Layout, message: wire.Manifest) -> None:
+        if max(layout.queries, layout.challenges, layout.results) > MAX_CIPHERTEXTS:
+            raise MalformedError(f"the manifest asks for over {MAX_CIPHERTEXTS} ciphertexts in one payload")
+        self.layout = layout
+        self.message = message
+        self.digest = hashlib.sha256(message.SerializeToString(deterministic=True)).digest()
+        first, last = layout.key_plans[0].parameters, layout.key_plans[-1].parameters
+        self.sizes = {
+            "keys": [keys_size(plan) for plan in layout.key_plans],
+            "query": [fresh_size(first)] * layout.queries,
+            "challenge": [released_size(first, scalar=False)] * layout.challenges,
+            "reply": [fresh_size(last)] * layout.challenges,
+            "result": [released_size(last, scalar=True)] * layout.results,
+        }
+
+    @property
+    def query_bytes(self) -> int:
+        """All that one query moves, in both directions."""
+        return sum(sum(sizes) for body, sizes in self.sizes.items() if body != "keys")
+
+
+def key_digest(plans: Sequence[KeyPlan], keys: Iterable[bytes] = ()) -> bytes:
+    """Names evaluation keys together with the plans that say how to read them."""
+    digest = hashlib.sha256(b"silentwood keys 1")
+    for plan in plans:
+        ring = plan.parameters
+        numbers = [ring.degree, ring.plain_modulus, len(ring.primes), *ring.primes]
+        numbers += [plan.public, plan.relinearisation, len(plan.rotations)]
+        numbers += [number for rotation in plan.rotations for number in rotation]
+        digest.update(b"".join(int(number).to_bytes(8, "little", signed=True) for number in numbers))
+    for data in keys:
+        digest.update(data)
+    return digest.digest()
+
+
+def _write_label(label: Label) -> dict[str, Any]:
+    if isinstance(label, bool):
+        return {"flag": label}
+    if isinstance(label, int):
+        return {"integer" if label < 1 << 63 else "large": label}
+    return {"text" if isinstance(label, str) else "real": label}
+
+
+def _write_labels(labels: Sequence[Label] | None) -> wire.Labels | None:
+    return None if labels is None else wire.Labels(labels=map(_write_label, labels))
+
+
+def write_manifest(manifest: Manifest, revision: str = "") -> wire.Manifest:
+    schema = manifest.schema
+    features = (
+        wire.Feature(
+            name=f.name, column=f.column, categories=_write_labels(f.categories), low=f.low, high=f.high
+        )
+        for f in schema.features
+    )
+    return wire.Manifest(
+        schema=wire.Schema(
+            features=features,
+            columns=schema.columns,
+            named=schema.named,
+            outputs=schema.outputs,
+            link=schema.link,
+            link_scale=schema.link_scale,
+            classes=_write_labels(schema.classes),
+            bits=schema.bits,
+        ),
+        circuit=manifest.circuit,
+        scale_bits=manifest.scale_bits,
+        blocks=manifest.blocks,
+        repetition=manifest.repetition,
+        revision=revision,
+    )
+
+
+def _read_labels(message: wire.Labels) -> tuple[Label, ...]:
+    labels = []
+    for label in message.labels:
+        kind = label.WhichOneof("value")
+        if kind is None:
+            raise MalformedError("a label in the manifest has no value")
+        labels.append(getattr(label, kind))
+    return tuple(labels)
+
+
+def _read_feature(message: wire.Feature) -> Feature:
+    return Feature(
+        name=message.name,
+        column=message.column,
+        categories=_read_labels(message.categories) if message.HasField("categories") else None,
+        low=message.low if message.HasField("low") else None,
+        high=message.high if message.HasField("high") else None,
+    )
+
+
+def _bound(name: str, value: int, low: int, high: int) -> None:
+    if not low <= value <= high:
+        raise MalformedError(f"the manifest has {value} {name}, outside {low} to {high}")
+
+
+def read_manifest(message: wire.Manifest) -> Manifest:
+    """Check a manifest from a peer, counts first. Raises `MalformedError`."""
+    published = message.schema
+    _bound("features", len(published.features), 0, MAX_FEATURES)
+    categories = sum(len(feature.categories.labels) for feature in published.features)
+    _bound("labels", categories + len(published.classes.labels), 0, MAX_LABELS)
+    _bound("blocks", message.blocks, 0, MAX_BLOCKS)
+    _bound("repetitions", message.repetition, 0, MAX_REPETITION)
+    _bound("scale bits", message.scale_bits, -MAX_SCALE_BITS, MAX_SCALE_BITS)
+    _bound("characters in its revision", len(message.revision), 0, MAX_REVISION)
+    schema = Schema(
+        features=tuple(map(_read_feature, published.features)),
+        columns=published.columns,
+        named=published.named,
+        outputs=published.outputs,
+        link=published.link,
+        link_scale=published.link_scale,
+        classes=_read_labels(published.classes) if published.HasField("classes") else None,
+        bits=published.bits,
+    )
+    check_schema(schema)
+    return Manifest(schema, message.circuit, message.scale_bits, message.blocks, message.repetition)
+
+
+def read_terms(message: wire.Manifest) -> Terms:
+    """The terms as a client derives them. Raises `MalformedError`."""
+    return Terms(layout_for(read_manifest(message)), message)

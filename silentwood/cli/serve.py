@@ -1,0 +1,145 @@
+"""`silentwood serve`: a model file on a port, until SIGTERM or Ctrl-C drains it."""
+
+import logging
+import os
+import signal
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import silentwood
+from silentwood.circuits.registry import CIRCUITS
+from silentwood.fhe.registry import BACKENDS
+from silentwood.parties.server import BUDGET_WINDOW
+from silentwood.transport.addresses import DEFAULT_ADDRESS
+from silentwood.transport.limits import DRAIN_SECONDS, Limits
+from silentwood.transport.logs import JsonLines, logger
+from silentwood.transport.security import parse_tokens
+
+
+class Level(StrEnum):
+    debug = "debug"
+    info = "info"
+    warning = "warning"
+    error = "error"
+
+
+def _option(panel: str | None, metavar: str, description: str, **more: Any) -> Any:
+    return typer.Option(metavar=metavar, help=description, rich_help_panel=panel, **more)
+
+
+def _pem(description: str, variable: str) -> Any:
+    return _option("Security", "PEM", description, envvar=f"SILENTWOOD_{variable}")
+
+
+def _tokens(file: Path | None) -> dict[str, str] | None:
+    """A variable that is set but empty is an error, or a lost secret would open the server to all."""
+    text = os.environ.get("SILENTWOOD_TOKENS") if file is None else file.read_text("utf-8-sig", "replace")
+    return None if text is None else parse_tokens(text)
+
+
+def command(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="An ordinary model file.")],
+    *,
+    listen: Annotated[str, _option(None, "HOST:PORT", "Port 0 picks a free one.")] = DEFAULT_ADDRESS,
+    backend: Annotated[str, _option(None, "|".join(BACKENDS), "What evaluates the circuit.")] = "auto",
+    threads: Annotated[int | None, _option(None, "N", "Cores to use.", show_default="all")] = None,
+    circuit: Annotated[str, _option(None, "NAME", f"One of {', '.join(CIRCUITS)}.")] = "packed",
+    revision: Annotated[
+        str, _option(None, "LABEL", "Published in the manifest, so that clients notice a retrained model.")
+    ] = "",
+    tls_cert: Annotated[
+        str | None, _pem("The server's certificate chain: a file or PEM text.", "SERVER_CERT")
+    ] = None,
+    tls_key: Annotated[str | None, _pem("The certificate's private key.", "SERVER_KEY")] = None,
+    client_ca: Annotated[
+        str | None, _pem("Ask for client certificates from this authority.", "CLIENT_CA")
+    ] = None,
+    tokens: Annotated[
+        Path | None,
+        _option("Security", "FILE", "Bearer tokens, `NAME TOKEN` a line; or set SILENTWOOD_TOKENS."),
+    ] = None,
+    insecure: Annotated[
+        bool,
+        typer.Option(
+            "--insecure", help="Allow an address beyond loopback without TLS.", rich_help_panel="Security"
+        ),
+    ] = False,
+    budget: Annotated[
+        int | None, _option("Security", "N", "Queries a window for each authenticated client.")
+    ] = None,
+    budget_window: Annotated[
+        float, _option("Security", "SECONDS", "The budget's sliding window.")
+    ] = BUDGET_WINDOW,
+    pad_to: Annotated[
+        float | None, _option("Security", "SECONDS", "Stretch round 1 to this, and round 2 to a tenth of it.")
+    ] = None,
+    key_cache_mib: Annotated[
+        int | None, _option("Limits", "MIB", "Memory for clients' keys.", show_default="1024", min=1)
+    ] = None,
+    workers: Annotated[int, _option("Limits", "N", "Queries evaluated at once.")] = Limits.workers,
+    queue: Annotated[int, _option("Limits", "N", "Queries that may wait for a worker.")] = Limits.queue,
+    max_streams: Annotated[
+        int | None, _option("Limits", "N", "Open streams.", show_default="128, or what fits in 512 MiB")
+    ] = None,
+    idle_timeout: Annotated[
+        float, _option("Limits", "SECONDS", "For a client to send or take one message.")
+    ] = Limits.idle_timeout,
+    reply_timeout: Annotated[
+        float, _option("Limits", "SECONDS", "For a client to compute its query or its reply.")
+    ] = Limits.reply_timeout,
+    metrics: Annotated[
+        str | None, _option("Operations", "HOST:PORT", "Serve Prometheus metrics here.")
+    ] = None,
+    drain: Annotated[
+        float, _option("Operations", "SECONDS", "How long open queries may take after SIGTERM.")
+    ] = DRAIN_SECONDS,
+    log_level: Annotated[
+        Level, typer.Option(help="JSON lines on stderr; debug has one a query.", rich_help_panel="Operations")
+    ] = Level.info,
+) -> None:
+    """Serve a model. Prints `listening on HOST:PORT` once warm."""
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(JsonLines())
+    logger.addHandler(handler)
+    logger.setLevel(log_level.upper())
+    server = silentwood.serve(
+        silentwood.load(model),
+        listen,
+        circuit=circuit,
+        backend=backend,
+        threads=threads,
+        revision=revision,
+        tls_cert=tls_cert,
+        tls_key=tls_key,
+        client_ca=client_ca,
+        tokens=_tokens(tokens),
+        insecure=insecure,
+        budget=budget,
+        budget_window=budget_window,
+        pad_to=pad_to,
+        key_cache_bytes=key_cache_mib and key_cache_mib << 20,
+        workers=workers,
+        queue=queue,
+        max_streams=max_streams,
+        idle_timeout=idle_timeout,
+        reply_timeout=reply_timeout,
+        metrics=metrics,
+        drain=drain,
+    )
+    with server:
+        try:
+            signal.signal(signal.SIGTERM, signal.default_int_handler)
+            print(f"listening on {server.address}", flush=True)
+            if server.metrics_address is not None:
+                print(f"metrics on {server.metrics_address}", flush=True)
+            # A signal that lands on another thread is only seen when this one wakes.
+            while not server.wait(0.5):
+                pass
+        except KeyboardInterrupt:
+            # A second signal ends the process at once.
+            for number in (signal.SIGINT, signal.SIGTERM):
+                signal.signal(number, signal.SIG_DFL)

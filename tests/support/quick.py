@@ -1,0 +1,157 @@
+"""Both parties without encryption, for tests that need many queries.
+
+Ciphertexts are padded to their true sizes, so messages are framed and checked as they always are. Keys take
+three chunks instead of twenty. `python -m support.quick ADDRESS [STEP COUNT]` serves `forest()` that way, and
+kills itself the COUNT-th time that it reaches STEP.
+"""
+
+import os
+import signal
+import sys
+from collections import Counter
+
+import numpy as np
+
+import silentwood
+from silentwood.fhe import codec
+from silentwood.fhe.clear import ClearBackend, ClearEvaluator, ClearKeyring
+from silentwood.forest.keys import order_keys
+from silentwood.forest.model import LEAF, Forest, Tree
+from silentwood.forest.schema import Feature, Schema
+from silentwood.parties import Client, Server, terms
+from silentwood.parties.server import Session
+
+KEY_BYTES = 1_100_000
+KEY_MEMORY = 1_000_000
+
+
+def keys_size(plan):
+    return KEY_BYTES
+
+
+class QuickEvaluator(ClearEvaluator):
+    def load_keys(self, plan, data):
+        return super().load_keys(plan, data[:32])
+
+    def key_memory(self, plan):
+        return KEY_MEMORY
+
+    def load(self, data):
+        return super().load(data[: 8 * self.parameters.degree])
+
+    def release(self, ciphertext, keys, *, scalar=False):
+        data = super().release(ciphertext, keys, scalar=scalar)
+        if not scalar:
+            data = np.frombuffer(data, np.int64).astype(np.int32).tobytes()
+        return data.ljust(codec.released_size(self.parameters, scalar), b"\0")
+
+
+class QuickBackend(ClearBackend):
+    def evaluator(self, parameters):
+        return QuickEvaluator(parameters)
+
+
+class QuickKeyring(ClearKeyring):
+    @property
+    def evaluation_keys(self):
+        return super().evaluation_keys.ljust(KEY_BYTES, b"\0")
+
+    def encrypt(self, values):
+        return super().encrypt(values).ljust(codec.fresh_size(self.plan.parameters), b"\0")
+
+    def decrypt(self, data):
+        values = np.frombuffer(data, np.int32, self.plan.parameters.degree)
+        return super().decrypt(values.astype(np.int64).tobytes())
+
+    def decrypt_scalar(self, data):
+        return super().decrypt_scalar(data[:8])
+
+
+def forest(features=3, seed=0, names="x"):
+    """A regressor of six stumps. Forests that differ only in `seed` share a manifest."""
+    random = np.random.default_rng(seed)
+    schema = Schema(tuple(Feature(f"{names}{i}", i) for i in range(features)), features, False, 1)
+    trees = [
+        Tree(
+            feature=np.array([(features - 1 - i) % features, LEAF, LEAF], np.int32),
+            left=np.array([1, 0, 0], np.int32),
+            right=np.array([2, 0, 0], np.int32),
+            cuts=[(int(order_keys(random.normal(scale=0.5))),), (), ()],
+            values=np.array([[0.0], [0.0], [2.0**i]]),
+        )
+        for i in range(6)
+    ]
+    return Forest(schema, tuple(trees), np.array([0.5]))
+
+
+def rows(count, features=3, seed=1):
+    return np.random.default_rng(seed).normal(size=(count, features)).astype(np.float32)
+
+
+def expected(model, X):
+    """Exact, since every leaf is a small power of two."""
+    return model.scores(order_keys(X))[:, 0]
+
+
+def server(model, **options):
+    return Server(model, backend=QuickBackend(), **options)
+
+
+def client(**options):
+    return Client(_keyring=QuickKeyring, **options)
+
+
+def serve(model, address="127.0.0.1:0", **options):
+    return silentwood.serve(model, address, **{"backend": QuickBackend(), "drain": 0, **options})
+
+
+def connect(address, **options):
+    return silentwood.connect(address, _keyring=QuickKeyring, **options)
+
+
+def converse(conversation, session, log=None):
+    """Carry a conversation in memory. `log` collects (sender, message)."""
+    log = [] if log is None else log
+    outgoing = list(conversation.start())
+    while not conversation.done:
+        log += [("client", message) for message in outgoing]
+        incoming = [answer for message in outgoing for answer in session.receive(message)]
+        assert incoming, "both parties wait"
+        log += [("server", message) for message in incoming]
+        outgoing = [answer for message in incoming for answer in conversation.receive(message)]
+    return conversation
+
+
+def greeted(party, new=client):
+    fresh = new()
+    converse(fresh.greet(), party.session())
+    return fresh
+
+
+def _die_at(step, count):
+    """A step is a body and `received`, `partly received` or `answered`: computed, but not yet sent."""
+    from silentwood.protos.silentwood_pb2 import ClientMessage
+
+    accept, seen = Session.accept, Counter()
+
+    def reach(name):
+        seen[name] += 1
+        if name == step and seen[name] == count:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def fatal_accept(session, message):
+        body, work = ClientMessage.FromString(message).WhichOneof("body"), accept(session, message)
+        reach(f"{body} {'received' if work else 'partly received'}")
+        return work and work._replace(run=lambda: (work.run(), reach(f"{body} answered"))[0])
+
+    Session.accept = fatal_accept
+
+
+if __name__ == "__main__":
+    terms.keys_size = keys_size
+    if len(sys.argv) > 2:
+        _die_at(sys.argv[2], int(sys.argv[3]))
+    running = serve(forest(), sys.argv[1])
+    print(running.address, flush=True)
+    sys.stdin.read()
+    running.close()

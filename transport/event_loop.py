@@ -1,0 +1,21 @@
+"""The one background event loop of a process, which all its servers share: gRPC polls badly across several."""
+
+import asyncio
+import threading
+from collections.abc import Coroutine
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_lock = threading.Lock()
+_loop: asyncio.AbstractEventLoop | None = None
+
+
+def in_background(coroutine: Coroutine[Any, Any, T]) -> Future[T]:
+    global _loop
+    with _lock:
+        if _loop is None:
+            _loop = asyncio.new_event_loop()
+            threading.Thread(target=_loop.run_forever, name="silentwood-loop", daemon=True).start()
+    return asyncio.run_coroutine_threadsafe(coroutine, _loop)

@@ -1,0 +1,27 @@
+"""Structured logs: an event's name and its fields. No caller passes a key, a token, a feature or a score."""
+
+import json
+import logging
+from datetime import UTC, datetime
+
+logger = logging.getLogger("silentwood")
+logger.addHandler(logging.NullHandler())
+
+
+def log(level: int, event: str, *, error: BaseException | None = None, **fields: object) -> None:
+    logger.log(level, "%s %s", event, fields, exc_info=error, extra={"event": event, "fields": fields})
+
+
+class JsonLines(logging.Formatter):
+    """One JSON object a line."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "event": getattr(record, "event", None) or record.getMessage(),
+            **getattr(record, "fields", {}),
+        }
+        if record.exc_info:
+            line["error"] = self.formatException(record.exc_info)
+        return json.dumps(line)

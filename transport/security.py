@@ -1,0 +1,130 @@
+"""TLS material and bearer tokens. Both are checked before gRPC sees them, and neither is ever quoted."""
+
+import hashlib
+import os
+import re
+import ssl
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import grpc
+
+from silentwood.errors import InputError
+from silentwood.parties.errors import RefusedError
+
+# A path, or PEM text as it would come from the environment.
+Pem = str | os.PathLike[str]
+
+MIN_TOKEN = 16
+_TOKEN = re.compile(r"[\x21-\x7e]{1,4096}")
+
+
+def _is_text(source: Pem) -> bool:
+    return isinstance(source, str) and "-----BEGIN" in source
+
+
+def _read(source: Pem, what: str) -> bytes:
+    if _is_text(source):
+        return str(source).encode()
+    try:
+        return Path(source).read_bytes()
+    except OSError as error:
+        # The name is left out: a key that is not quite PEM would be taken for one.
+        raise InputError(f"cannot read the {what}: {error.strerror}; give a PEM file or PEM text") from None
+
+
+def _certificates(source: Pem, what: str) -> bytes:
+    data = _read(source, what)
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=data.decode("ascii", "ignore"))
+    except (ssl.SSLError, ValueError):
+        raise InputError(f"the {what} holds no certificate in PEM form") from None
+    return data
+
+
+def _identity(cert: Pem | None, key: Pem | None) -> tuple[bytes, bytes] | None:
+    """The private key and its certificate chain."""
+    if cert is None and key is None:
+        return None
+    if cert is None or key is None:
+        raise InputError("a TLS certificate and its key go together: give both")
+    chain, secret = _certificates(cert, "TLS certificate"), _read(key, "TLS key")
+    if b"PRIVATE KEY-----" not in secret or b"ENCRYPTED" in secret:
+        raise InputError("the TLS key is not an unencrypted private key in PEM form")
+    if not _is_text(cert) and not _is_text(key) and Path(cert).is_file() and Path(key).is_file():
+        try:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(cert, key)
+        except ssl.SSLError:
+            raise InputError("the TLS key does not belong to the certificate") from None
+    return secret, chain
+
+
+def server_credentials(
+    cert: Pem | None, key: Pem | None, client_ca: Pem | None
+) -> grpc.ServerCredentials | None:
+    """None without TLS. With `client_ca`, every client must show a certificate that it signed."""
+    identity = _identity(cert, key)
+    if identity is None:
+        if client_ca is not None:
+            raise InputError("mutual TLS needs the server's own certificate and key as well")
+        return None
+    roots = None if client_ca is None else _certificates(client_ca, "client CA")
+    return grpc.ssl_server_credentials([identity], roots, require_client_auth=roots is not None)
+
+
+def channel_credentials(
+    tls: bool, ca: Pem | None, cert: Pem | None, key: Pem | None
+) -> grpc.ChannelCredentials | None:
+    """None without TLS. Without `ca`, the server's certificate must come from a public authority."""
+    identity = _identity(cert, key)
+    if not tls and ca is None and identity is None:
+        return None
+    roots = None if ca is None else _certificates(ca, "TLS CA")
+    return grpc.ssl_channel_credentials(roots, *(identity or (None, None)))
+
+
+def check_token(token: str) -> str:
+    if not isinstance(token, str) or not _TOKEN.fullmatch(token):
+        raise InputError("a token is one word of printable ASCII")
+    return token
+
+
+def parse_tokens(text: str) -> dict[str, str]:
+    """Tokens by client, from lines of `NAME TOKEN` or just `TOKEN`. A comma ends a line too."""
+    lines = [line for line in text.splitlines() if not line.lstrip().startswith("#")]
+    entries = [words for line in lines for entry in line.split(",") if (words := entry.split())]
+    tokens: dict[str, str] = {}
+    for number, words in enumerate(entries, 1):
+        name = words[0] if len(words) == 2 else f"client-{number}"
+        if len(words) > 2 or name in tokens:
+            raise InputError(f"token {number} is not `NAME TOKEN` or `TOKEN`, or repeats a name")
+        tokens[name] = words[-1]
+    return tokens
+
+
+class Gate:
+    """Says who a caller is: its token's name, or else its certificate's, or else nobody ("")."""
+
+    def __init__(self, tokens: Mapping[str, str] | None) -> None:
+        self._names: dict[bytes, str] | None = None
+        if tokens is None:
+            return
+        if not isinstance(tokens, Mapping) or not tokens or not all(tokens):
+            raise InputError("tokens must give at least one client's name and its token")
+        if any(len(check_token(token)) < MIN_TOKEN for token in tokens.values()):
+            raise InputError(f"a token needs at least {MIN_TOKEN} characters: try `openssl rand -hex 16`")
+        # Looking up a hash takes a time that says nothing of the token.
+        self._names = {hashlib.sha256(token.encode()).digest(): name for name, token in tokens.items()}
+        if len(self._names) < len(tokens):
+            raise InputError("two clients share a token: give each its own")
+
+    def identify(self, metadata: Iterable[tuple[str, str | bytes]], certified: Iterable[bytes]) -> str:
+        if self._names is None:
+            return ",".join(sorted(name.decode(errors="backslashreplace") for name in certified))
+        scheme, _, token = str(dict(metadata).get("authorization", "")).partition(" ")
+        name = self._names.get(hashlib.sha256(token.encode(errors="replace")).digest())
+        if scheme.lower() != "bearer" or name is None:
+            raise RefusedError(
+                "unauthenticated", "the token is missing or wrong; ask the server's owner for one"
+            )
+        return name

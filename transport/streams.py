@@ -1,0 +1,82 @@
+"""Open streams and the time that each keeps the server waiting. All of it runs on one event loop.
+
+When room runs out, a stream whose client has stalled gives way to the newcomer.
+"""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Awaitable
+from typing import TypeVar
+
+from silentwood.parties.errors import RefusedError
+from silentwood.parties.server import Session
+
+T = TypeVar("T")
+
+
+class Stream:
+    def __init__(self, client: str, session: Session) -> None:
+        self.client = client
+        self.session = session
+        self.waiting_since: float | None = None
+        self._timeout: asyncio.Timeout | None = None
+        self._shed = False
+
+    async def wait(self, step: Awaitable[T], seconds: float) -> T:
+        """Wait for the client to send or to take a message."""
+        self.waiting_since = time.monotonic()
+        try:
+            async with asyncio.timeout(seconds) as self._timeout:
+                outcome = await step
+            if not self._shed:
+                return outcome
+        except TimeoutError:
+            pass
+        finally:
+            self.waiting_since = self._timeout = None
+        if self._shed:
+            raise RefusedError("busy", "this stream had stalled, and its place was needed")
+        raise RefusedError("idle", f"the client kept it waiting for {seconds:g} s")
+
+    def shed(self) -> None:
+        self._shed = True
+        if self._timeout is not None and not self._timeout.expired():
+            self._timeout.reschedule(0)
+
+
+class Streams:
+    """At most `limit` streams. One counts as stalled once it has waited `grace` seconds for a message."""
+
+    def __init__(self, limit: int, grace: float) -> None:
+        self.limit = limit
+        self._grace = grace
+        self._open: set[Stream] = set()
+
+    def __len__(self) -> int:
+        return len(self._open)
+
+    def admit(self, stream: Stream) -> None:
+        if len(self._open) >= self.limit and not self.shed():
+            raise RefusedError("busy", f"it already has {self.limit} streams open")
+        self._open.add(stream)
+
+    def leave(self, stream: Stream) -> None:
+        self._open.discard(stream)
+
+    def shed(self, *, holding_keys: bool = False) -> bool:
+        """End the longest stall of the client with the most streams, if there is one."""
+        now = time.monotonic()
+        counts = Counter(stream.client for stream in self._open)
+        stalled = {
+            stream: (counts[stream.client], now - stream.waiting_since)
+            for stream in self._open
+            if stream.waiting_since is not None
+            and now - stream.waiting_since >= self._grace
+            and not (holding_keys and stream.session.state == "open")
+        }
+        if stalled:
+            victim = max(stalled, key=stalled.__getitem__)
+            victim.shed()
+            self.leave(victim)
+        return bool(stalled)
