@@ -31,3 +31,9 @@ def order_key(value: float) -> int:
     """The key of one number that is already a float32, without NumPy's cost for each call."""
     magnitude = int.from_bytes(struct.pack(">f", abs(value)))
     return (1 << 31) + magnitude if value >= 0 else (1 << 31) - 1 - magnitude
+
+
+def key_values(keys: ArrayLike) -> NDArray[np.float32]:
+    """The numbers that keys stand for. `MISSING` and `ABSENT` give NaN."""
+    bits = np.asarray(keys, dtype=np.uint32)
+    return np.where(bits & _SIGN, bits ^ _SIGN, ~bits).view(np.float32)

@@ -8,13 +8,14 @@ import math
 from collections import Counter
 from dataclasses import replace
 from decimal import Decimal
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from silentwood.errors import InputError
 from silentwood.forest import links
-from silentwood.forest.keys import ABSENT, MISSING, Keys, order_keys
+from silentwood.forest.keys import ABSENT, MISSING, Keys, key_values, order_keys
 from silentwood.forest.model import LEAF, Forest, Tree
 from silentwood.forest.schema import Feature, Schema
 
@@ -37,14 +38,19 @@ def quantise(forest: Forest, values: ArrayLike) -> Forest:
         raise InputError("the forest is already at 16 bits; load the original model again")
     floats = _floats(values)
     if floats.ndim != 2 or floats.shape[1] != len(forest.schema.features) or not len(floats):
-        raise InputError(f"ranges need at least one row of the model's {len(forest.schema.features)} features")
-    features = tuple(map(_ranged, forest.schema.features, floats.T))
-    wanted: dict[int, set[int]] = {}
+        raise InputError(
+            f"ranges need at least one row of the model's {len(forest.schema.features)} features"
+        )
+    tests: dict[int, set[tuple[int, ...]]] = {}
     for tree in forest.trees:
         for index, cuts in zip(tree.feature.tolist(), tree.cuts, strict=True):
             if index != LEAF:
-                wanted.setdefault(index, set()).update(cuts)
-    moves = {index: _moves(features[index], floats[:, index], sorted(cuts)) for index, cuts in wanted.items()}
+                tests.setdefault(index, set()).add(cuts)
+    samples = [np.append(column, _markers(tests.get(index, set()))) for index, column in enumerate(floats.T)]
+    features = tuple(map(_ranged, forest.schema.features, samples))
+    moves = {
+        index: _moves(features[index], samples[index], sorted(set().union(*tests[index]))) for index in tests
+    }
     schema = replace(forest.schema, features=features, bits=16)
     quantised = Forest(schema, tuple(_moved(tree, moves) for tree in forest.trees), forest.base)
     notes = (
@@ -68,6 +74,13 @@ def _levels(values: Values, low: ArrayLike, high: ArrayLike) -> NDArray[np.float
     clamped = np.clip(values.astype(np.float64), low, high)
     levels: NDArray[np.float64] = np.rint((clamped - low) / np.subtract(high, low) * _STEPS)
     return levels
+
+
+def _markers(tests: set[tuple[int, ...]]) -> Values:
+    """Numbers that a node singles out, as it does a missing marker. Clamping must not swallow them."""
+    # Two neighbouring numbers are one key apart, or two across the key that -0 does not use.
+    keys = {high for cuts in tests for low, high in pairwise(cuts) if low > ABSENT and high - low <= 2}
+    return key_values(sorted(keys))
 
 
 def _ranged(feature: Feature, values: Values) -> Feature:

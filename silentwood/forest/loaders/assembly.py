@@ -54,6 +54,12 @@ def reachable(left: Sequence[int], right: Sequence[int]) -> list[int]:
     return order
 
 
+def bitset_members(words: NDArray[np.uint32]) -> frozenset[int]:
+    """The categories of a set stored as a bit for each, lowest first."""
+    bits = np.unpackbits(words.astype("<u4").view(np.uint8), bitorder="little")
+    return frozenset(np.flatnonzero(bits).tolist())
+
+
 def labels_of(values: Iterable[Any]) -> tuple[Label, ...]:
     """Classes or categories as plain Python values."""
     labels = tuple(value.item() if isinstance(value, np.generic) else value for value in values)

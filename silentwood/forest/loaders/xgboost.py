@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.errors import ModelError
-from silentwood.forest.loaders import ubjson
+from silentwood.forest.loaders import treelite, ubjson
 from silentwood.forest.loaders.assembly import (
-    NativeTree,
     assemble,
     check_counts,
     damaged,
@@ -20,6 +19,7 @@ from silentwood.forest.loaders.assembly import (
     labels_of,
 )
 from silentwood.forest.loaders.routing import Rule, Split
+from silentwood.forest.loaders.xgboost_trees import parse_trees
 from silentwood.forest.model import Forest
 from silentwood.forest.schema import Label, Schema
 
@@ -59,7 +59,8 @@ def from_document(document: Any, all_trees: bool, missing: float | None) -> Fore
     model = booster.get("gbtree", booster)["model"]
     attributes = learner.get("attributes", {})
     wrapper = json.loads(attributes.get("scikit_learn", "{}"))
-    schema = _schema(learner, model, wrapper)
+    version = tuple(document["version"])
+    schema = _schema(learner, dict(_vocabularies(model, version)), wrapper)
 
     total = len(model["trees"])
     weights = booster.get("weight_drop", model.get("weight_drop", [1.0] * total))
@@ -76,8 +77,9 @@ def from_document(document: Any, all_trees: bool, missing: float | None) -> Fore
     marker = math.nan if marker is None else float(np.float32(marker))
     if not math.isnan(marker):
         notes.append(f"{marker:g} is a missing value, as NaN is")
-    base = _base(learner["learner_model_param"]["base_score"], _LINKS[learner["objective"]["name"]])
-    return assemble(schema, _trees(model, weights[:count]), base, _rule(marker), notes)
+    base = _base(learner["learner_model_param"]["base_score"], learner["objective"]["name"], version)
+    trees = treelite.native_trees(parse_trees(model, weights, schema), count) if count else ()
+    return assemble(schema, trees, base, _rule(marker), notes)
 
 
 def _rule(marker: float) -> Rule:
@@ -91,7 +93,7 @@ def _rule(marker: float) -> Rule:
     return Rule(goes_left, edges=(marker,), sparse_zeros=False, unseen_missing=False)
 
 
-def _schema(learner: Any, model: Any, wrapper: Any) -> Schema:
+def _schema(learner: Any, vocabularies: dict[int, list[Any]], wrapper: Any) -> Schema:
     sizes = learner["learner_model_param"]
     columns = int(sizes["num_feature"])
     outputs = max(int(sizes.get("num_class", 0)), int(sizes.get("num_target", 1)))
@@ -110,15 +112,20 @@ def _schema(learner: Any, model: Any, wrapper: Any) -> Schema:
     elif kind == "classifier" and link != "hinge":
         raise ModelError(f"a classifier with {outputs} outputs and objective {objective} is not supported")
     names = learner.get("feature_names") or None
-    features = features_of(columns, names, dict(_vocabularies(model)))
+    features = features_of(columns, names, vocabularies)
     return Schema(features, columns, names is not None, outputs, link, classes=classes)
 
 
-def _vocabularies(model: Any) -> Iterator[tuple[int, list[Any]]]:
+def _vocabularies(model: Any, version: tuple[int, ...]) -> Iterator[tuple[int, list[Any]]]:
     """Since 3.1, each column's categories in the order of their codes."""
     for column, encoding in enumerate(model.get("cats", {}).get("enc", [])):
         if encoding.get("offsets"):
             text = bytes(byte & 0xFF for byte in encoding["values"])
+            if version < (3, 4) and not text.isascii():
+                raise ModelError(
+                    f"column {column} has categories that are not ASCII, which XGBoost before 3.4 saves "
+                    "garbled; train with XGBoost 3.4 or later, or rename them"
+                )
             yield column, [text[start:end].decode() for start, end in pairwise(encoding["offsets"])]
         elif encoding["values"]:
             yield column, encoding["values"]
@@ -141,48 +148,10 @@ def _best_count(attributes: Any, model: Any, outputs: int) -> int:
     return int(attributes.get("best_ntree_limit", rounds))
 
 
-def _base(text: str, link: str) -> NDArray[np.float32]:
-    """The base score is saved after the link, and XGBoost undoes that in float32."""
+def _base(text: str, objective: str, version: tuple[int, ...]) -> NDArray[np.float32]:
+    """Since 1.0 the base score is saved after the link, and XGBoost undoes that in float32."""
     score = np.array([float(number) for number in text.strip("[]").split(",")], dtype=np.float32)
-    if link == "sigmoid":
+    link = _LINKS[objective] if version >= (1,) else "identity"
+    if link == "sigmoid" or (objective == "binary:logitraw" and (1,) <= version < (1, 3, 1)):
         score = -np.log(1 / np.clip(score, 1e-6, 1 - 1e-6) - 1)
     return np.log(score) if link == "exp" else score
-
-
-def _trees(model: Any, weights: list[float]) -> Iterator[NativeTree]:
-    for tree, output, weight in zip(model["trees"], model["tree_info"], weights, strict=False):
-        left, right = tree["left_children"], tree["right_children"]
-        conditions = np.array(tree["split_conditions"], dtype=np.float32)
-        sets = _category_sets(tree)
-        tests = zip(tree["split_indices"], conditions.tolist(), tree["default_left"], strict=True)
-        splits = [
-            Split(feature, threshold, bool(default))
-            if node not in sets
-            else Split(feature, 0.0, bool(default), sets[node])
-            for node, (feature, threshold, default) in enumerate(tests)
-        ]
-        width = int(tree["tree_param"].get("size_leaf_vector", 1))
-        if width <= 1:
-            values = conditions[:, None]
-        elif "leaf_weights" in tree:
-            # Since 3.2 a vector leaf's right child is its place in a table of leaves.
-            table = np.array(tree["leaf_weights"], dtype=np.float32).reshape(-1, width)
-            values = table[np.where(np.array(left) < 0, right, 0)]
-        else:
-            values = np.array(tree["base_weights"], dtype=np.float32).reshape(-1, width)
-        yield NativeTree(left, right, splits, values.astype(np.float64) * float(np.float32(weight)), output)
-
-
-def _category_sets(tree: Any) -> dict[int, frozenset[int]]:
-    nodes, starts, sizes = (tree.get(f"categories_{part}", []) for part in ("nodes", "segments", "sizes"))
-    members = tree.get("categories", [])
-    if sum(sizes) != len(members) or any(size < 0 for size in sizes):
-        raise damaged("a tree's category sets are cut short")
-    sets = {
-        node: frozenset(members[start : start + size])
-        for node, start, size in zip(nodes, starts, sizes, strict=True)
-    }
-    for node, kind in enumerate(tree.get("split_type", [])):
-        if kind == 1 and node not in sets and tree["left_children"][node] >= 0:
-            raise damaged("a categorical split has no categories")
-    return sets

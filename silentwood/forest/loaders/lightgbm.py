@@ -1,0 +1,141 @@
+"""LightGBM models, from their text. LightGBM itself is never imported.
+
+Treelite is no use here: it drops each node's kind of missing value, and so misroutes `zero_as_missing`.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from silentwood.errors import ModelError
+from silentwood.forest.loaders.assembly import (
+    NativeTree,
+    assemble,
+    bitset_members,
+    check_counts,
+    damaged,
+    features_of,
+    labels_of,
+)
+from silentwood.forest.loaders.lightgbm_categories import vocabularies
+from silentwood.forest.loaders.routing import Rule, Split
+from silentwood.forest.model import Forest
+from silentwood.forest.schema import CLASSIFIER_LINKS, Label, Schema
+
+_OBJECTIVES = {
+    "identity": "regression regression_l1 huber fair quantile mape lambdarank rank_xendcg custom",
+    "sigmoid": "binary multiclassova cross_entropy xentropy",
+    "softmax": "multiclass",
+    "exp": "poisson gamma tweedie",
+    "softplus": "cross_entropy_lambda xentlambda",
+}
+_LINKS = {objective: link for link, objectives in _OBJECTIVES.items() for objective in objectives.split()}
+# LightGBM reads anything this small as 0.
+_TINY = float(np.float32(1e-35))
+# The bits of a decision type, and the kinds of missing value above them. Kind 0 compares NaN as 0.
+_CATEGORICAL, _DEFAULT_LEFT = 1, 2
+_ZERO_IS_MISSING, _NAN_IS_MISSING = 1, 2
+
+
+def from_object(model: Any, all_trees: bool) -> Forest:
+    """Both a Booster and a scikit-learn wrapper stop at their best iteration."""
+    wrapped = hasattr(model, "get_params")
+    if wrapped and not model.__sklearn_is_fitted__():
+        raise ModelError(f"the {type(model).__name__} is not fitted; call fit first")
+    text = (model.booster_ if wrapped else model).model_to_string(num_iteration=-1 if all_trees else None)
+    return from_text(text, labels_of(getattr(model, "classes_", ())) if wrapped else None)
+
+
+def from_text(text: str, labels: tuple[Label, ...] | None = None) -> Forest:
+    """`labels` are a wrapper's classes, which a regressor leaves empty."""
+    text = "\n".join(line.strip() for line in re.split("\r\n?|\n", text))
+    header, *sections = map(_fields, re.split(r"^Tree=\d+$", text.partition("\nend of trees")[0], flags=re.M))
+    declared = len(header["tree_sizes"].split()) if "tree_sizes" in header else len(sections)
+    complete = header.get("version", "v2") == "v2" or "\nend of parameters" in text
+    if not complete or declared != len(sections) or any("shrinkage" not in tree for tree in sections):
+        raise damaged("it is cut short")
+    schema = _schema(header, text, len(sections), labels)
+    trees = (_tree(section, index % schema.outputs) for index, section in enumerate(sections))
+    return assemble(schema, trees, 0.0, Rule(_goes_left, edges=(-_TINY, _TINY)))
+
+
+def _fields(section: str) -> dict[str, str]:
+    return {name: value for name, _, value in (line.partition("=") for line in section.split("\n"))}
+
+
+def _schema(header: dict[str, str], text: str, trees: int, labels: tuple[Label, ...] | None) -> Schema:
+    columns = int(header["max_feature_idx"]) + 1
+    outputs = int(header.get("num_tree_per_iteration", header["num_class"]))
+    check_counts(columns, outputs)
+    objective, *options = header.get("objective", "custom").split()
+    if objective not in _LINKS:
+        raise ModelError(f"the LightGBM objective {objective!r:.40} is not supported")
+    link = "signed_square" if "sqrt" in options else _LINKS[objective]
+    scale = next((float(option[8:]) for option in options if option.startswith("sigmoid:")), 1.0)
+    if "average_output" in header:
+        # A random forest's raw score is the sum of its trees, and only the link takes their mean.
+        scale /= max(1, trees // outputs)
+    classes: tuple[Label, ...] | None = None
+    if labels and objective != "custom":
+        if link not in CLASSIFIER_LINKS:
+            raise ModelError(f"a classifier with objective {objective} is not supported")
+        classes = labels
+    elif objective.startswith("multiclass") or (objective == "binary" and labels is None):
+        classes = tuple(range(max(outputs, 2)))
+    names = header["feature_names"].split(" ")
+    named = names != [f"Column_{column}" for column in range(columns)]
+    features = features_of(columns, names, vocabularies(text, names, header["feature_infos"].split()))
+    return Schema(features, columns, named, outputs, link, scale, classes)
+
+
+def _tree(fields: dict[str, str], output: int) -> NativeTree:
+    if fields.get("is_linear", "0") != "0":
+        raise ModelError("LightGBM's linear trees are not supported; train with linear_tree=False")
+    leaves = [float(value) for value in fields["leaf_value"].split()]
+    inner = int(fields["num_leaves"]) - 1
+    names = ("left_child", "right_child", "split_feature", "decision_type", "threshold")
+    arrays = [fields.get(name, "").split() for name in names]
+    if len(leaves) != inner + 1 or {len(array) for array in arrays} != {inner}:
+        raise damaged("a tree's arrays differ in length")
+    # Leaf n is written as ~n, and here follows the inner nodes.
+    left, right = (
+        [c if c >= 0 else inner + ~c for c in map(int, array)] + [-1] * len(leaves) for array in arrays[:2]
+    )
+    sets = _category_sets(fields)
+    splits = [
+        _split(int(feature), int(kind), float(threshold), sets)
+        for feature, kind, threshold in zip(*arrays[2:], strict=True)
+    ]
+    values = np.array([0.0] * inner + leaves)[:, None]
+    return NativeTree(left, right, splits + [Split(0, 0.0, False)] * len(leaves), values, output)
+
+
+def _split(feature: int, kind: int, threshold: float, sets: Sequence[frozenset[int]]) -> Split:
+    if not kind & _CATEGORICAL:
+        return Split(feature, threshold, bool(kind & _DEFAULT_LEFT), mode=kind >> 2 & 3)
+    if not 0 <= threshold < len(sets):
+        raise damaged("a categorical split has no categories")
+    return Split(feature, 0.0, False, sets[int(threshold)])
+
+
+def _category_sets(fields: dict[str, str]) -> list[frozenset[int]]:
+    words = np.array([int(word) for word in fields.get("cat_threshold", "").split()], dtype="<u4")
+    bounds = [int(bound) for bound in fields.get("cat_boundaries", "0").split()]
+    if bounds != sorted(bounds) or (bounds[0], bounds[-1]) != (0, len(words)):
+        raise damaged("a tree's category sets are cut short")
+    return [bitset_members(words[start:end]) for start, end in pairwise(bounds)]
+
+
+def _goes_left(split: Split, value: float) -> bool:
+    if split.categories is not None:
+        # Truncation takes everything between -1 and 1 to category 0.
+        return math.isfinite(value) and int(value) in split.categories
+    if math.isnan(value) and split.mode == _NAN_IS_MISSING:
+        return split.default_left
+    if math.isnan(value) or abs(value) <= _TINY:
+        return split.default_left if split.mode == _ZERO_IS_MISSING else split.threshold >= 0
+    return value <= split.threshold

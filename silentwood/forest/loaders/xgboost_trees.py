@@ -1,0 +1,93 @@
+"""The trees of an XGBoost document, made safe for Treelite and parsed by it."""
+
+import json
+import operator
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from silentwood.errors import ModelError
+from silentwood.forest.loaders import treelite
+from silentwood.forest.loaders.assembly import damaged, reachable
+from silentwood.forest.schema import Schema
+
+_NODE_FIELDS = ("left_children", "right_children", "split_indices", "default_left")
+_CATEGORY_FIELDS = ("categories", "categories_nodes", "categories_segments", "categories_sizes")
+
+
+def parse_trees(model: Any, weights: list[float], schema: Schema) -> Any:
+    """Treelite gets the trees alone, as it refuses vocabularies and has its own list of objectives."""
+    trees = [_checked(tree, schema.outputs) for tree in model["trees"]]
+    outputs = _integers(model["tree_info"])
+    if not set(outputs) <= set(range(schema.outputs)):
+        raise damaged("a tree adds to an output that does not exist")
+    if len({tree["tree_param"]["size_leaf_vector"] for tree in trees}) > 1:
+        raise ModelError("a model that mixes vector leaves with single leaves is not supported")
+    booster: dict[str, Any] = {"name": "gbtree", "model": {"tree_info": outputs, "trees": trees}}
+    if set(weights) != {1}:
+        booster = {"name": "dart", "gbtree": booster, "weight_drop": list(map(float, weights))}
+    sizes = {"base_score": 0, "num_class": 0, "num_feature": schema.columns, "num_target": schema.outputs}
+    learner = {
+        "gradient_booster": booster,
+        "learner_model_param": {name: str(size) for name, size in sizes.items()},
+        "objective": {"name": "reg:squarederror"},
+    }
+    return treelite.parse_xgboost(json.dumps({"learner": learner, "version": [3, 2, 0]}))
+
+
+def _checked(tree: Any, outputs: int) -> dict[str, Any]:
+    """The tree with every length and index in range, and whole floats spelled as floats."""
+    fields = {name: _integers(tree[name]) for name in _NODE_FIELDS}
+    left = fields["left_children"]
+    fields["split_type"] = _integers(tree.get("split_type", [0] * len(left)))
+    conditions = list(map(float, tree["split_conditions"]))
+    width = max(1, int(tree["tree_param"].get("size_leaf_vector", 1)))
+    lengths = {*map(len, fields.values()), len(conditions), int(tree["tree_param"]["num_nodes"])}
+    if len(lengths) > 1 or width not in (1, outputs):
+        raise damaged("a tree is not of the size that it declares")
+    reachable(left, fields["right_children"])
+    # Statistics of training play no part in a prediction, but Treelite wants them.
+    blank = [0.0] * len(left)
+    return {
+        "tree_param": {"num_nodes": str(len(left)), "size_leaf_vector": str(width)},
+        "split_conditions": conditions,
+        **{"parents": left, "loss_changes": blank, "sum_hessian": blank, "base_weights": blank},
+        **fields,
+        **_category_sets(tree, fields),
+        **(_vector_leaves(tree, fields, width) if width > 1 else {}),
+    }
+
+
+def _integers(values: Any) -> list[int]:
+    integers = list(map(operator.index, values))
+    if integers and not -1 <= min(integers) <= max(integers) < 1 << 31:
+        raise damaged("an index is out of range")
+    return integers
+
+
+def _vector_leaves(tree: Any, fields: dict[str, list[int]], width: int) -> dict[str, Any]:
+    """Since 3.2 a leaf's right child is its row in a table of leaves. Before, each node had a row."""
+    left, right = np.array(fields["left_children"]), np.array(fields["right_children"])
+    table = np.array(tree.get("leaf_weights") or tree["base_weights"], dtype=float).reshape(-1, width)
+    leaves = left < 0
+    weights = table[right[leaves] if tree.get("leaf_weights") else leaves]
+    right[leaves] = np.arange(len(weights))
+    return {
+        "right_children": right.tolist(),
+        "leaf_weights": weights.ravel().tolist(),
+        "base_weights": [0.0] * (len(left) * width),
+    }
+
+
+def _category_sets(tree: Any, fields: dict[str, list[int]]) -> dict[str, list[int]]:
+    sets = {name: _integers(tree.get(name, [])) for name in _CATEGORY_FIELDS}
+    members, nodes, starts, sizes = sets.values()
+    splits = {
+        node for node, kind in enumerate(fields["split_type"]) if kind and fields["left_children"][node] >= 0
+    }
+    ends = list(accumulate(sizes, initial=0))
+    in_order = nodes == sorted(set(nodes)) and ends == sorted(ends) == [*starts, len(members)]
+    if not in_order or len(nodes) != len(sizes) or not splits <= set(nodes) or max(fields["split_type"]) > 1:
+        raise damaged("a tree's category sets do not match its splits")
+    return sets
