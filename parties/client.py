@@ -128,7 +128,7 @@ class Client:
         needed = max(sum(terms.sizes["keys"]), terms.query_bytes)
         if needed > self._max_bytes:
             raise InputError(
-                f"the server's model needs {needed} bytes for keys or a query, above this client's limit of "
+                f"the model needs {needed} bytes for keys or a query, above this client's limit of "
                 f"{self._max_bytes}: raise the limit if you trust the server"
             )
         self._terms = terms

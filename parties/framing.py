@@ -76,7 +76,8 @@ def write_payload(
 def _chunks(items: Sequence[bytes]) -> Iterator[bytes]:
     pieces: list[memoryview] = []
     room = CHUNK_BYTES
-    for item in map(memoryview, items):
+    for data in items:
+        item = memoryview(data)
         while item:
             pieces.append(item[:room])
             item, room = item[room:], room - len(pieces[-1])

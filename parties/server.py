@@ -16,6 +16,7 @@ from silentwood.errors import InputError, MalformedError, ModelError
 from silentwood.fhe.backend import Backend
 from silentwood.fhe.registry import open_backend
 from silentwood.forest.model import Forest
+from silentwood.forest.schema import check_servable
 from silentwood.parties import framing
 from silentwood.parties.budget import Budget
 from silentwood.parties.errors import ProtocolError, RefusedError
@@ -77,6 +78,7 @@ class Server:
     ) -> None:
         if not isinstance(forest, Forest):
             raise InputError(f"expected a forest, not {type(forest).__name__}: pass silentwood.load(model)")
+        check_servable(forest.schema)
         self.budget = None if budget is None else Budget(budget, budget_window)
         self.backend = backend if isinstance(backend, Backend) else open_backend(backend, threads)
         plan = compile_plan(forest, circuit)

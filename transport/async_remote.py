@@ -1,4 +1,4 @@
-"""`connect_async`: a `Remote` for asyncio. Encryption runs on threads, and cancelling a task ends its queries."""
+"""`connect_async`: a `Remote` for asyncio. Encryption runs on threads. Cancelling a task ends its queries."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Generator

@@ -1,4 +1,4 @@
-"""The one background event loop of a process, which all its servers share: gRPC polls badly across several."""
+"""One background event loop, shared by all the servers of a process: gRPC polls badly across several."""
 
 import asyncio
 import threading

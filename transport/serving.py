@@ -1,4 +1,4 @@
-"""`serve`: a forest on a port, with health, reflection and metrics. Every option is checked before it binds."""
+"""`serve`: a forest on a port, with health, reflection and metrics. Options are checked before it binds."""
 
 import asyncio
 import logging
@@ -36,7 +36,7 @@ def _check_free(address: Address) -> None:
             probe.bind(place)
     except OSError as error:
         raise InputError(
-            f"cannot listen on {address}: {error.strerror}; choose another address, or port 0 for any free one"
+            f"cannot listen on {address}: {error.strerror}; choose another, or port 0 for any free port"
         ) from None
 
 
@@ -108,7 +108,7 @@ class RunningServer:
                 port = self._host.add_secure_port(str(address), credentials)
         except RuntimeError:
             raise InputError(
-                f"cannot listen on {address}: the port was just taken, or the TLS key is not the certificate's"
+                f"cannot listen on {address}: the port was just taken, or the TLS key is wrong"
             ) from None
         await self._host.start()
         return port

@@ -12,6 +12,8 @@ import typer
 
 import silentwood
 from silentwood.circuits.registry import CIRCUITS
+from silentwood.cli.modelling import AllTrees, Bits, Missing, ModelPath, Ranges, UsedFeaturesOnly, open_model
+from silentwood.errors import InputError
 from silentwood.fhe.registry import BACKENDS
 from silentwood.parties.server import BUDGET_WINDOW
 from silentwood.transport.addresses import DEFAULT_ADDRESS
@@ -36,13 +38,12 @@ def _pem(description: str, variable: str) -> Any:
 
 
 def _tokens(file: Path | None) -> dict[str, str] | None:
-    """A variable that is set but empty is an error, or a lost secret would open the server to all."""
     text = os.environ.get("SILENTWOOD_TOKENS") if file is None else file.read_text("utf-8-sig", "replace")
     return None if text is None else parse_tokens(text)
 
 
 def command(
-    model: Annotated[Path, typer.Argument(metavar="MODEL", help="An ordinary model file.")],
+    model: ModelPath,
     *,
     listen: Annotated[str, _option(None, "HOST:PORT", "Port 0 picks a free one.")] = DEFAULT_ADDRESS,
     backend: Annotated[str, _option(None, "|".join(BACKENDS), "What evaluates the circuit.")] = "auto",
@@ -51,6 +52,11 @@ def command(
     revision: Annotated[
         str, _option(None, "LABEL", "Published in the manifest, so that clients notice a retrained model.")
     ] = "",
+    all_trees: AllTrees = False,
+    missing: Missing = None,
+    used_features_only: UsedFeaturesOnly = False,
+    bits: Bits = 32,
+    ranges: Ranges = None,
     tls_cert: Annotated[
         str | None, _pem("The server's certificate chain: a file or PEM text.", "SERVER_CERT")
     ] = None,
@@ -102,12 +108,16 @@ def command(
     ] = Level.info,
 ) -> None:
     """Serve a model. Prints `listening on HOST:PORT` once warm."""
+    for variable in ("SILENTWOOD_TOKENS", "SILENTWOOD_CLIENT_CA"):
+        # A secret that failed to load must not open the server to all.
+        if os.environ.get(variable) == "":
+            raise InputError(f"{variable} is set but empty: give it a value, or unset it")
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(JsonLines())
     logger.addHandler(handler)
     logger.setLevel(log_level.upper())
     server = silentwood.serve(
-        silentwood.load(model),
+        open_model(model, all_trees, missing, used_features_only, bits, ranges),
         listen,
         circuit=circuit,
         backend=backend,
