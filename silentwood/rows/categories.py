@@ -18,6 +18,8 @@ from silentwood.rows.options import Note
 from silentwood.rows.spelling import TRUTHS, number, spells_missing, trimmed
 from silentwood.rows.text import counted
 
+_STRAIGHT = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014\xa0", "''\"\"-- ")
+
 
 class Vocabulary:
     """Codes a value as its index among `categories`, an unseen one as their count, and none as NaN."""
@@ -80,8 +82,8 @@ class Vocabulary:
 
 
 def _loosely(text: str) -> str:
-    """A spreadsheet rewrites true as TRUE. Any other change of case makes another category."""
-    text = trimmed(text)
+    """Undo what editors do unasked: curly quotes, and TRUE for true. Other changes of case count."""
+    text = trimmed(text).translate(_STRAIGHT)
     return text.lower() if text.lower() in TRUTHS else text
 
 

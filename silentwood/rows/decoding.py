@@ -42,6 +42,7 @@ def decode(
                 "its true --encoding"
             ) from None
         _refuse_binary(content.decode("latin-1"), file)
+        _refuse_mixture(content, file, line)
         encoding, borne_out = _code_page(content, expected)
         text, guess = content.decode(encoding), None if borne_out else encoding
         note(f"{file}, line {line}: not UTF-8, so the file is read as {encoding}; --encoding names another")
@@ -59,6 +60,16 @@ def _refuse_binary(text: str, file: str) -> None:
         raise InputError(
             f"{file}, line {_line_after(text[: text.index(chr(0))])}: binary data where text should be; save "
             "the rows as CSV, TSV, Parquet or xlsx"
+        )
+
+
+def _refuse_mixture(content: bytes, file: str, line: int) -> None:
+    """A code page seldom makes valid UTF-8 by chance, so a file that is mostly UTF-8 has been damaged."""
+    foreign = re.findall(r"[^\x00-\x7f]", content.decode(errors="replace"))
+    if 2 * foreign.count("\ufffd") < len(foreign):
+        raise InputError(
+            f"{file}, line {line}: a character in another encoding, in a file that is otherwise UTF-8; "
+            "type it again, or give --encoding"
         )
 
 

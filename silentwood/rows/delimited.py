@@ -4,26 +4,21 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
-from typing import NamedTuple
 
 from silentwood.errors import InputError
 from silentwood.rows.expectation import Expectation
+from silentwood.rows.records import Record
 from silentwood.rows.spelling import number, spells_missing
 
 # A comma comes last, and so loses a tie, as it is also a decimal mark.
 _DELIMITERS = "\t;|,"
 _DECLARATION = re.compile(r'"?sep=([^"\r\n])"?[^\S\r\n]*(?=[\r\n])', re.IGNORECASE)
+# Rows that were copied from Markdown come between fences.
+_FENCE = re.compile(r"```\w*")
 _SAMPLE_RECORDS = 200
-
-
-class Record(NamedTuple):
-    """The cells of a line of text, or of a row of a sheet."""
-
-    line: int
-    cells: Sequence[object]
 
 
 def split(text: str, file: str, delimiter: str | None, expected: Expectation) -> tuple[list[Record], str]:
@@ -44,7 +39,7 @@ def _records(text: str, file: str, delimiter: str, strict: bool = True) -> Itera
     line = 1
     try:
         for cells in reader:
-            if len(cells) > 1 or (cells and not cells[0].isspace()):
+            if len(cells) > 1 or (cells and not cells[0].isspace() and not _FENCE.fullmatch(cells[0])):
                 yield Record(line, cells)
             line = reader.line_num + 1
     except csv.Error:

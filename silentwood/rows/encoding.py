@@ -65,7 +65,7 @@ def matched_values(schema: Schema, columns: Columns, matched: Sequence[int], not
             values[:, index] = column_codes(columns, column, feature.categories, mark, note)
             continue
         with np.errstate(over="ignore"):
-            values[:, index] = column_numbers(columns, column, mark)
+            values[:, index] = column_numbers(columns, column, mark, note)
         if column in columns.factors:
             note(
                 f"{columns.title(column)} is categorical, but the model lists no categories for it, so its "

@@ -57,7 +57,7 @@ def read_labelled(
         features = _inferred_features(columns, target, note)
     else:
         features = _model_features(schema, columns, target, note)
-    return Labelled(pandas.DataFrame(features), _labels(columns, target, schema))
+    return Labelled(pandas.DataFrame(features), _labels(columns, target, schema, note))
 
 
 def _model_features(schema: Schema, columns: Columns, target: int, note: Note) -> dict[str, Any]:
@@ -84,9 +84,8 @@ def _inferred_features(columns: Columns, target: int, note: Note) -> dict[str, A
     features = {}
     for column, name in names.items():
         if column in numeric:
-            values = column_numbers(
-                columns, column, mark, f"; if it is text, give --categorical {quoted(name)}"
-            )
+            fix = f"; if it is text, give --categorical {quoted(name)}"
+            values = column_numbers(columns, column, mark, note, fix)
             with np.errstate(over="ignore"):
                 features[name] = values.astype(np.float32)
         else:
@@ -125,7 +124,7 @@ def _is_numeric(columns: Columns, column: int) -> bool:
     return 2 * sum(votes) >= len(votes)
 
 
-def _labels(columns: Columns, target: int, schema: Schema | None) -> NDArray[Any]:
+def _labels(columns: Columns, target: int, schema: Schema | None, note: Note) -> NDArray[Any]:
     cells = columns.cells[target].tolist()
     if schema is not None and schema.classes is not None:
         return _classes(columns, target, schema.classes)
@@ -137,7 +136,7 @@ def _labels(columns: Columns, target: int, schema: Schema | None) -> NDArray[Any
         present = [text.lower() == "none" or _text(columns, text) is not None for text in texts]
         _require(columns, target, np.array(present), "no label; fill it in, or remove the row")
         return np.array(texts, dtype=object)
-    values = column_numbers(columns, target, _label_mark(columns, target)).astype(np.float64)
+    values = column_numbers(columns, target, _label_mark(columns, target), note).astype(np.float64)
     _require(columns, target, np.isfinite(values), "no label; fill it in, or remove the row")
     whole = (values == np.rint(values)).all() and np.abs(values).max() < 2**53
     return values.astype(np.int64) if whole else values

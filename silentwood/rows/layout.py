@@ -1,13 +1,13 @@
-"""Records to columns: where the header is, and which records are rows. No record is left out in silence."""
+"""Records to columns: where the header is, if there is one, and how wide the rows are."""
 
 from collections import Counter
 from collections.abc import Sequence
 
 from silentwood.errors import InputError
 from silentwood.rows.columns import Columns, object_cells
-from silentwood.rows.delimited import Record
 from silentwood.rows.expectation import Expectation
 from silentwood.rows.options import Note, ReadOptions
+from silentwood.rows.records import Record, settle_empty_rows, without_headings, without_total
 from silentwood.rows.spelling import is_blank, is_number, is_word, trimmed
 from silentwood.rows.text import counted
 
@@ -19,7 +19,7 @@ def arrange(
     records: Sequence[Record], file: str, options: ReadOptions, expected: Expectation, note: Note
 ) -> Columns:
     """Split off any title and the header, and check that the rest is a rectangle."""
-    filled = [record for record in records if not _is_empty(record)]
+    filled = [record for record in records if record.filled]
     if not filled:
         raise InputError(f"{file} is empty; give a file with a row on each line")
     if options.header is None:
@@ -30,20 +30,17 @@ def arrange(
         first, is_header = _stated_start(filled, file, options.header), options.header > 0
 
     if is_header:
-        body = _without_repeats(first, [record for record in records if record.line > first.line], file, note)
+        body = without_headings(first, [record for record in records if record.line > first.line], file, note)
     else:
         body = list(records) if first is filled[0] else [r for r in records if r.line >= first.line]
-    body = _settle_empty_rows(body, len(first.cells), file, options, note)
+    body = settle_empty_rows(body, len(first.cells), file, options.empty_rows, expected, note)
+    body = without_total(body, file, expected, note)
     width = _width(first, is_header, body, file, expected)
     padded = ([*record.cells[:width], *[None] * (width - len(record.cells))] for record in [first, *body])
     top, *rows = padded
     names = tuple("" if cell is None else str(cell) for cell in top) if is_header else None
     cells = [object_cells(row[column] for row in rows) for column in range(width)]
     return Columns(names, cells, len(body), file, [record.line for record in body], options)
-
-
-def _is_empty(record: Record) -> bool:
-    return all(map(is_blank, record.cells))
 
 
 def _stated_start(records: Sequence[Record], file: str, line: int) -> Record:
@@ -60,19 +57,19 @@ def _start(
     width = Counter(len(record.cells) for record in reversed(records)).most_common(1)[0][0]
     shares = [expected.share_named(record.cells) for record in records]
     # A title may mention a name too, so the fuller record wins a tie.
-    best = max(range(len(records)), key=lambda i: (shares[i], _filled(records[i]) > width / 2))
+    best = max(range(len(records)), key=lambda i: (shares[i], records[i].filled > width / 2))
     if shares[best] > 0.5 and (shares[best] == 1 or any(map(is_word, records[best].cells))):
         return records[best], True
 
     def is_name(cell: object) -> bool:
-        return is_word(cell) and trimmed(str(cell)) not in {*options.missing} and not is_known(cell)
+        return is_word(cell) and trimmed(str(cell)) not in options.missing and not is_known(cell)
 
     def is_known(cell: object) -> bool:
         return isinstance(cell, str) and trimmed(cell) in expected.words
 
     def may_be_title(record: Record) -> bool:
         opening = next(cell for cell in record.cells if not is_blank(cell))
-        return is_name(opening) and _filled(record) <= width / 2
+        return is_name(opening) and record.filled <= width / 2
 
     start = next((i for i, record in enumerate(records) if not may_be_title(record)), 0)
     first, below = records[start], records[start + 1 :]
@@ -105,10 +102,6 @@ def _start(
     return first, False
 
 
-def _filled(record: Record) -> int:
-    return sum(not is_blank(cell) for cell in record.cells)
-
-
 def _counts_columns(first: Record, below: Sequence[Record], file: str) -> bool:
     """Whether this is the header 0, 1, 2, ... that pandas gives to columns with no names."""
     columns = [i for i, cell in enumerate(first.cells) if is_number(cell)]
@@ -118,32 +111,6 @@ def _counts_columns(first: Record, below: Sequence[Record], file: str) -> bool:
     if any(is_number(cell) and not str(cell).strip(" -").isdecimal() for cell in cells):
         return True
     raise InputError(f"{file}, line {first.line}: 0, 1, ... could be the header or a row; {_HEADER_FIX}")
-
-
-def _without_repeats(header: Record, body: Sequence[Record], file: str, note: Note) -> list[Record]:
-    """Files joined end to end repeat their header."""
-    if not any(map(is_word, header.cells)):
-        return list(body)
-    repeats = [record.line for record in body if record.cells == header.cells]
-    if repeats:
-        note(f"{file}, line {repeats[0]}: passing over {counted(len(repeats), 'repeat')} of the header")
-    return [record for record in body if record.cells != header.cells]
-
-
-def _settle_empty_rows(
-    body: Sequence[Record], width: int, file: str, options: ReadOptions, note: Note
-) -> list[Record]:
-    """A spreadsheet writes `,,,` for a blank line, and pandas for a row in which every value is missing."""
-    body = [record for record in body if len(record.cells) >= width or not _is_empty(record)]
-    empty = [record.line for record in body if _is_empty(record)]
-    if not empty or options.empty_rows == "keep":
-        return body
-    if options.empty_rows is None:
-        note(
-            f"{file}, line {empty[0]}: passing over {counted(len(empty), 'row')} of empty cells; "
-            "--empty-rows keep reads them as rows of missing values"
-        )
-    return [record for record in body if not _is_empty(record)]
 
 
 def _width(first: Record, is_header: bool, body: Sequence[Record], file: str, expected: Expectation) -> int:

@@ -91,8 +91,10 @@ def _by_position(
 
     if columns.file and schema.named:
         note(f"{columns.file} has no column names, so its columns are taken in the order of training")
-    if suspects := [column for column in candidates if _is_id_or_label(columns, column)]:
-        note(f"the model has no feature names, so {columns.title(suspects[0])} is taken as a feature")
+    elif suspects := [column for column in candidates if _is_id_or_label(columns, column)]:
+        note(f"the model has no feature names, so even {columns.title(suspects[0])} is taken as a feature")
+    elif columns.file and columns.names:
+        note(f"the model has no feature names, so the columns of {columns.file} are taken by position")
     return candidates
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from silentwood.errors import InputError
 from silentwood.rows.columns import Cells, Columns
 from silentwood.rows.options import Note
-from silentwood.rows.spelling import number, spells_missing
+from silentwood.rows.spelling import DASHES, number, spells_missing
 
 _PLAIN = re.compile(r"[0-9eE+.-]*")
 _MARK_NAMES = {".": "point", ",": "comma"}
@@ -88,7 +88,7 @@ def cell_number(cell: object, mark: str, missing: tuple[str, ...]) -> float | No
     return math.nan if missing and f"{value:.17g}" in missing else value
 
 
-def column_numbers(columns: Columns, column: int, mark: str, fix: str = "") -> Cells:
+def column_numbers(columns: Columns, column: int, mark: str, note: Note, fix: str = "") -> Cells:
     """A column as an array of numbers, with NaN for a missing value."""
     cells, missing = columns.cells[column], columns.options.missing
     if cells.dtype != object and not missing:
@@ -102,6 +102,9 @@ def column_numbers(columns: Columns, column: int, mark: str, fix: str = "") -> C
     if None in values:
         row = values.index(None)
         raise InputError(f"{columns.place(row, column)}: {_fault(columns, cells[row], mark)}{fix}")
+    dashes = DASHES - {*missing}
+    if dashed := [row for row, cell in enumerate(cells) if isinstance(cell, str) and cell.strip() in dashes]:
+        note(f"{columns.place(dashed[0], column)}: reading a dash as a missing value, and not as 0")
     return np.array(values, dtype=np.float64)
 
 
@@ -111,9 +114,11 @@ def _fault(columns: Columns, cell: object, mark: str) -> str:
         return f"a {type(cell).__name__} where a number should be; convert it as was done for training"
     if number(cell, "," if mark == "." else ".") is not None:
         return f"not a number with a decimal {_MARK_NAMES[mark]}; write every number with that mark"
+    if cell.startswith("#"):
+        return "a spreadsheet's error in place of a number; mend the formula, or empty the cell"
     if "%" in cell:
         return "a percentage, which could be out of 1 or of 100; write the plain number used in training"
     if any(character.isdigit() for character in cell):
-        return "not a plain number; remove any unit, currency sign or date format"
+        return "not a plain number; write it like -1234.5, with no words, units, brackets or currency sign"
     declare = ", or give --missing TEXT if it stands for no value" if columns.file else ""
     return f"text where a number should be; write a number or a category's code{declare}"

@@ -1,11 +1,12 @@
-"""How people spell numbers, missing values and column names. Nothing here guesses: the caller gives the mark."""
+"""How people spell numbers, missing values and column names. The caller says what the decimal mark is."""
 
 import re
 import unicodedata
 
-MISSING_SPELLINGS = frozenset(
+DASHES = frozenset({"-", "--", "\u2013", "\u2014"})
+_MISSING = DASHES | (
     {"", "na", "n/a", "n.a.", "#n/a", "#n/a n/a", "#na", "<na>", "nan", "-nan", "+nan", "null", "none", "nil"}
-    | {"missing", "\\n", "?", ".", "-", "--", "\u2013", "\u2014"}
+    | {"missing", "\\n", "?", "."}
 )
 TRUTHS = {"true": 1.0, "false": 0.0}
 
@@ -32,7 +33,7 @@ def _tidy(text: str) -> str:
 
 def spells_missing(text: str) -> bool:
     """Whether this is one of the usual ways to write that there is no value."""
-    return _tidy(text) in MISSING_SPELLINGS
+    return _tidy(text) in _MISSING
 
 
 def number(text: str, mark: str) -> float | None:

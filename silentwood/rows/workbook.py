@@ -5,9 +5,9 @@ import warnings
 from typing import Any
 
 from silentwood.errors import InputError
-from silentwood.rows.delimited import Record
 from silentwood.rows.expectation import Expectation
 from silentwood.rows.options import Note
+from silentwood.rows.records import Record
 from silentwood.rows.spelling import folded, is_blank
 from silentwood.rows.text import listed, quoted
 

@@ -1,0 +1,95 @@
+import datetime
+import decimal
+import io
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from silentwood.errors import InputError
+from support.rows import named, read, unnamed
+
+SCHEMA = named("age", "zone", zone=("7", "north"))
+ROWS = [["zone", "age"], [7, 39.5], ["north", None], [None, "12"]]
+VALUES = np.float32([[39.5, 0], [np.nan, 1], [12, np.nan]])
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(content := io.BytesIO())
+    return content.getvalue()
+
+
+@pytest.mark.parametrize(
+    "sheets",
+    [
+        {"data": ROWS},
+        {"blank": [], "data": ROWS},
+        {"about": [["Made by the sales team"]], "data": ROWS},
+        {
+            "data": [
+                ["Customers"],
+                [],
+                *([None, *row] for row in ROWS[:2]),
+                [],
+                *([None, *r] for r in ROWS[2:]),
+            ]
+        },
+    ],
+)
+def test_a_workbook(tmp_path, sheets):
+    assert_array_equal(read(tmp_path, workbook(**sheets), SCHEMA)[0], VALUES)
+
+
+def test_a_margin_is_no_column(tmp_path):
+    assert_array_equal(read(tmp_path, workbook(data=[[], [None, 1, 2]]), unnamed(2))[0], [[1, 2]])
+
+
+def test_two_sheets_that_fit_need_a_choice(tmp_path):
+    content = workbook(May=ROWS[:2], June=ROWS)
+    with pytest.raises(InputError, match="--sheet and one of 'May', 'June'"):
+        read(tmp_path, content, SCHEMA)
+    with pytest.raises(InputError, match="no such sheet"):
+        read(tmp_path, content, SCHEMA, sheet="July")
+    assert_array_equal(read(tmp_path, content, SCHEMA, sheet="june")[0], VALUES)
+
+
+@pytest.mark.parametrize(
+    ("cell", "said"),
+    [
+        ("=1+1", "line 5, column B: a formula with no saved value"),
+        ("#REF!", "line 5, column 'age': a spreadsheet's error"),
+        (datetime.datetime(2024, 1, 2), "line 5, column 'age': a datetime where a number should be"),
+    ],
+)
+def test_a_cell_with_no_number_is_not_taken_for_missing(tmp_path, cell, said):
+    with pytest.raises(InputError, match=said):
+        read(tmp_path, workbook(data=[*ROWS, ["north", cell]]), SCHEMA)
+
+
+@pytest.mark.parametrize(
+    "ages",
+    [[39.5, np.nan, 12], pd.array([39.5, None, 12], dtype="Float32"), [decimal.Decimal("39.5"), None, 12]],
+)
+def test_parquet(tmp_path, ages):
+    zones = pd.Categorical(["7", "north", None], categories=["north", "7"])
+    frame = pd.DataFrame({"zone": zones, "age": ages}, index=[5, 3, 9])
+    assert_array_equal(read(tmp_path, frame.to_parquet(), SCHEMA)[0], VALUES)
+
+
+def test_a_saved_index_is_no_feature(tmp_path):
+    content = pd.DataFrame({"a": [1, 2, 3], "b": [True, False, True]}, index=[5, 3, 9]).to_parquet()
+    assert_array_equal(read(tmp_path, content, unnamed(2))[0], [[1, 1], [2, 0], [3, 1]])
+
+
+def test_a_file_cut_short_is_refused(tmp_path):
+    for content, said in [(workbook(data=ROWS), "xlsx"), (pd.DataFrame({"a": [1]}).to_parquet(), "Parquet")]:
+        with pytest.raises(InputError, match=said):
+            read(tmp_path, content[:-40], SCHEMA)

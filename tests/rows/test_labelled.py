@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from silentwood.errors import InputError
+from silentwood.rows.encoding import row_values
+from silentwood.rows.labelled import read_labelled
+from silentwood.rows.options import ReadOptions
+from support.rows import named, saved, unnamed
+
+CLEAN = "age,city,label\n39,Oslo,1\n,Rome,0\n41.5,NA,1\n"
+
+
+def labelled(folder, content, label="label", schema=None, **options):
+    path = saved(folder, content)
+    return read_labelled(path, label, ReadOptions(**options), schema=schema, note=lambda _: None)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        "Survey\n" + CLEAN.replace(",", ";").replace(".", ",").replace("label", "Label") + ";;\n",
+        ",age,city,label\n0,39, Oslo ,1.0\n1,?,Rome,0.0\n2,41.5,,1.0\n",
+    ],
+)
+def test_cells_tell_numbers_from_text(tmp_path, content):
+    frame, labels = labelled(tmp_path, content)
+    assert list(frame.columns) == ["age", "city"]
+    assert_array_equal(frame["age"].to_numpy(), np.float32([39, np.nan, 41.5]), strict=True)
+    assert list(frame["city"].cat.categories) == ["Oslo", "Rome"]
+    assert frame["city"].cat.codes.tolist() == [0, 1, -1]
+    assert_array_equal(labels, np.int64([1, 0, 1]), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("cells", "labels"),
+    [(["yes", "None"], ["yes", "None"]), (["1,250", "2,500"], [1.25, 2.5]), (["True", "False"],) * 2],
+)
+def test_kinds_of_label(tmp_path, cells, labels):
+    assert labelled(tmp_path, f"x;label\n0,5;{cells[0]}\n1;{cells[1]}\n").labels.tolist() == labels
+
+
+def test_with_no_header_the_label_goes_by_number(tmp_path):
+    frame, labels = labelled(tmp_path, "1,5,6\n0,7,8\n", label="1")
+    assert frame.to_dict("list") == {"f0": [5, 7], "f1": [6, 8]}
+    assert labels.tolist() == [1, 0]
+
+
+def test_a_slip_does_not_turn_numbers_into_categories(tmp_path):
+    content = "zip,label\n01234,0\n5678,1\n12a,0\n"
+    with pytest.raises(InputError, match=r"line 4, column 'zip'.*--categorical 'zip'"):
+        labelled(tmp_path, content)
+    assert labelled(tmp_path, content, categorical=("zip",)).frame["zip"].tolist() == ["01234", "5678", "12a"]
+
+
+@pytest.mark.parametrize(
+    ("content", "said"),
+    [
+        (CLEAN.replace("Rome,0", "Rome,"), "line 3, column 'label': no label"),
+        ("x,label\n1,yes\n2,NA\n", "line 3, column 'label': no label"),
+        (CLEAN.replace("label", "y"), "--label 'label' is not a column .* 'age', 'city', 'y'"),
+        (CLEAN.replace("city", "age"), "columns 1 and 2 .* both called 'age'"),
+        ("x,label\n", "no rows"),
+        ("label\n1\n", "no column besides the label"),
+    ],
+)
+def test_refusals(tmp_path, content, said):
+    with pytest.raises(InputError, match=said):
+        labelled(tmp_path, content)
+
+
+@pytest.mark.filterwarnings("ignore:.*has not seen")
+def test_with_a_schema_the_frame_and_labels_are_the_models_own(tmp_path):
+    schema = named("city", "age", city=("NA", "Rome"), classes=("0", "1"))
+    frame, labels = labelled(tmp_path, CLEAN, schema=schema)
+    assert list(frame.columns) == ["city", "age"]
+    assert_array_equal(row_values(schema, frame), np.float32([[2, 39], [1, np.nan], [0, 41.5]]))
+    assert labels.tolist() == ["1", "0", "1"]
+    with pytest.raises(InputError, match="line 3, column 'label': the label must be one of the model's"):
+        labelled(tmp_path, CLEAN.replace("Rome,0", "Rome,2"), schema=schema)
+
+
+def test_the_label_is_never_a_feature_by_position(tmp_path):
+    assert labelled(tmp_path, "a,out,b\n1,9,2\n", "out", unnamed(2)).frame.to_numpy().tolist() == [[1, 2]]
+    with pytest.raises(InputError, match="has 2 columns and the model takes 3"):
+        labelled(tmp_path, "a,out,b\n1,9,2\n", "out", unnamed(3))

@@ -1,0 +1,28 @@
+"""Small schemas, and files read for them."""
+
+from silentwood.forest.schema import Feature, Schema
+from silentwood.rows.encoding import row_values
+from silentwood.rows.options import ReadOptions
+from silentwood.rows.table import read_table
+
+
+def named(*names, classes=None, **categories):
+    features = tuple(Feature(name, column, categories.get(name)) for column, name in enumerate(names))
+    return Schema(features, len(names), True, 1, "sigmoid" if classes else "identity", classes=classes)
+
+
+def unnamed(width):
+    return Schema(tuple(Feature(f"f{column}", column) for column in range(width)), width, False, 1)
+
+
+def saved(folder, content):
+    path = folder / "rows"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return path
+
+
+def read(folder, content, schema, **options):
+    """The values in a file, and its notes as one text."""
+    notes = []
+    values = row_values(schema, read_table(saved(folder, content), ReadOptions(**options)), notes.append)
+    return values, "\n".join(notes)
