@@ -50,6 +50,15 @@ class Weights:
         cells, slots = np.nonzero(flat)
         return cls.from_entries(rows, columns, cells, slots, flat[cells, slots])
 
+    @property
+    def plaintexts(self) -> int:
+        """How many plaintexts are not zero."""
+        return int(np.count_nonzero(np.diff(self.starts)))
+
+    def used(self, row: int) -> NDArray[np.intp]:
+        """The columns whose plaintext in this row is not zero."""
+        return np.flatnonzero(np.diff(self.starts[row * self.columns : (row + 1) * self.columns + 1]))
+
     def span(self, row: int, column: int) -> slice:
         cell = row * self.columns + column
         return slice(self.starts[cell], self.starts[cell + 1])
@@ -62,6 +71,11 @@ class Prepared:
     weights: Weights
     level: int
     encoded: Any
+
+
+def reversed_polynomial(vector: Values) -> Values:
+    """The polynomial whose product with a message has their inner product as its constant coefficient."""
+    return np.concatenate((vector[:1], -vector[:0:-1]))
 
 
 class Evaluator(ABC, Generic[Ciphertext, KeySet]):

@@ -6,11 +6,15 @@ A ciphertext's *level* is its number of primes. The last prime of a set serves k
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 PRIME_BITS = 50
 
 # The step that exchanges the two rows of slots. Any other step rotates both rows left.
 SWAP = 0
+
+# Names the relinearisation key among the Galois elements, which are all odd.
+RELINEARISATION = 0
 
 # The largest modulus with 128-bit classical security for a ternary secret, as SEAL enforces it.
 _SECURE_MODULUS_BITS = {4096: 109, 8192: 218, 16384: 438, 32768: 881}
@@ -52,6 +56,9 @@ class Parameters:
         bits = sum(prime.bit_length() for prime in self.primes)
         if self.secure and bits > _SECURE_MODULUS_BITS.get(self.degree, 0):
             raise ValueError(f"a {bits}-bit modulus at degree {self.degree} is below 128-bit security")
+        # Flooding takes half of the room for noise at the last prime. Rounding gets the rest, as 11 sigma.
+        if self.primes[0] / self.plain_modulus < 47 * self.rounding_noise:
+            raise ValueError("the plain modulus is too large for a reply under one prime")
 
     @property
     def secure(self) -> bool:
@@ -66,6 +73,11 @@ class Parameters:
     def batched(self) -> bool:
         """Whether a plaintext is two rows of slots. If not, it is a polynomial's coefficients."""
         return self.plain_modulus % (2 * self.degree) == 1
+
+    @property
+    def rounding_noise(self) -> float:
+        """The deviation of the noise that rounding both polynomials adds, under a ternary secret."""
+        return math.sqrt((1 + 2 * self.degree / 3) / 12)
 
     def modulus(self, level: int) -> int:
         return math.prod(self.primes[:level])
@@ -85,6 +97,20 @@ class KeyPlan:
     public: int
     relinearisation: int = 0
     rotations: tuple[tuple[int, int], ...] = ()
+
+    @cached_property
+    def switching(self) -> dict[int, int]:
+        """The level of each key-switching key, by Galois element or `RELINEARISATION`, in wire order."""
+        levels = {RELINEARISATION: self.relinearisation} if self.relinearisation else {}
+        for step, level in self.rotations:
+            element = self.parameters.galois_element(step)
+            levels[element] = max(level, levels.get(element, 0))
+        return levels
+
+    def require(self, key: int, level: int) -> None:
+        """A key that is used above its level would give noise, not an error, so every backend asks first."""
+        if self.switching.get(key, 0) < level:
+            raise ValueError(f"the key plan has no key {key} at level {level}")
 
 
 PACKED_PATHS = Parameters("packed_paths", 16384, 65537, ntt_primes(16384, 6))

@@ -1,0 +1,17 @@
+"""A dry run of a program, which tells its noise and its work from the very code that serves."""
+
+from collections import Counter
+from typing import cast
+
+from silentwood.circuits.circuit import Program
+from silentwood.circuits.watch import Watch
+from silentwood.fhe.noise import Estimator
+
+
+def rehearse(program: Program) -> tuple[float, Counter[str]]:
+    """The least noise budget before any release, and the counts, of a program on `EstimatingBackend`."""
+    layout, watch = program.layout, Watch()
+    challenges, state = program.begin(layout.key_plans, [b""] * layout.queries, watch)
+    program.finish(layout.key_plans, state, challenges, watch)
+    estimators = cast(tuple[Estimator, ...], program.evaluators)
+    return min(e.budget for e in estimators), sum((e.counts for e in estimators), Counter[str]())

@@ -1,0 +1,25 @@
+"""Modular arithmetic on NumPy arrays, for moduli below 2^50."""
+
+import numpy as np
+
+from silentwood.fhe.backend import Values
+
+
+def reduce_mod(values: Values, modulus: int) -> Values:
+    """`values % modulus`. NumPy vectorises division by a scalar, but not the remainder."""
+    return values - values // modulus * modulus
+
+
+def centre(values: Values, modulus: int) -> Values:
+    """The representatives in (-modulus / 2, modulus / 2]."""
+    offset = (modulus - 1) // 2
+    return reduce_mod(values + offset, modulus) - offset
+
+
+def multiply_mod(a: Values, b: Values | int, modulus: int) -> Values:
+    """The product in [0, modulus), for |a| < 2^50 and |b| <= modulus."""
+    if modulus < 1 << 31:
+        return reduce_mod(reduce_mod(a, modulus) * b, modulus)
+    # The quotient is off by less than 2, so the difference is right although both terms wrap around.
+    quotient = (a * (b / modulus)).astype(np.int64)
+    return reduce_mod(a * b - quotient * modulus, modulus)

@@ -1,0 +1,169 @@
+"""Arrays into and out of SEAL's objects, through its serialisation.
+
+SEAL's parser only ever reads what is written here from checked arrays, never a peer's bytes.
+"""
+
+import functools
+import os
+import struct
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tenseal.sealapi as seal
+import zstandard
+
+from silentwood.fhe.backend import Values
+from silentwood.fhe.codec import SEED_BYTES, Seeded
+from silentwood.fhe.parameters import Parameters
+
+# Magic, header size, major and minor version, compression, reserved, total size.
+_HEADER = struct.Struct("<HBBBBHQ")
+# Parameter id, NTT form, polynomials, degree, primes, scale, correction factor.
+_CIPHERTEXT = struct.Struct("<4Q?3QdQ")
+_COUNT = struct.Struct("<Q")
+_BLAKE2XB = b"\x01"
+
+
+@contextmanager
+def _scratch_path() -> Iterator[str]:
+    """SEAL's bindings take only paths. On Linux this one never touches a disk."""
+    if hasattr(os, "memfd_create") and os.path.isdir("/proc/self/fd"):
+        with open(os.memfd_create("silentwood"), "rb") as file:
+            yield f"/proc/self/fd/{file.fileno()}"
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            yield os.path.join(folder, "seal")
+
+
+def _framed(*parts: bytes) -> bytes:
+    size = _HEADER.size + sum(map(len, parts))
+    return b"".join((_HEADER.pack(0xA15E, _HEADER.size, 4, 3, 0, 0, size), *parts))
+
+
+def _array(values: Values) -> bytes:
+    return _framed(_COUNT.pack(values.size), values.astype("<i8", copy=False).tobytes())
+
+
+def _members(item: Any) -> bytes:
+    """What follows the header of a saved object. The bindings always compress it."""
+    with _scratch_path() as path:
+        item.save(path)
+        data = Path(path).read_bytes()
+    return zstandard.ZstdDecompressor().decompressobj().decompress(memoryview(data)[_HEADER.size :])
+
+
+def _read_array(data: bytes, at: int) -> Values:
+    (count,) = _COUNT.unpack_from(data, at + _HEADER.size)
+    return np.frombuffer(data, "<i8", count, at + _HEADER.size + _COUNT.size)
+
+
+def _read_seeded(data: bytes, degree: int) -> Seeded:
+    body = _read_array(data, _CIPHERTEXT.size).reshape(-1, degree)
+    if len(body) != _CIPHERTEXT.unpack_from(data)[7] or data[-SEED_BYTES - 1 : -SEED_BYTES] != _BLAKE2XB:
+        raise RuntimeError("this build of SEAL does not seed its ciphertexts with BLAKE2Xb")
+    return Seeded(body, data[-SEED_BYTES:])
+
+
+class SealContext:
+    """SEAL's context for a parameter set, with conversions."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.parameters = parameters
+        chosen = seal.EncryptionParameters(seal.SCHEME_TYPE.BFV)
+        chosen.set_poly_modulus_degree(parameters.degree)
+        chosen.set_plain_modulus(parameters.plain_modulus)
+        chosen.set_coeff_modulus([seal.Modulus(prime) for prime in parameters.primes])
+        security = seal.SEC_LEVEL_TYPE.TC128 if parameters.secure else seal.SEC_LEVEL_TYPE.NONE
+        self.native = seal.SEALContext(chosen, True, security)
+        if not self.native.parameters_set():
+            raise ValueError(f"SEAL refuses {parameters.name}: {self.native.parameters_error_message()}")
+        self.ids: dict[int, list[int]] = {}
+        link = self.native.key_context_data()
+        for level in range(len(parameters.primes), 0, -1):
+            self.ids[level] = link.parms_id()
+            link = link.next_context_data()
+        self.encoder = seal.BatchEncoder(self.native) if parameters.batched else None
+
+    def _load(self, item: Any, *members: bytes) -> Any:
+        with _scratch_path() as path:
+            Path(path).write_bytes(_framed(*members))
+            item.load(self.native, path)
+        return item
+
+    def _pair(self, residues: Values, ntt: bool, seed: bytes | None = None) -> tuple[bytes, ...]:
+        level, degree = residues.shape[-2:]
+        head = _CIPHERTEXT.pack(*self.ids[level], ntt, 2, degree, level, 1.0, 1)
+        return head, _array(residues), b"" if seed is None else _framed(_BLAKE2XB, seed)
+
+    def polynomial(self, coefficients: Values) -> Any:
+        """A plaintext from coefficients in [0, t)."""
+        head = struct.pack("<5Qd", 0, 0, 0, 0, len(coefficients), 1.0)
+        return self._load(seal.Plaintext(), head, _array(coefficients))
+
+    def plaintext(self, values: Values) -> Any:
+        """A plaintext from slots in [0, t), or from coefficients where there are no slots."""
+        if self.encoder is None:
+            return self.polynomial(values)
+        plaintext = seal.Plaintext()
+        self.encoder.encode(values.tolist(), plaintext)
+        return plaintext
+
+    def values(self, plaintext: Any) -> Values:
+        degree = self.parameters.degree
+        if self.encoder is not None:
+            return np.fromiter(self.encoder.decode_uint64(plaintext), np.int64, degree)
+        coefficients = _read_array(_members(plaintext), struct.calcsize("<5Qd"))
+        return np.pad(coefficients, (0, degree - len(coefficients)))
+
+    def ciphertext(self, residues: Values) -> Any:
+        """From (2, level, degree) coefficients."""
+        return self._load(seal.Ciphertext(), *self._pair(residues, ntt=False))
+
+    def expanded(self, pair: Seeded) -> Any:
+        return self._load(seal.Ciphertext(), *self._pair(pair.body, ntt=False, seed=pair.seed))
+
+    def residues(self, ciphertext: Any) -> Values:
+        return _read_array(_members(ciphertext), _CIPHERTEXT.size).reshape(2, -1, self.parameters.degree)
+
+    def seeded(self, serialisable: Any) -> Seeded:
+        return _read_seeded(_members(serialisable), self.parameters.degree)
+
+    def seeded_key(self, serialisable: Any) -> list[Seeded]:
+        """The pairs of the one switching key in a set of relinearisation or Galois keys."""
+        data = _members(serialisable)
+        at = 5 * _COUNT.size  # past the parameter id and the number of keys
+        while _COUNT.unpack_from(data, at) == (0,):
+            at += _COUNT.size
+        at += _COUNT.size
+        size = _HEADER.unpack_from(data, at)[-1]
+        starts = range(at, at + size * self.parameters.top, size)
+        return [
+            _read_seeded(data[start + _HEADER.size : start + size], self.parameters.degree)
+            for start in starts
+        ]
+
+    def switching_keys(self, item: Any, keys: Mapping[int, Sequence[Seeded]], places: int) -> Any:
+        """Fill a set of keys from whole keys by their place in it."""
+        members = [struct.pack("<5Q", *self.ids[len(self.parameters.primes)], places)]
+        for place in range(places):
+            pairs = keys.get(place, ())
+            members.append(_COUNT.pack(len(pairs)))
+            members += [_framed(*self._pair(pair.body, ntt=True, seed=pair.seed)) for pair in pairs]
+        return self._load(item, *members)
+
+    def secret_residues(self, secret_key: Any) -> Values:
+        return _read_array(_members(secret_key), struct.calcsize("<5Qd"))
+
+    def secret_key(self, residues: Values) -> Any:
+        head = struct.pack("<5Qd", *self.ids[len(self.parameters.primes)], residues.size, 1.0)
+        return self._load(seal.SecretKey(), head, _array(residues))
+
+
+@functools.cache
+def seal_context(parameters: Parameters) -> SealContext:
+    """One context for each parameter set, because SEAL's memory pool never gives memory back."""
+    return SealContext(parameters)
