@@ -17,6 +17,8 @@ Scores = NDArray[np.float64]
 # Fixed point rounds each leaf, so scores that are equal in the native library arrive a little apart.
 # Scores this close are a tie. It is finer than a float32 can tell at 0.5.
 TIE = 2.0**-26
+# The least distance that XGBoost keeps between two expectiles.
+EXPECTILE_GAP = 1e-6
 
 
 def _sigmoid(scores: Scores) -> Scores:
@@ -29,6 +31,11 @@ def _softmax(scores: Scores) -> Scores:
     return weights
 
 
+def _expectiles(scores: Scores) -> Scores:
+    """The first score is the lowest expectile, and each of the others gives a positive step up."""
+    return np.hstack([scores[:, :1], np.logaddexp(0, scores[:, 1:]) + EXPECTILE_GAP]).cumsum(axis=1)
+
+
 _LINKS: dict[str, Callable[[Scores], Scores]] = {
     "identity": lambda scores: scores,
     "sigmoid": _sigmoid,
@@ -39,6 +46,8 @@ _LINKS: dict[str, Callable[[Scores], Scores]] = {
     "exp": np.exp,
     "softplus": lambda scores: np.logaddexp(0, scores),
     "signed_square": lambda scores: scores * np.abs(scores),
+    "sorted": np.sort,
+    "expectiles": _expectiles,
 }
 # The score above which a binary classifier answers its second class. For other links it is TIE.
 _BOUNDARIES = {"identity": 0.5 + TIE, "sigmoid_inclusive": -TIE}

@@ -14,7 +14,7 @@ MAX_OUTPUTS = 1024
 MAX_CATEGORIES = (1 << 16) - 3
 
 CLASSIFIER_LINKS = ("identity", "sigmoid", "sigmoid_inclusive", "softmax", "hinge", "multilabel")
-REGRESSOR_LINKS = ("identity", "sigmoid", "hinge", "exp", "softplus", "signed_square")
+REGRESSOR_LINKS = ("identity", "sigmoid", "hinge", "exp", "softplus", "signed_square", "sorted", "expectiles")
 
 
 @dataclass(frozen=True)

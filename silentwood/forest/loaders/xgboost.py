@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.errors import ModelError
-from silentwood.forest.loaders import treelite, ubjson
+from silentwood.forest.links import EXPECTILE_GAP
+from silentwood.forest.loaders import ubjson
 from silentwood.forest.loaders.assembly import (
     assemble,
     check_counts,
@@ -21,19 +22,22 @@ from silentwood.forest.loaders.assembly import (
 from silentwood.forest.loaders.routing import Rule, Split
 from silentwood.forest.loaders.xgboost_trees import parse_trees
 from silentwood.forest.model import Forest
-from silentwood.forest.schema import Label, Schema
+from silentwood.forest.schema import CLASSIFIER_LINKS, Label, Schema
 
 _OBJECTIVES = {
     "identity": "reg:squarederror reg:linear reg:squaredlogerror reg:pseudohubererror reg:absoluteerror "
-    "reg:quantileerror reg:expectileerror binary:logitraw rank:pairwise rank:ndcg rank:map",
+    "reg:quantileerror binary:logitraw rank:pairwise rank:ndcg rank:map",
     "sigmoid": "binary:logistic reg:logistic",
     "exp": "count:poisson reg:gamma reg:tweedie survival:cox survival:aft",
     "softmax": "multi:softprob multi:softmax",
     "hinge": "binary:hinge",
+    "expectiles": "reg:expectileerror",
 }
 _LINKS = {objective: link for link, objectives in _OBJECTIVES.items() for objective in objectives.split()}
 # XGBoost sends a category from here up, like a negative one, the way of those outside the set.
 _CATEGORY_LIMIT = 1 << 24
+# The type codes of unsigned categories, which UBJSON holds as signed numbers.
+_UNSIGNED_BITS = {10: 8, 12: 16, 14: 32, 16: 64}
 
 
 def from_object(model: Any, all_trees: bool, missing: float | None) -> Forest:
@@ -60,7 +64,7 @@ def from_document(document: Any, all_trees: bool, missing: float | None) -> Fore
     attributes = learner.get("attributes", {})
     wrapper = json.loads(attributes.get("scikit_learn", "{}"))
     version = tuple(document["version"])
-    schema = _schema(learner, dict(_vocabularies(model, version)), wrapper)
+    schema = _schema(learner, dict(_vocabularies(model, version)), wrapper, version)
 
     total = len(model["trees"])
     weights = booster.get("weight_drop", model.get("weight_drop", [1.0] * total))
@@ -78,7 +82,7 @@ def from_document(document: Any, all_trees: bool, missing: float | None) -> Fore
     if not math.isnan(marker):
         notes.append(f"{marker:g} is a missing value, as NaN is")
     base = _base(learner["learner_model_param"]["base_score"], learner["objective"]["name"], version)
-    trees = treelite.native_trees(parse_trees(model, weights, schema), count) if count else ()
+    trees = parse_trees(model, weights[:count], schema)
     return assemble(schema, trees, base, _rule(marker), notes)
 
 
@@ -93,7 +97,9 @@ def _rule(marker: float) -> Rule:
     return Rule(goes_left, edges=(marker,), sparse_zeros=False, unseen_missing=False)
 
 
-def _schema(learner: Any, vocabularies: dict[int, list[Any]], wrapper: Any) -> Schema:
+def _schema(
+    learner: Any, vocabularies: dict[int, list[Any]], wrapper: Any, version: tuple[int, ...]
+) -> Schema:
     sizes = learner["learner_model_param"]
     columns = int(sizes["num_feature"])
     outputs = max(int(sizes.get("num_class", 0)), int(sizes.get("num_target", 1)))
@@ -102,9 +108,11 @@ def _schema(learner: Any, vocabularies: dict[int, list[Any]], wrapper: Any) -> S
     if objective not in _LINKS:
         raise ModelError(f"the XGBoost objective {objective!r:.40} is not supported")
     link = _LINKS[objective]
+    if objective == "reg:quantileerror" and outputs > 1 and version >= (3, 4):
+        link = "sorted"
     kind = wrapper.get("_estimator_type", "classifier" if objective.startswith("binary:") else "regressor")
     classes: tuple[Label, ...] | None = None
-    if link == "softmax" or (kind == "classifier" and outputs == 1 and link != "exp"):
+    if link == "softmax" or (kind == "classifier" and outputs == 1 and link in CLASSIFIER_LINKS):
         # Until 1.6 the wrapper coded the labels itself, and saved them.
         classes = labels_of(wrapper.get("classes_", range(max(outputs, 2))))
     elif kind == "classifier" and link == "sigmoid":
@@ -127,6 +135,8 @@ def _vocabularies(model: Any, version: tuple[int, ...]) -> Iterator[tuple[int, l
                     "garbled; train with XGBoost 3.4 or later, or rename them"
                 )
             yield column, [text[start:end].decode() for start, end in pairwise(encoding["offsets"])]
+        elif bits := _UNSIGNED_BITS.get(encoding.get("type")):
+            yield column, [value % (1 << bits) for value in encoding["values"]]
         elif encoding["values"]:
             yield column, encoding["values"]
 
@@ -154,4 +164,7 @@ def _base(text: str, objective: str, version: tuple[int, ...]) -> NDArray[np.flo
     link = _LINKS[objective] if version >= (1,) else "identity"
     if link == "sigmoid" or (objective == "binary:logitraw" and (1,) <= version < (1, 3, 1)):
         score = -np.log(1 / np.clip(score, 1e-6, 1 - 1e-6) - 1)
+    if link == "expectiles":
+        steps = np.maximum(np.diff(score) - EXPECTILE_GAP, EXPECTILE_GAP)
+        score[1:] = steps + np.log(-np.expm1(-steps))
     return np.log(score) if link == "exp" else score

@@ -1,39 +1,74 @@
-"""The trees of an XGBoost document, made safe for Treelite and parsed by it."""
+"""The trees of an XGBoost document, parsed by Treelite. Its native code sees only what has been checked."""
 
 import json
 import operator
+import re
+from collections.abc import Callable, Iterator
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from silentwood.errors import ModelError
-from silentwood.forest.loaders import treelite
-from silentwood.forest.loaders.assembly import damaged, reachable
+from silentwood.forest.loaders.assembly import NativeTree, damaged, reachable
+from silentwood.forest.loaders.routing import Split
 from silentwood.forest.schema import Schema
 
+_CATEGORICAL_TEST = 2
 _NODE_FIELDS = ("left_children", "right_children", "split_indices", "default_left")
 _CATEGORY_FIELDS = ("categories", "categories_nodes", "categories_segments", "categories_sizes")
 
 
-def parse_trees(model: Any, weights: list[float], schema: Schema) -> Any:
-    """Treelite gets the trees alone, as it refuses vocabularies and has its own list of objectives."""
-    trees = [_checked(tree, schema.outputs) for tree in model["trees"]]
-    outputs = _integers(model["tree_info"])
+def parse_trees(model: Any, weights: list[float], schema: Schema) -> Iterator[NativeTree]:
+    """A tree for each weight.
+
+    Treelite gets the trees alone. It refuses vocabularies, whole floats written as integers, new objectives
+    and dart with vector leaves.
+    """
+    if not weights:
+        return
+    trees = [_checked(tree, schema.outputs) for tree in model["trees"][: len(weights)]]
+    outputs = _integers(model["tree_info"][: len(weights)])
     if not set(outputs) <= set(range(schema.outputs)):
         raise damaged("a tree adds to an output that does not exist")
-    if len({tree["tree_param"]["size_leaf_vector"] for tree in trees}) > 1:
+    widths = {int(tree["tree_param"]["size_leaf_vector"]) for tree in trees}
+    if len(widths) > 1:
         raise ModelError("a model that mixes vector leaves with single leaves is not supported")
-    booster: dict[str, Any] = {"name": "gbtree", "model": {"tree_info": outputs, "trees": trees}}
-    if set(weights) != {1}:
-        booster = {"name": "dart", "gbtree": booster, "weight_drop": list(map(float, weights))}
     sizes = {"base_score": 0, "num_class": 0, "num_feature": schema.columns, "num_target": schema.outputs}
     learner = {
-        "gradient_booster": booster,
+        "gradient_booster": {"name": "gbtree", "model": {"tree_info": outputs, "trees": trees}},
         "learner_model_param": {name: str(size) for name, size in sizes.items()},
         "objective": {"name": "reg:squarederror"},
     }
-    return treelite.parse_xgboost(json.dumps({"learner": learner, "version": [3, 2, 0]}))
+    parsed = _parsed(json.dumps({"learner": learner, "version": [3, 2, 0]}))
+    for index, (output, weight) in enumerate(zip(outputs, weights, strict=True)):
+        yield _native(parsed.get_tree_accessor(index).get_field, max(widths), float(weight), output)
+
+
+def _parsed(text: str) -> Any:
+    import treelite
+
+    try:
+        return treelite.frontend.from_xgboost_json(text)
+    except treelite.TreeliteError as error:
+        cause = re.sub(r"^\[.*?\] \S+ ", "", str(error).strip().partition("\n")[0])
+        raise damaged(f"Treelite cannot read it ({cause:.120})") from None
+
+
+def _native(field: Callable[[str], Any], width: int, weight: float, output: int) -> NativeTree:
+    left = field("cleft")
+    defaults = field("default_left").astype(bool).tolist()
+    splits = list(map(Split, field("split_index").tolist(), field("threshold").tolist(), defaults))
+    if len(categorical := np.flatnonzero(field("node_type") == _CATEGORICAL_TEST)):
+        members, starts, ends = (field(f"category_list{part}").tolist() for part in ("", "_begin", "_end"))
+        for node in categorical:
+            categories = frozenset(members[starts[node] : ends[node]])
+            splits[node] = splits[node]._replace(threshold=0.0, categories=categories)
+    values = np.zeros((len(left), width))
+    values[left < 0] = (
+        field("leaf_vector").reshape(-1, width) if width > 1 else field("leaf_value")[left < 0, None]
+    )
+    return NativeTree(left.tolist(), field("cright").tolist(), splits, values * weight, output)
 
 
 def _checked(tree: Any, outputs: int) -> dict[str, Any]:
@@ -52,7 +87,8 @@ def _checked(tree: Any, outputs: int) -> dict[str, Any]:
     return {
         "tree_param": {"num_nodes": str(len(left)), "size_leaf_vector": str(width)},
         "split_conditions": conditions,
-        **{"parents": left, "loss_changes": blank, "sum_hessian": blank, "base_weights": blank},
+        "parents": left,
+        **dict.fromkeys(("loss_changes", "sum_hessian", "base_weights"), blank),
         **fields,
         **_category_sets(tree, fields),
         **(_vector_leaves(tree, fields, width) if width > 1 else {}),
