@@ -1,0 +1,80 @@
+"""The settings of a run, and the cases that its tables ask for. Tables that ask alike share a cell."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from silentwood.circuits.registry import CIRCUITS
+from silentwood.errors import InputError
+from silentwood.fhe.registry import BACKENDS
+from silentwood.simulations.bench.datasets import NAMES
+from silentwood.simulations.links.choice import LINKS
+
+INTENSITY = 0.2
+# A cell asks for no more rows once its queries have taken this long.
+ENOUGH_SECONDS = 6.0
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`benchmarks` is empty where each table takes its own. `rtt_ms` is None for plain loopback."""
+
+    benchmarks: tuple[str, ...] = ()
+    circuits: tuple[str, ...] = ("packed", "paper")
+    backend: str = "numba"
+    cores: int = field(default_factory=usable_cores)
+    rows: int = 5
+    cap_seconds: float = 600
+    rounds: int = 100
+    depth: int = 7
+    rtt_ms: float | None = None
+    link: str = "auto"
+    congestion: str | None = None
+    clients: int = 16
+    queries: int = 1000
+    concrete_python: Path | None = None
+
+    def __post_init__(self) -> None:
+        for kind, given, known in (
+            ("benchmark", self.benchmarks, NAMES),
+            ("circuit", self.circuits or ("",), CIRCUITS),
+            ("backend", (self.backend,), BACKENDS),
+            ("link", (self.link,), LINKS),
+        ):
+            for name in given:
+                if name not in known:
+                    raise InputError(f"there is no {kind} {name!r}: choose from {', '.join(known)}")
+        if self.concrete_python is not None and not self.concrete_python.is_file():
+            raise InputError(f"{self.concrete_python} is not a file: name a Python that has Concrete ML")
+
+    def chosen(self, *usual: str) -> tuple[str, ...]:
+        """The user's benchmarks, or else those that a table usually has, or else all."""
+        return self.benchmarks or usual or NAMES
+
+    def case(self, benchmark: str) -> "Case":
+        """The clustered model at 32 bits, with the packed circuit on every core, over loopback."""
+        return Case(benchmark, self.backend, self.cores, self.rounds, self.depth)
+
+
+@dataclass(frozen=True)
+class Case:
+    """A model, how it is served, and over what."""
+
+    benchmark: str
+    backend: str
+    threads: int
+    rounds: int
+    depth: int
+    circuit: str = "packed"
+    bits: int = 32
+    clustered: bool = True
+    rtt_ms: float | None = None
+
+    def __str__(self) -> str:
+        model = f"{self.bits}bit/{'clustered' if self.clustered else 'plain'}/r{self.rounds}/d{self.depth}"
+        link = "loopback" if self.rtt_ms is None else f"{self.rtt_ms:g}ms"
+        return f"{self.benchmark}/{self.circuit}/{self.backend}/{model}/t{self.threads}/{link}"

@@ -1,0 +1,33 @@
+"""The tables of `silentwood bench`, by name, in the order in which `all` runs them."""
+
+from collections.abc import Callable
+
+from silentwood.simulations.bench import capacity, paper_tables, peer_tables, speed_tables
+from silentwood.simulations.bench.grids import Exhibits
+from silentwood.simulations.bench.harness import Harness
+
+
+def _clustering(harness: Harness) -> Exhibits:
+    from silentwood.simulations.bench.clustering import run
+
+    return list(run(harness.benchmarks, harness.results, harness.settings.chosen()))
+
+
+TABLES: dict[str, Callable[[Harness], Exhibits]] = {
+    "speed": speed_tables.speed,
+    "kernels": speed_tables.kernels,
+    "threads": speed_tables.threads,
+    "scaling": speed_tables.scaling,
+    "startup": speed_tables.startup,
+    "comparison": peer_tables.comparison,
+    "concrete": peer_tables.concrete,
+    "capacity": capacity.capacity,
+    "bits": paper_tables.bits,
+    "ablation": paper_tables.ablation,
+    "trees": paper_tables.trees,
+    "depths": paper_tables.depths,
+    "rtt": paper_tables.rtt,
+    "bytes": paper_tables.traffic,
+    "overhead": paper_tables.overhead,
+    "clustering": _clustering,
+}

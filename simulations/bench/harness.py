@@ -1,0 +1,168 @@
+"""Turns cases into cells: saved ones where they still serve, else measured now under the time cap.
+
+A cell that runs out of time or fails holds the reason and no figure. A wrong answer stops the run.
+"""
+
+import platform
+import re
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+from silentwood.circuits.registry import compile_plan
+from silentwood.simulations.asker import Asker
+from silentwood.simulations.bench.cases import Case, Settings
+from silentwood.simulations.bench.concrete import BITS, measure_concrete
+from silentwood.simulations.bench.datasets import Benchmarks
+from silentwood.simulations.bench.queries import time_predict, time_queries
+from silentwood.simulations.bench.results import Cell, Results
+from silentwood.simulations.bench.subject import Subject
+from silentwood.simulations.children import Child, OutOfTimeError, SimulationError
+from silentwood.simulations.links.choice import open_link
+from silentwood.simulations.links.conditions import Conditions
+from silentwood.simulations.links.link import Link
+from silentwood.simulations.served import Served, serving
+from silentwood.transport.process import StartError
+
+
+class Harness:
+    """`failures` gathers what went wrong in this run, but for the time cap."""
+
+    def __init__(self, settings: Settings, benchmarks: Benchmarks, results: Results) -> None:
+        self.settings = settings
+        self.benchmarks = benchmarks
+        self.results = results
+        self.failures: list[str] = []
+        self._run = ExitStack()
+        # Starting a process costs more than many cells do. So a client is kept, and a server across a link.
+        self._client_life, self._server_life = ExitStack(), ExitStack()
+        self._client: tuple[Link | None, Child] | None = None
+        self._server: tuple[Case, Served] | None = None
+
+    def __enter__(self) -> Self:
+        self._scratch = Path(self._run.enter_context(tempfile.TemporaryDirectory(prefix="silentwood-")))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._run:
+            self._end_processes()
+
+    def cell(self, key: str, measure: Callable[[], Cell]) -> Cell | None:
+        """A saved cell serves unless it failed, met a lower cap, or was asked for fewer rows."""
+        settings = self.settings
+
+        def guarded() -> Cell:
+            try:
+                return {**measure(), "rows": settings.rows, "machine": _machine(settings.cores)}
+            except OutOfTimeError:
+                cell = {"not_run": f"over the cap of {settings.cap_seconds:g} s", "cap": settings.cap_seconds}
+            except (SimulationError, StartError) as error:
+                self.failures.append(f"{key}: {error}")
+                cell = {"not_run": str(error), "cap": 0}
+            print(f"not run: {cell['not_run']}", file=sys.stderr)
+            self._end_processes()
+            return cell
+
+        def stale(cell: Cell) -> bool:
+            return bool(cell["cap"] < settings.cap_seconds if "cap" in cell else cell["rows"] < settings.rows)
+
+        return self.results.cell(key, guarded, stale)
+
+    def queries(self, case: Case) -> Cell | None:
+        if case.rtt_ms is None:
+            return self.cell(f"query/{case}", lambda: self._on_loopback(case))
+        link = "-".join(filter(None, (self.settings.link, self.settings.congestion)))
+        return self.cell(f"query/{case}/{link}", lambda: self._over_link(case))
+
+    def startup(self, case: Case) -> Cell | None:
+        def measure() -> Cell:
+            with self.served(case) as (subject, server, deadline):
+                return time_predict(subject, server, self._scratch, self.settings.rows, deadline)
+
+        return self.cell(f"startup/{case}", measure)
+
+    def kernels(self) -> Cell | None:
+        return self.cell("kernels", lambda: _kernel_times("rotation", "ntt", "seal_ntt"))
+
+    def concrete(self, case: Case) -> Cell | None:
+        key = f"concrete/{case.benchmark}/{BITS}bit/r{case.rounds}/d{case.depth}/t{case.threads}"
+        python, rows, cap = self.settings.concrete_python, self.settings.rows, self.settings.cap_seconds
+        if python is None:
+            return self.results.saved(key) or {"not_run": "name Concrete ML's Python with --concrete-python"}
+        return self.cell(
+            key, lambda: measure_concrete(python, case, self.benchmarks.split(case.benchmark), rows, cap)
+        )
+
+    @contextmanager
+    def served(self, case: Case, *more: str) -> Iterator[tuple[Subject, Served, float]]:
+        """A new server on loopback, and the cell's deadline. Training the model is outside the cap."""
+        self._end_server()
+        subject, cap = Subject(self.benchmarks, case, self._scratch), self.settings.cap_seconds
+        arguments, deadline = [*subject.serve_arguments(), *more], time.monotonic() + cap
+        with serving(subject.model, arguments, timeout=cap) as server:
+            yield subject, server, deadline
+
+    def _on_loopback(self, case: Case) -> Cell:
+        client, keys = self._asker(None), self._scratch / f"{case.circuit}-{case.bits}.keys"
+        with self.served(case) as (subject, server, deadline):
+            cell = time_queries(subject, server, client, keys, self.settings.rows, deadline)
+            cell |= {"ready_seconds": server.ready_seconds, "peak_bytes": server.memory(peak=True)}
+        cell |= _kernel_times("rotation", "ntt")
+        if case.circuit == "packed":
+            cell["transforms"] = compile_plan(subject.forest).figures()["transforms"]
+        return cell
+
+    def _over_link(self, case: Case) -> Cell:
+        link, cap, served = self._link, self.settings.cap_seconds, replace(case, rtt_ms=None)
+        client, subject = self._asker(link), Subject(self.benchmarks, case, self._scratch)
+        measured, deadline = link.shape(Conditions(case.rtt_ms or 0)), time.monotonic() + cap
+        if self._server is None or self._server[0] != served:
+            self._end_server()
+            starting = serving(subject.model, subject.serve_arguments(), link, cap)
+            self._server = served, self._server_life.enter_context(starting)
+        # New keys each time, for a true cold start.
+        cell = time_queries(subject, self._server[1], client, None, self.settings.rows, deadline)
+        described = link.name + (f", with TCP's {link.congestion}" if link.congestion else "")
+        return cell | {"measured_rtt_ms": measured, "link": f"{described}; {link.limits}"}
+
+    @cached_property
+    def _link(self) -> Link:
+        link, remarks = open_link(self.settings.link, self.settings.congestion)
+        print(*remarks, sep="\n", file=sys.stderr)
+        return self._run.enter_context(link)
+
+    def _asker(self, link: Link | None) -> Child:
+        if self._client is None or self._client[0] is not link:
+            self._end_processes()
+            client = self._client_life.enter_context(Child(Asker, link.client_prefix if link else ()))
+            # Or its imports would share the cores with a server whose start is being timed.
+            client.call("close")
+            self._client = link, client
+        return self._client[1]
+
+    def _end_server(self) -> None:
+        self._server = None
+        self._server_life.close()
+
+    def _end_processes(self) -> None:
+        self._client = None
+        with self._client_life:
+            self._end_server()
+
+
+def _kernel_times(*kernels: str) -> Cell:
+    from silentwood.fhe import timing
+
+    return {f"{kernel}_seconds": getattr(timing, f"{kernel}_seconds")() for kernel in kernels}
+
+
+def _machine(cores: int) -> str:
+    listing = Path("/proc/cpuinfo")
+    named = re.search(r"^model name\s*: (.+)$", listing.read_text(), re.M) if listing.exists() else None
+    return f"{cores} core{'s' * (cores > 1)} of {named[1] if named else platform.machine()}"

@@ -1,0 +1,106 @@
+"""One model's queries over an emulated link, at each of several RTTs, every answer checked."""
+
+import os
+import statistics
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from silentwood.errors import InputError
+from silentwood.forest.loading import load
+from silentwood.rows.encoding import row_keys
+from silentwood.rows.table import read_table
+from silentwood.simulations.asker import Asker
+from silentwood.simulations.checking import check
+from silentwood.simulations.children import Child
+from silentwood.simulations.links.choice import open_link
+from silentwood.simulations.links.conditions import Conditions
+from silentwood.simulations.served import serving
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """`seconds` and `bytes` are the medians of warm queries, sent back to back on one connection.
+
+    `cold_seconds` is a new client's wait for its first answer: connecting, making keys, uploading
+    `key_bytes`, and the query. `congestion` is TCP's congestion control, or None where it had no part.
+    """
+
+    rtt_ms: float
+    seconds: float
+    bytes: int
+    link: str
+    measured_rtt_ms: float
+    cold_seconds: float
+    key_bytes: int
+    queries: int
+    congestion: str | None
+
+
+def simulate(
+    model: str | os.PathLike[str],
+    rows: Any,
+    rtt_ms: float | Iterable[float] = (0, 50, 100),
+    *,
+    bandwidth_mbit: float | None = None,
+    jitter_ms: float = 0,
+    loss_percent: float = 0,
+    queries: int = 5,
+    link: str = "auto",
+    congestion: str | None = None,
+    circuit: str = "packed",
+    backend: str = "auto",
+    threads: int | None = None,
+    note: Callable[[str], None] = lambda _: None,
+) -> list[Measurement]:
+    """Serve the model file in one process, and query it from another across a link, at each RTT.
+
+    `rows` is a file, an array or a DataFrame, and is gone through again if it has too few rows. Jitter is
+    cut to the RTT where that is less. `note` is told of the link and of progress.
+    """
+    if not isinstance(model, str | os.PathLike):
+        raise InputError("the server is another process and needs a file: save the model, and give its path")
+    if queries < 1:
+        raise InputError(f"queries must be at least 1, not {queries}")
+    rtts = list(rtt_ms) if isinstance(rtt_ms, Iterable) else [rtt_ms]
+    if not rtts:
+        raise InputError("give at least one RTT")
+    settings = [Conditions(rtt, bandwidth_mbit, min(jitter_ms, rtt), loss_percent) for rtt in rtts]
+    forest = load(model)
+    keys = row_keys(forest.schema, read_table(rows) if isinstance(rows, str | os.PathLike) else rows, note)
+    if not len(keys):
+        raise InputError("there are no rows to ask about: give at least one")
+    keys = keys[np.arange(1 + queries) % len(keys)]
+    expected = forest.scores(keys)
+    arguments = ["--circuit", circuit, "--backend", backend]
+    arguments += [] if threads is None else ["--threads", str(threads)]
+
+    wire, remarks = open_link(link, congestion)
+    measurements = []
+    with wire, Child(Asker, wire.client_prefix) as client:
+        for remark in remarks:
+            note(remark)
+        with serving(model, arguments, wire) as server:
+            for conditions in settings:
+                measured = wire.shape(conditions)
+                note(f"RTT {conditions.rtt_ms:g} ms, measured as {measured:.1f} ms")
+                _, connecting = client.call("connect", server.address)
+                cold, warm = client.call("ask", keys[:1]), client.call("ask", keys[1:])
+                client.call("close")
+                check(np.vstack([cold.scores, warm.scores]), expected, os.fspath(model))
+                measurements.append(
+                    Measurement(
+                        rtt_ms=conditions.rtt_ms,
+                        seconds=statistics.median(warm.seconds),
+                        bytes=statistics.median_low(warm.bytes),
+                        link=wire.name,
+                        measured_rtt_ms=measured,
+                        cold_seconds=connecting + cold.elapsed,
+                        key_bytes=cold.key_bytes,
+                        queries=queries,
+                        congestion=wire.congestion,
+                    )
+                )
+    return measurements

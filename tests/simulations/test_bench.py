@@ -1,0 +1,138 @@
+"""The harness on tiny models of made-up data, and its tables on cells whose figures are known."""
+
+import json
+import os
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from silentwood.rows.encoding import row_keys
+from silentwood.simulations.bench.cases import Settings
+from silentwood.simulations.bench.catalogue import TABLES
+from silentwood.simulations.bench.datasets import Benchmarks
+from silentwood.simulations.bench.harness import Harness
+from silentwood.simulations.bench.results import Results, Table
+from silentwood.simulations.bench.subject import Subject
+from silentwood.simulations.checking import WrongAnswerError
+from support.processes import descendants
+
+TINY = Settings(benchmarks=("breast",), cores=1, rows=1, rounds=2, depth=2, clients=2, queries=11)
+
+
+@pytest.fixture(scope="module")
+def benchmarks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("bench")
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 3)), columns=list("abc"))
+    frame.assign(label=(frame.a + frame.b > 0).astype(int)).to_csv(folder / "breast.csv.gz", index=False)
+    return Benchmarks(folder / "work", folder)
+
+
+def tables(name, harness):
+    return [exhibit for exhibit in TABLES[name](harness) if isinstance(exhibit, Table)]
+
+
+def row(table, name):
+    return dict(zip(table.columns, next(row for row in table.rows if row[0] == name), strict=True))
+
+
+def holding(seconds_by_key, benchmarks, **changes):
+    """A harness that measures nothing, over cells with these times."""
+    results = Results(None)
+    for key, seconds in seconds_by_key.items():
+        cell = {"seconds": [seconds], "cold_seconds": 9} if seconds else {"not_run": "over the cap of 1 s"}
+        results.cell(key, cell.copy)
+    results.measuring = False
+    return Harness(replace(TINY, **changes), benchmarks, results)
+
+
+def compared(name, *seconds):
+    ways = ("packed/numba", "paper/numba", "paper/seal")
+    keys = [f"query/{name}/{way}/32bit/clustered/r2/d2/t1/loopback" for way in ways]
+    return dict(zip(keys, seconds, strict=True))
+
+
+def test_times_have_plain_means_and_gains_geometric_ones(benchmarks):
+    cells = compared("breast", 1, 2, 4) | compared("spam", 3, 24, 300)
+    [table] = tables("comparison", holding(cells, benchmarks, benchmarks=("breast", "spam")))
+    mean = row(table, "mean")
+    assert (mean["packed on numba"], mean["circuit's gain"], mean["whole gain"]) == ("2.00", "4.00", "20.0")
+    assert any("Quoted figures" in note for note in table.notes)
+
+
+def test_a_capped_cell_gives_no_figure_and_no_mean(benchmarks):
+    cells = compared("breast", 1, 2, 4) | compared("spam", 3, 24, None)
+    [table] = tables("comparison", holding(cells, benchmarks, benchmarks=("breast", "spam")))
+    for name in ("spam", "mean"):
+        assert row(table, name)["paper on seal"] == row(table, name)["whole gain"] == "not run"
+    assert "Not run: over the cap of 1 s." in table.notes
+
+
+def test_round_trips_added_are_counted_from_0_ms(benchmarks):
+    key = "query/breast/packed/numba/32bit/clustered/r2/d2/t1/{}ms/auto"
+    cells = {key.format(0): 0.25, key.format(200): 0.75}
+    warm, _ = tables("rtt", holding(cells, benchmarks, circuits=("packed",)))
+    assert (row(warm, "breast")["RTTs added at 200 ms"], row(warm, "breast")["50 ms"]) == ("2.50", "not run")
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_every_table_shows_before_anything_is_measured(name, tmp_path):
+    shown = tables(name, holding({}, Benchmarks(tmp_path / "work", tmp_path)))
+    assert shown and all("not run" in table.markdown() for table in shown)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("bits", [16, 32])
+def test_a_wrong_answer_is_caught(benchmarks, tmp_path, bits):
+    subject = Subject(benchmarks, replace(TINY.case("breast"), bits=bits, clustered=False), tmp_path)
+    positions = subject.positions(18, 4)
+    scores = subject.forest.scores(row_keys(subject.forest.schema, subject.rows[positions]))
+    assert subject.check(positions, scores) == 4
+    scores[2] += 1e-4
+    with pytest.raises(WrongAnswerError, match=f"breast/packed/numba/{bits}bit"):
+        subject.check(positions, scores)
+
+
+def test_a_cell_over_the_cap_is_not_run_until_the_cap_is_raised(benchmarks, tmp_path):
+    case, before = replace(TINY.case("breast"), clustered=False), descendants(os.getpid())
+
+    def cell(cap):
+        with Harness(replace(TINY, cap_seconds=cap), benchmarks, Results(tmp_path / "r.json")) as harness:
+            return harness.queries(case)
+
+    assert cell(0.02) == cell(0.01) == {"not_run": "over the cap of 0.02 s", "cap": 0.02}
+    measured = cell(600)
+    assert measured["answers"] == measured["as_xgboost"] >= len(measured["seconds"]) == 1
+    assert {"decompress", "shuffle", "aggregate"} <= set(measured["server_stages"])
+    assert 0 < sum(measured["server_stages"].values()) < measured["seconds"][0]
+    assert measured["key_bytes"] > measured["bytes"] > 100_000 and measured["transforms"] > 0
+    assert cell(600) == measured
+    assert descendants(os.getpid()) == before
+
+
+def test_a_python_without_concrete_ml_is_a_failure_that_says_so(benchmarks):
+    settings = replace(TINY, concrete_python=Path(sys.executable))
+    with Harness(settings, benchmarks, Results(None)) as harness:
+        assert "No module named 'concrete'" in harness.concrete(TINY.case("breast"))["not_run"]
+    assert len(harness.failures) == 1
+
+
+@pytest.mark.slow
+def test_the_command_measures_saves_and_shows_again(benchmarks, tmp_path):
+    def bench(*options):
+        names = "speed startup capacity rtt --benchmarks breast --circuits packed --rounds 2 --depth 2"
+        sizes = "--rows 1 --clients 2 --queries 11 --markdown"
+        command = [sys.executable, "-m", "silentwood", "bench", *names.split(), *sizes.split(), *options]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+
+    measured = bench("--data", str(benchmarks.data))
+    assert "not run" not in measured.stdout.lower()
+    cells = json.loads((tmp_path / "bench-work" / "results.json").read_text())["cells"]
+    assert len(cells) == measured.stderr.count("measuring ") == 3 + 1 + 2 + 4
+    shown = bench("--saved", "--plots", "pictures")
+    assert shown.stdout == measured.stdout and "measuring" not in shown.stderr
+    assert {"speed.png", "rtt.png"} < {path.name for path in (tmp_path / "pictures").iterdir()}
