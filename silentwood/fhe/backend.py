@@ -55,6 +55,12 @@ class Weights:
         """How many plaintexts are not zero."""
         return int(np.count_nonzero(np.diff(self.starts)))
 
+    @property
+    def numbering(self) -> Values:
+        """As (rows, columns), each plaintext's place among those that are not zero, or -1."""
+        used = np.diff(self.starts) > 0
+        return np.where(used, np.cumsum(used) - 1, -1).reshape(self.rows, self.columns)
+
     def used(self, row: int) -> NDArray[np.intp]:
         """The columns whose plaintext in this row is not zero."""
         return np.flatnonzero(np.diff(self.starts[row * self.columns : (row + 1) * self.columns + 1]))

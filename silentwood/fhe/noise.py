@@ -85,7 +85,7 @@ class Estimator(Evaluator[Estimate, KeyPlan]):
 
     def release(self, ciphertext: Estimate, keys: KeyPlan, *, scalar: bool = False) -> bytes:
         flooded = self.drop(ciphertext, keys.public)
-        self.counts["transforms"] += 3 * flooded.level
+        self.counts["transforms"] += 5 * flooded.level + 2
         # The encryption of zero has noise of its own, which the flooding must drown too.
         zero = _ERROR * math.sqrt(1 + 4 * self.parameters.degree / 3)
         self.budget = min(self.budget, self._disturbed(flooded, zero, flooded.level).budget)
@@ -143,8 +143,7 @@ class Estimator(Evaluator[Estimate, KeyPlan]):
         if not isinstance(weights, Prepared):
             self.counts["transforms"] += grid.plaintexts * (1 + ciphertexts[0].level)
         norm = self.parameters.plain_modulus * math.sqrt(self.parameters.degree / 12)
-        used = np.diff(grid.starts).reshape(grid.rows, grid.columns) > 0
-        return [self._weighted(ciphertexts, (norm * row).tolist()) for row in used]
+        return [self._weighted(ciphertexts, (norm * row).tolist()) for row in grid.numbering >= 0]
 
     def inner_product(self, ciphertexts: Sequence[Estimate], vectors: Values) -> Estimate:
         self.counts["transforms"] += len(ciphertexts) * ciphertexts[0].level

@@ -13,6 +13,10 @@ def open_backend(name: str = "auto", threads: int | None = None) -> Backend:
         raise InputError(f"there is no backend {name!r}: choose one of {', '.join(BACKENDS)}")
     if threads is not None and threads < 1:
         raise InputError(f"threads must be at least 1, not {threads}")
-    from silentwood.fhe.seal import SealBackend
+    if name == "seal":
+        from silentwood.fhe.seal import SealBackend
 
-    return SealBackend()
+        return SealBackend()
+    from silentwood.fhe.cpu.device import numba_backend
+
+    return numba_backend(threads)

@@ -86,7 +86,8 @@ class PackedLayout(Layout):
 
     def convert(self, challenge: Values) -> Values:
         # The second row repeats the first.
-        return TRUE_PATHS.apply(challenge[: self.width])
+        codes = TRUE_PATHS.apply(challenge[: self.width])
+        return np.pad(codes, (0, self.key_plans[-1].parameters.degree - self.width))
 
     def decode(self, results: Sequence[int]) -> NDArray[np.float64]:
         return from_fixed(results, self.manifest.scale_bits, self.key_plans[-1].parameters.plain_modulus)
