@@ -1,26 +1,34 @@
-"""Circuits by name."""
+"""Circuits by name. Each is imported only when it is chosen."""
 
 from silentwood.circuits.circuit import Layout, Plan
 from silentwood.circuits.manifest import Manifest
 from silentwood.errors import InputError, MalformedError
 from silentwood.forest.model import Forest
 
-CIRCUITS = ("packed",)
+CIRCUITS = ("packed", "paper", "baseline", "baseline+b", "baseline+b+k")
 
 
 def compile_plan(forest: Forest, circuit: str = "packed") -> Plan:
     """Compile a forest. Raises `ModelError` if the circuit cannot hold it."""
     if circuit not in CIRCUITS:
         raise InputError(f"there is no circuit {circuit!r}: choose one of {', '.join(CIRCUITS)}")
-    from silentwood.circuits.packed.plan import PackedPlan
+    if circuit == "packed":
+        from silentwood.circuits.packed.plan import PackedPlan
 
-    return PackedPlan(forest)
+        return PackedPlan(forest)
+    from silentwood.circuits.paper.plan import PaperPlan
+
+    return PaperPlan(forest, circuit)
 
 
 def layout_for(manifest: Manifest) -> Layout:
     """The client's view of the circuit that a manifest names."""
     if manifest.circuit not in CIRCUITS:
         raise MalformedError("the manifest names a circuit that this release does not have")
-    from silentwood.circuits.packed.layout import PackedLayout
+    if manifest.circuit == "packed":
+        from silentwood.circuits.packed.layout import PackedLayout
 
-    return PackedLayout(manifest)
+        return PackedLayout(manifest)
+    from silentwood.circuits.paper.layout import PaperLayout
+
+    return PaperLayout(manifest)
