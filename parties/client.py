@@ -135,7 +135,7 @@ class Client:
 
 
 class Conversation(ABC):
-    """Send what `start` gives, then what `receive` gives for each message, until `done`. An error is final."""
+    """Send what `start` gives, then what `receive` gives for each message, until `done`. Errors are final."""
 
     def __init__(self, client: Client) -> None:
         self.done = False
@@ -154,7 +154,7 @@ class Conversation(ABC):
         try:
             parsed = framing.unseal(ServerMessage, message)
             body = parsed.WhichOneof("body")
-            if body == "refusal" and parsed.answers in (0, self._ours):
+            if body == "refusal":
                 raise self.refused(read_refusal(parsed.refusal))
             if body is None or body != expected:
                 raise MalformedError(

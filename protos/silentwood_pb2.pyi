@@ -187,6 +187,7 @@ class Refusal(_message.Message):
         REASON_OVER_BUDGET: _ClassVar[Refusal.Reason]
         REASON_UNAUTHENTICATED: _ClassVar[Refusal.Reason]
         REASON_IDLE: _ClassVar[Refusal.Reason]
+        REASON_DRAINING: _ClassVar[Refusal.Reason]
     REASON_INTERNAL: Refusal.Reason
     REASON_MALFORMED: Refusal.Reason
     REASON_STALE_MANIFEST: Refusal.Reason
@@ -195,6 +196,7 @@ class Refusal(_message.Message):
     REASON_OVER_BUDGET: Refusal.Reason
     REASON_UNAUTHENTICATED: Refusal.Reason
     REASON_IDLE: Refusal.Reason
+    REASON_DRAINING: Refusal.Reason
     REASON_FIELD_NUMBER: _ClassVar[int]
     DETAIL_FIELD_NUMBER: _ClassVar[int]
     reason: Refusal.Reason

@@ -18,6 +18,7 @@ STATUSES = {
     "over_budget": StatusCode.RESOURCE_EXHAUSTED,
     "unauthenticated": StatusCode.UNAUTHENTICATED,
     "idle": StatusCode.DEADLINE_EXCEEDED,
+    "draining": StatusCode.UNAVAILABLE,
 }
 
 # HTTP/2 starts a stream with a window of 64 KiB, which would cost a query many round trips.

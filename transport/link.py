@@ -29,7 +29,7 @@ RETRY_SECONDS = 60.0
 # An address that has never answered is more likely wrong than restarting.
 FIRST_RETRY_SECONDS = 2.0
 _BACKOFF_SECONDS = (0.05, 2.0)
-_TRANSIENT = ("unknown_keys", "busy", "idle")
+_TRANSIENT = ("unknown_keys", "busy", "idle", "draining")
 # How a stream ends when a server, or a proxy before it, goes away.
 _BROKEN = (
     grpc.StatusCode.UNAVAILABLE,

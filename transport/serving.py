@@ -1,6 +1,5 @@
 """`serve`: a forest on a port, with health, reflection and metrics. Options are checked before it binds."""
 
-import asyncio
 import logging
 import socket
 import threading
@@ -21,7 +20,7 @@ from silentwood.transport.contract import SERVER_OPTIONS, SERVICE
 from silentwood.transport.event_loop import in_background
 from silentwood.transport.limits import DRAIN_SECONDS, Limits, check_seconds
 from silentwood.transport.logs import log
-from silentwood.transport.security import Pem, server_credentials
+from silentwood.transport.security import Gate, Pem, server_credentials
 from silentwood.transport.servicer import Servicer
 
 _FLUSH_SECONDS = 0.5
@@ -115,12 +114,9 @@ class RunningServer:
 
     async def _stop(self, drain: float) -> None:
         await self._health.enter_graceful_shutdown()
-        stopping = asyncio.create_task(self._host.stop(drain))
-        # A health watcher never leaves, so wait for conversations alone.
-        while self._servicer.streams and not stopping.done():
-            await asyncio.wait([stopping], timeout=0.05)
+        # gRPC's own grace would also wait for health watchers, which never leave.
+        await self._servicer.streams.drain(drain)
         await self._host.stop(min(drain, _FLUSH_SECONDS))
-        await stopping
 
 
 def serve(
@@ -166,6 +162,7 @@ def serve(
         raise InputError("a budget is per authenticated client: give --tokens or --client-ca as well")
     check_seconds("the drain", drain, zero=True)
     limits = Limits(workers, queue, max_streams, idle_timeout, reply_timeout, pad_to)
+    Gate(tokens)  # Bad tokens are named before the model is compiled.
     _check_free(listen)
     server = Server(
         forest,

@@ -51,18 +51,28 @@ class Streams:
     def __init__(self, limit: int, grace: float) -> None:
         self.limit = limit
         self._grace = grace
+        self._draining = False
         self._open: set[Stream] = set()
 
     def __len__(self) -> int:
         return len(self._open)
 
     def admit(self, stream: Stream) -> None:
+        if self._draining:
+            raise RefusedError("draining", "it is shutting down")
         if len(self._open) >= self.limit and not self.shed():
             raise RefusedError("busy", f"it already has {self.limit} streams open")
         self._open.add(stream)
 
     def leave(self, stream: Stream) -> None:
         self._open.discard(stream)
+
+    async def drain(self, seconds: float) -> None:
+        """Admit no more, and wait up to `seconds` for those that are open."""
+        self._draining = True
+        deadline = time.monotonic() + seconds
+        while self._open and time.monotonic() < deadline:
+            await asyncio.sleep(0.05)
 
     def shed(self, *, holding_keys: bool = False) -> bool:
         """End the longest stall of the client with the most streams, if there is one."""

@@ -1,8 +1,7 @@
 """Both parties without encryption, for tests that need many queries.
 
 Ciphertexts are padded to their true sizes, so messages are framed and checked as they always are. Keys take
-three chunks instead of twenty. `python -m support.quick ADDRESS [STEP COUNT]` serves `forest()` that way, and
-kills itself the COUNT-th time that it reaches STEP.
+three chunks instead of twenty, given the fixture `small_keys`.
 """
 
 import os
@@ -128,30 +127,5 @@ def greeted(party, new=client):
     return fresh
 
 
-def _die_at(step, count):
-    """A step is a body and `received`, `partly received` or `answered`: computed, but not yet sent."""
-    from silentwood.protos.silentwood_pb2 import ClientMessage
-
-    accept, seen = Session.accept, Counter()
-
-    def reach(name):
-        seen[name] += 1
-        if name == step and seen[name] == count:
-            os.kill(os.getpid(), signal.SIGKILL)
-
-    def fatal_accept(session, message):
-        body, work = ClientMessage.FromString(message).WhichOneof("body"), accept(session, message)
-        reach(f"{body} {'received' if work else 'partly received'}")
-        return work and work._replace(run=lambda: (work.run(), reach(f"{body} answered"))[0])
-
-    Session.accept = fatal_accept
-
-
-if __name__ == "__main__":
-    terms.keys_size = keys_size
-    if len(sys.argv) > 2:
-        _die_at(sys.argv[2], int(sys.argv[3]))
-    running = serve(forest(), sys.argv[1])
-    print(running.address, flush=True)
-    sys.stdin.read()
-    running.close()
+def shrink_keys(monkeypatch):
+    monkeypatch.setattr(terms, "keys_size", keys_size)
