@@ -1,8 +1,11 @@
 """Splitting rows, fitting XGBoost or AdaBoost on them, and saving the result. A seed repeats all of it."""
 
+import json
 import os
+import re
 import secrets
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,7 +13,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from silentwood.errors import InputError
+
 Rows = NDArray[np.intp]
+
+SUFFIXES = {"xgboost": (".json", ".ubj"), "adaboost": (".skops",)}
 
 
 def split_rows(
@@ -32,17 +39,107 @@ def split_rows(
     return order[part == 0], order[part == 1], order[part == 2]
 
 
-def fit(rows: Any, labels: NDArray[Any], *, rounds: int, depth: int, seed: int) -> Any:
-    """An XGBoost classifier."""
+def fit_xgboost(
+    rows: Any,
+    labels: NDArray[Any],
+    *,
+    rounds: int,
+    depth: int,
+    seed: int,
+    classify: bool = True,
+    watch: Callable[[int], None] = lambda _: None,
+) -> Any:
+    """A Booster, with XGBoost's defaults for all else. `watch` hears how many rounds are done.
+
+    XGBoost numbers classes from 0, so other labels are kept in an attribute, where the loader finds them.
+    """
     import xgboost
 
-    return xgboost.XGBClassifier(n_estimators=rounds, max_depth=depth, random_state=seed).fit(rows, labels)
+    class Watcher(xgboost.callback.TrainingCallback):
+        def after_iteration(self, model: Any, epoch: int, evals_log: Any) -> bool:
+            watch(epoch + 1)
+            return False
+
+    wrapper: dict[str, Any] = {"_estimator_type": "classifier" if classify else "regressor"}
+    if classify:
+        classes, labels = np.unique(labels, return_inverse=True)
+        if classes.tolist() != list(range(len(classes))):
+            wrapper["classes_"] = classes.tolist()
+    model = (xgboost.XGBClassifier if classify else xgboost.XGBRegressor)(
+        n_estimators=rounds,
+        max_depth=depth,
+        random_state=seed,
+        enable_categorical=True,
+        callbacks=[Watcher()],
+    )
+    try:
+        booster = model.fit(rows, labels).get_booster()
+    except ValueError as error:
+        raise InputError(f"XGBoost cannot train on these rows: {first_line(error)}") from error
+    booster.set_attr(scikit_learn=json.dumps(wrapper))
+    return booster
+
+
+def fit_adaboost(rows: Any, labels: NDArray[Any], *, rounds: int, depth: int, seed: int) -> Any:
+    """An AdaBoostClassifier over decision trees."""
+    from sklearn.ensemble import AdaBoostClassifier
+    from sklearn.tree import DecisionTreeClassifier
+
+    model = AdaBoostClassifier(
+        DecisionTreeClassifier(max_depth=depth), n_estimators=rounds, random_state=seed
+    )
+    try:
+        return model.fit(rows, np.array(labels.tolist()))
+    except ValueError as error:
+        raise InputError(f"AdaBoost cannot train on these rows: {first_line(error)}") from error
+
+
+def first_line(error: Exception) -> str:
+    """A library's message, without XGBoost's time, source file and stack trace."""
+    return re.sub(r"^\[[\d:]+\] \S+:\d+: ", "", str(error).partition("\n")[0])
+
+
+def booster_of(model: Any) -> Any:
+    """The Booster of an XGBoost model, and None for any other."""
+    xgboost = sys.modules.get("xgboost")
+    if xgboost is None or not isinstance(model, xgboost.Booster | xgboost.XGBModel):
+        return None
+    return model if isinstance(model, xgboost.Booster) else model.get_booster()
+
+
+def library_of(model: Any) -> str:
+    return "adaboost" if booster_of(model) is None else "xgboost"
+
+
+def check_destination(path: Path, library: str, inputs: Sequence[Path] = ()) -> None:
+    """Refuse a path that a model cannot be saved to, or that leads to one of the `inputs`."""
+    for source in inputs:
+        if path.exists() and source.exists() and path.samefile(source):
+            raise InputError(f"the output {path} is the input {source}: name another file")
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"{path} cannot be written: name a file in a folder that exists")
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"{path} cannot be written: name a file in a folder that you may write to")
+    # XGBoost chooses its parser by the suffix.
+    if path.suffix not in SUFFIXES[library]:
+        raise InputError(
+            f"{path} is no name for an {library} model: end it in {' or '.join(SUFFIXES[library])}"
+        )
 
 
 def save(model: Any, path: Path) -> None:
-    """Write a model whole or not at all."""
+    """Write a model in its library's own format, whole or not at all."""
+    check_destination(path, library_of(model))
     with replacing(path) as draft:
-        model.save_model(draft)
+        if booster_of(model) is None:
+            import skops.io
+
+            skops.io.dump(model, draft)
+        else:
+            try:
+                model.save_model(draft)
+            except ValueError as error:
+                raise OSError(f"{path} could not be written: {first_line(error)}") from error
 
 
 @contextmanager
@@ -53,6 +150,9 @@ def replacing(path: Path) -> Iterator[Path]:
         yield draft
         with draft.open("rb+") as written:
             os.fsync(written.fileno())
+        if path.exists():
+            # A model is its owner's secret: one that was kept private stays so.
+            draft.chmod(path.stat().st_mode)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.errors import InputError
-from silentwood.forest.training import fit, replacing, save, split_rows
+from silentwood.forest.training import fit_xgboost, replacing, save, split_rows
 
 Part = tuple[NDArray[np.float32], NDArray[np.int64]]
 
@@ -106,7 +106,7 @@ class Benchmarks:
             path.parent.mkdir(parents=True, exist_ok=True)
             split = self.split(name, seed, validation)
             if intensity is None:
-                model = fit(*split.train, rounds=rounds, depth=depth, seed=seed)
+                model = fit_xgboost(*split.train, rounds=rounds, depth=depth, seed=seed)
             else:
                 from silentwood.clustering_api import cluster
 

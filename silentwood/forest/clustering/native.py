@@ -1,0 +1,89 @@
+"""A private copy of the model in its own library, which clustering reads and then writes into.
+
+The caller's object or file is never changed.
+"""
+
+import copy
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from silentwood.errors import ModelError
+from silentwood.forest.clustering import adaboost_model, xgboost_model
+from silentwood.forest.clustering.ensemble import Ensemble
+from silentwood.forest.loaders import skops
+from silentwood.forest.loading import MAX_FILE_BYTES, load
+from silentwood.forest.model import Forest
+from silentwood.forest.training import booster_of, first_line
+
+
+@dataclass(frozen=True, eq=False)
+class Native:
+    """`forest` is the model as it came, `marker` its missing value, and `dropped` counts rounds left out."""
+
+    model: Any
+    forest: Forest
+    marker: float | None = None
+    dropped: int = 0
+
+    def read(self) -> Ensemble:
+        booster = booster_of(self.model)
+        return (
+            adaboost_model.read(self.model)
+            if booster is None
+            else xgboost_model.read(booster, self.forest.base)
+        )
+
+    def write(self, ensemble: Ensemble) -> None:
+        booster = booster_of(self.model)
+        if booster is None:
+            adaboost_model.write(ensemble, self.model)
+        else:
+            xgboost_model.write(ensemble, booster)
+
+
+def open_native(source: Any, all_trees: bool, missing: float | None) -> Native:
+    """From a path or a fitted object. The result holds just the trees that the source predicts with."""
+    # This also vets a file, before any native code parses it.
+    forest = load(source, all_trees=all_trees, missing=missing)
+    from_file = isinstance(source, str | os.PathLike)
+    model = _from_file(Path(source)) if from_file else copy.deepcopy(source)
+    booster = booster_of(model)
+    if booster is None:
+        if not any(kind.__name__ == "AdaBoostClassifier" for kind in type(model).__mro__):
+            raise _unsupported(f"a {type(model).__name__}")
+        return Native(model, forest)
+
+    if missing is None:
+        missing = getattr(model, "missing", json.loads(booster.attr("scikit_learn") or "{}").get("missing"))
+    rounds = kept = booster.num_boosted_rounds()
+    if booster.attr("best_iteration") and not all_trees and (from_file or booster is not model):
+        kept = min(rounds, booster.best_iteration + 1)
+    if kept < rounds:
+        booster.load_model(booster[:kept].save_raw("ubj"))
+    # Without these, every way of loading the result predicts with the trees that were validated.
+    booster.set_attr(best_iteration=None, best_score=None)
+    return Native(model, forest, missing, rounds - kept)
+
+
+def _from_file(path: Path) -> Any:
+    data = path.read_bytes()
+    if data.startswith(b"PK"):
+        return skops.loads(data, MAX_FILE_BYTES)
+    if b"tree_sizes=" in data or b"end of trees" in data:
+        raise _unsupported("a LightGBM model")
+    import xgboost
+
+    try:
+        return xgboost.Booster(model_file=bytearray(data))
+    except (xgboost.core.XGBoostError, UnicodeDecodeError) as error:
+        raise ModelError(
+            f"XGBoost {xgboost.__version__} cannot load {path} ({first_line(error):.100}), so it cannot be "
+            "clustered: save it again as .json or .ubj with a current XGBoost, or serve it as it is"
+        ) from None
+
+
+def _unsupported(what: str) -> ModelError:
+    return ModelError(f"{what} cannot be clustered: give XGBoost or AdaBoostClassifier, or serve it as it is")
