@@ -1,9 +1,15 @@
-"""`silentwood serve` as a child process, which never outlives the `with` block that started it."""
+"""`silentwood serve` as a child process, which never outlives the `with` block that started it.
+
+The child runs this module, and stops when its stdin closes: so it ends even if its parent is killed.
+"""
 
 import os
+import runpy
+import signal
 import subprocess
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -52,20 +58,20 @@ def server_process(
 
     `prefix` is a command that execs the server, such as `nsenter ...`. `environment` adds to our own.
     """
-    serve = [sys.executable, "-m", "silentwood", "serve", os.fspath(model), "--listen", listen, *arguments]
+    serve = [sys.executable, "-P", "-m", __name__, "serve", os.fspath(model), "--listen", listen, *arguments]
     with tempfile.TemporaryDirectory(prefix="silentwood-") as folder, ThreadPoolExecutor(1) as reader:
         # A file, since a pipe that nobody reads would fill and stall the server.
         log_file = Path(folder, "serve.log")
         with log_file.open("wb") as log:
             process = subprocess.Popen(
                 [*prefix, *serve],
-                stdin=subprocess.DEVNULL,
+                stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
                 env={**os.environ, **(environment or {})},
                 text=True,
             )
-        assert process.stdout is not None
+        assert process.stdin and process.stdout
         try:
             try:
                 address = reader.submit(_address, process.stdout).result(timeout)
@@ -79,6 +85,7 @@ def server_process(
             yield ServerProcess(address, process, log_file)
         finally:
             _stop(process)
+            process.stdin.close()
             process.stdout.close()
 
 
@@ -95,3 +102,13 @@ def _stop(process: subprocess.Popen[str]) -> None:
     finally:
         process.kill()
         process.wait()
+
+
+def _stop_with_parent() -> None:
+    os.read(sys.stdin.fileno(), 1)
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
+if __name__ == "__main__":
+    threading.Thread(target=_stop_with_parent, daemon=True).start()
+    runpy.run_module("silentwood", run_name="__main__")

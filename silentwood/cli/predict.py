@@ -92,14 +92,14 @@ def _write_stats(log: TextIO, answer: Answer) -> None:
 def _progress(total: int) -> Iterator[Callable[[], None]]:
     """Count finished rows: in a bar on a terminal, and in a note if the job is cut short."""
     done = 0
-
-    def advance() -> None:
-        nonlocal done
-        done += 1
-        show()
-
     try:
         with _bar(total) as show:
+
+            def advance() -> None:
+                nonlocal done
+                done += 1
+                show()
+
             yield advance
     except (KeyboardInterrupt, SilentWoodError):
         if done:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 
 from silentwood.errors import InputError
 from silentwood.rows.columns import Columns, object_cells
@@ -36,6 +37,8 @@ def arrange(
     body = settle_empty_rows(body, len(first.cells), file, options.empty_rows, expected, note)
     body = without_total(body, file, expected, note)
     width = _width(first, is_header, body, file, expected)
+    if width == 1 and (gap := next((a.line for a, b in pairwise(body) if b.line > a.line + 1), None)):
+        note(f"{file}, line {gap + 1}: passing over blank lines; write NA for a row with no value")
     padded = ([*record.cells[:width], *[None] * (width - len(record.cells))] for record in [first, *body])
     top, *rows = padded
     names = tuple("" if cell is None else str(cell) for cell in top) if is_header else None
@@ -55,11 +58,8 @@ def _start(
 ) -> tuple[Record, bool]:
     """The first record below any title, and whether it is a header."""
     width = Counter(len(record.cells) for record in reversed(records)).most_common(1)[0][0]
-    shares = [expected.share_named(record.cells) for record in records]
-    # A title may mention a name too, so the fuller record wins a tie.
-    best = max(range(len(records)), key=lambda i: (shares[i], records[i].filled > width / 2))
-    if shares[best] > 0.5 and (shares[best] == 1 or any(map(is_word, records[best].cells))):
-        return records[best], True
+    if header := _named_header(records, width, expected):
+        return header, True
 
     def is_name(cell: object) -> bool:
         return is_word(cell) and trimmed(str(cell)) not in options.missing and not is_known(cell)
@@ -100,6 +100,18 @@ def _start(
             f"or {_HEADER_FIX}"
         )
     return first, False
+
+
+def _named_header(records: Sequence[Record], width: int, expected: Expectation) -> Record | None:
+    """The record with most of the expected names, if it has more than half of them."""
+    # A title may mention a name too, so the fuller record wins a tie.
+    best = max(records, key=lambda record: (expected.share_named(record.cells), record.filled > width / 2))
+    share = expected.share_named(best.cells)
+    if any(map(is_word, best.cells)):
+        return best if share > 0.5 else None
+    # Names that are numbers can turn up in a row by chance, so only the first numbers can be a header.
+    first = next((record for record in records if any(map(is_number, record.cells))), None)
+    return best if share == 1 and first in (best, None) else None
 
 
 def _counts_columns(first: Record, below: Sequence[Record], file: str) -> bool:

@@ -11,7 +11,7 @@ from silentwood.rows.options import Note
 from silentwood.rows.spelling import folded, is_number, is_word, trimmed
 from silentwood.rows.text import counted, listed, quoted
 
-_ID_OR_LABEL = re.compile(r"|(.*_)?id|index|unnamed:_\d+|_index_level_\d+_|labels?|target|class|y")
+_ID_OR_LABEL = re.compile(r"|id|index|unnamed:_\d+|_index_level_\d+_|labels?|target|class")
 
 
 def match(
@@ -79,11 +79,8 @@ def _by_position(
 ) -> list[int]:
     """The model's own columns. Spare ones go only if that leaves exactly the right number."""
     if len(candidates) > schema.columns:
-        unkept = [column for column in candidates if column not in kept]
-        unnamed = [column for column in unkept if not _is_id_or_label(columns, column)]
-        choices = [unkept, unnamed]
-        if columns.file and not any(feature.categories for feature in schema.features):
-            choices.append([column for column in unnamed if not _is_text(columns, column)])
+        choices = _narrowings(schema, columns, [column for column in candidates if column not in kept])
+        choices += _narrowings(schema, columns, candidates)
         candidates = next((choice for choice in choices if len(choice) == schema.columns), candidates)
     spare = columns.file is not None and len(candidates) > schema.columns
     fix = "name each one that is no feature with --ignore or --keep" if spare else ""
@@ -94,8 +91,24 @@ def _by_position(
     elif suspects := [column for column in candidates if _is_id_or_label(columns, column)]:
         note(f"the model has no feature names, so even {columns.title(suspects[0])} is taken as a feature")
     elif columns.file and columns.names:
-        note(f"the model has no feature names, so the columns of {columns.file} are taken by position")
+        first, last = columns.title(candidates[0]), columns.title(candidates[-1])
+        note(f"the model has no feature names, so it takes its features by position, from {first} to {last}")
     return candidates
+
+
+def _narrowings(schema: Schema, columns: Columns, candidates: list[int]) -> list[list[int]]:
+    """Ever fewer columns, as those go that are least like features."""
+    steps = [candidates, [column for column in candidates if not _is_id_or_label(columns, column)]]
+    if columns.file and not any(feature.categories for feature in schema.features):
+        steps.append([column for column in steps[-1] if not _is_text(columns, column)])
+    if columns.names:
+        # These names are also those of features, so they count only where an id and a label usually stand.
+        first, last = folded(columns.names[0]), folded(columns.names[-1])
+        ends = {len(columns.names) - 1} if last == "y" else set()
+        if first.endswith("_id") and len({*map(str, columns.cells[0])}) == columns.rows:
+            ends.add(0)
+        steps.append([column for column in steps[-1] if column not in ends])
+    return steps
 
 
 def _is_id_or_label(columns: Columns, column: int) -> bool:

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from decimal import Decimal
+from functools import cache
 from numbers import Real
 
 import numpy as np
@@ -24,8 +25,8 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 
 def decimal_mark(columns: Columns, numeric: Iterable[int], note: Note) -> str:
     """The decimal mark of these columns. `1,234` has two readings, so some other cell must settle it."""
-    if columns.options.decimal or columns.file is None:
-        return columns.options.decimal or "."
+    if columns.options.decimal:
+        return columns.options.decimal
     texts = {c: columns.cells[c].tolist() for c in numeric if columns.cells[c].dtype == object}
     has_commas = any(isinstance(cell, str) and "," in cell for cells in texts.values() for cell in cells)
     # Semicolons are the sign of a locale in which 1.234 is over a thousand.
@@ -52,10 +53,8 @@ def decimal_mark(columns: Columns, numeric: Iterable[int], note: Note) -> str:
         )
     if open_to and not shown:
         mark = min(open_to)
-        raise InputError(
-            f"{open_to[mark]}: the {_MARK_NAMES[mark]} could mark decimals or thousands; give --decimal . "
-            "or --decimal ,"
-        )
+        fix = "give --decimal . or --decimal ," if columns.file else "convert the text to numbers"
+        raise InputError(f"{open_to[mark]}: the {_MARK_NAMES[mark]} could mark decimals or thousands; {fix}")
     mark = next(iter(shown), ".")
     for other in open_to.keys() - {mark}:
         note(
@@ -75,17 +74,21 @@ def is_absent(cell: object) -> bool:
 
 def cell_number(cell: object, mark: str, missing: tuple[str, ...]) -> float | None:
     """The number in a cell: NaN if it is missing, and None if it holds something else."""
+    value = None
     if isinstance(cell, str):
-        return math.nan if cell.strip() in missing or spells_missing(cell) else number(cell, mark)
-    if is_absent(cell):
-        return math.nan
-    if not isinstance(cell, Real | Decimal | np.bool_):
-        return None
-    try:
-        value = float(cell)
-    except (OverflowError, ValueError):
-        return None
-    return math.nan if missing and f"{value:.17g}" in missing else value
+        value = math.nan if cell.strip() in missing or spells_missing(cell) else number(cell, mark)
+    elif is_absent(cell):
+        value = math.nan
+    elif isinstance(cell, Real | Decimal | np.bool_):
+        with suppress(OverflowError, ValueError):
+            value = float(cell)
+    return math.nan if value in _markers(missing, mark) else value
+
+
+@cache
+def _markers(missing: tuple[str, ...], mark: str) -> frozenset[float]:
+    """`--missing -9` covers -9.0 too."""
+    return frozenset(value for text in missing if (value := number(text, mark)) is not None)
 
 
 def column_numbers(columns: Columns, column: int, mark: str, note: Note, fix: str = "") -> Cells:

@@ -2,6 +2,8 @@
 
 import io
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from silentwood.errors import InputError
@@ -20,38 +22,53 @@ def sheet_records(
     content: bytes, file: str, sheet: str | None, expected: Expectation, note: Note
 ) -> list[Record]:
     """The rows of the sheet that is named, or else of the only one that can be meant, all equally wide."""
-    sheets = _sheets(content, file, sheet, formulas=False)
+    with _reading(file):
+        sheets = _saved_cells(content, file, sheet)
     title = _choose(sheets, file, expected, note)
     rows = sheets[title]
-    if any(cell.value is None for row in rows for cell in row):
-        _refuse_uncomputed(rows, _sheets(content, file, title, formulas=True)[title], file)
     width = max(map(len, rows), default=0)
     grid = [[*(cell.value for cell in row), *[None] * (width - len(row))] for row in rows]
+    if any(None in row for row in grid):
+        # Only a second, slower reading can tell an empty cell from a formula or from part of a merged one.
+        with _reading(file):
+            written = _workbook(content)[title]
+        _refuse_uncomputed(rows, written, file)
+        _fill_merged(grid, written)
     margin = next((i for i in range(width) if not all(is_blank(row[i]) for row in grid)), 0)
     # Empty columns to the left are a margin, unless the model needs them to make up its count.
     margin = min(margin, max(0, width - (expected.width or 0)))
     return [Record(line, row[margin:]) for line, row in enumerate(grid, 1)]
 
 
-def _sheets(content: bytes, file: str, title: str | None, formulas: bool) -> Sheets:
-    """The cells of the sheet with this title, or of every visible one."""
-    import openpyxl
-
-    sheets: Sheets = {}
+@contextmanager
+def _reading(file: str) -> Iterator[None]:
+    """A damaged archive fails in zipfile, zlib, the XML parser or openpyxl, each in its own way."""
     try:
         with warnings.catch_warnings():
             # openpyxl warns of styles and extensions, which have no bearing on values.
             warnings.simplefilter("ignore")
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=not formulas)
-            for sheet in book.worksheets:
-                if folded(sheet.title) == folded(title) if title else sheet.sheet_state == "visible":
-                    # Some writers state a size that cuts the sheet short.
-                    sheet.reset_dimensions()
-                    sheets[sheet.title] = list(sheet.iter_rows())
-    except (
-        Exception
-    ):  # A damaged archive fails in zipfile, zlib, the XML parser or openpyxl, each in its way.
+            yield
+    except InputError:
+        raise
+    except Exception:
         raise InputError(f"{file} is a zip archive but no readable xlsx; save it as xlsx or CSV") from None
+
+
+def _workbook(content: bytes, **options: bool) -> Any:
+    import openpyxl
+
+    return openpyxl.load_workbook(io.BytesIO(content), **options)
+
+
+def _saved_cells(content: bytes, file: str, title: str | None) -> Sheets:
+    """The cells of the sheet with this title, or of every visible one."""
+    book = _workbook(content, read_only=True, data_only=True)
+    sheets: Sheets = {}
+    for sheet in book.worksheets:
+        if folded(sheet.title) == folded(title) if title else sheet.sheet_state == "visible":
+            # Some writers state a size that cuts the sheet short.
+            sheet.reset_dimensions()
+            sheets[sheet.title] = list(sheet.iter_rows())
     if not sheets:
         raise InputError(f"{file} has no such sheet; give --sheet and one of {listed(book.sheetnames)}")
     return sheets
@@ -72,12 +89,21 @@ def _choose(sheets: Sheets, file: str, expected: Expectation, note: Note) -> str
     return fitting[0]
 
 
-def _refuse_uncomputed(values: list[tuple[Any, ...]], formulas: list[tuple[Any, ...]], file: str) -> None:
-    for value_row, formula_row in zip(values, formulas, strict=True):
-        for value, formula in zip(value_row, formula_row, strict=True):
+def _refuse_uncomputed(rows: list[tuple[Any, ...]], written: Any, file: str) -> None:
+    for line, row in enumerate(rows, 1):
+        for column, cell in enumerate(row, 1):
             # A formula that gave empty text is saved with the type "str".
-            if formula.data_type == "f" and value.value is None and value.data_type != "str":
+            if cell.value is None and cell.data_type != "str" and written.cell(line, column).data_type == "f":
                 raise InputError(
-                    f"{file}, line {formula.row}, column {formula.column_letter}: a formula with no saved "
-                    "value; open the workbook in a spreadsheet and save it again"
+                    f"{file}, line {line}, column {cell.column_letter}: a formula with no saved value; open "
+                    "the workbook in a spreadsheet and save it again"
                 )
+
+
+def _fill_merged(grid: list[list[Any]], written: Any) -> None:
+    """A cell that is merged down several rows is saved in the first alone, and shows for them all."""
+    for merged in written.merged_cells.ranges:
+        top, column = merged.min_row - 1, slice(merged.min_col - 1, merged.min_col)
+        for row in grid[top + 1 : merged.max_row]:
+            if any(cell is not None for cell in row):
+                row[column] = grid[top][column]

@@ -52,6 +52,14 @@ def test_a_margin_is_no_column(tmp_path):
     assert_array_equal(read(tmp_path, workbook(data=[[], [None, 1, 2]]), unnamed(2))[0], [[1, 2]])
 
 
+def test_a_cell_merged_down_counts_for_each_row(tmp_path):
+    book = openpyxl.load_workbook(io.BytesIO(workbook(data=[["Title"], ROWS[0], ["north", 1], [None, 2]])))
+    book.active.merge_cells("A1:B1")
+    book.active.merge_cells("A3:A4")
+    book.save(content := io.BytesIO())
+    assert_array_equal(read(tmp_path, content.getvalue(), SCHEMA)[0], [[1, 1], [2, 1]])
+
+
 def test_two_sheets_that_fit_need_a_choice(tmp_path):
     content = workbook(May=ROWS[:2], June=ROWS)
     with pytest.raises(InputError, match="--sheet and one of 'May', 'June'"):

@@ -102,6 +102,7 @@ def test_a_categorical_column_for_a_model_with_no_vocabulary():
         ([{"a": 1, "b": 2}, {"a": 1}], "row 1 has other keys"),
         ({"a": [1, 2], "b": [1]}, "same number of values"),
         ([[1, 2], [3, "x"]], "row 1, column 1: text where a number should be"),
+        ([[1, "1,500"]], "row 0, column 1: the comma could mark decimals or thousands"),
         ([[1, [2]]], "row 0, column 1: a list"),
         ([[1, 10**400]], "row 0, column 1"),
         (np.ones((1, 2), complex), "a complex"),

@@ -150,7 +150,7 @@ def test_a_message_does_not_show_the_cell(tmp_path):
         ("1.234;2\n", {"decimal": "."}, [[1.234, 2]]),
         ("0,1\n2,3\n", {"header": 0}, [[0, 1], [2, 3]]),
         ("0,1\n2,3\n", {"header": 1}, [[2, 3]]),
-        ("a,b\nunknown,-9\n1,-9.5\n", {"missing": ("unknown", "-9")}, [[NAN, NAN], [1, -9.5]]),
+        ("a,b\nunknown,-9.0\n1,-9.5\n", {"missing": ("unknown", "-9")}, [[NAN, NAN], [1, -9.5]]),
         ("1:2\n", {"delimiter": ":"}, [[1, 2]]),
         ("a,b,c\n1,2,3\n", {"ignore": ("B",)}, [[1, 3]]),
         ("1,2,3\n", {"ignore": ("1",)}, [[2, 3]]),
@@ -185,6 +185,8 @@ def test_a_bad_option_is_named(options):
         ("0,1\n0.5,2\n", [[0.5, 2]]),
         (",0,1\n0,0.5,2\n", [[0.5, 2]]),
         ("Patient ID,a,b,Target\n7,1,2,0\n", [[1, 2]]),
+        ("x,y,label\n1,2,0\n", [[1, 2]]),
+        ("a,b,y\n1,2,0\n", [[1, 2]]),
         ("a,b,diagnosis\n1,2,benign\n", [[1, 2]]),
         ("Results\na,b\n1,2\n", [[1, 2]]),
         (" 1.0e+00  2.5e+00\n-3.0e+00  inf\n", [[1, 2.5], [-3, np.inf]]),
@@ -200,6 +202,8 @@ def test_a_model_without_names_takes_columns_by_position(tmp_path, content, valu
     ("content", "said"),
     [
         ("a,b,c\n1,2,3\n", "has 3 columns and the model takes 2.*--ignore"),
+        ("x,y,outcome\n1,2,0\n", "has 3 columns"),
+        ("store_id,sales,outcome\n1,2,0\n1,3,1\n", "has 3 columns"),
         ("0,1\n2,3\n", "line 1: 0, 1, ... could be the header or a row"),
         ("x,2020\n1,2\n", "line 1, column 1: .* --header"),
         ("oops,2\n", "line 1, column 1"),
@@ -230,6 +234,11 @@ def test_names_that_differ_only_in_case_keep_their_own_columns(tmp_path):
 
 def test_names_may_be_numbers(tmp_path):
     assert_array_equal(read(tmp_path, "2021,2020\n1,2\n", named("2020", "2021"))[0], [[2, 1]])
+    assert_array_equal(read(tmp_path, "1,1\n1,0\n", named("0", "1"))[0], [[1, 1], [1, 0]])
+
+
+def test_a_blank_line_in_one_column_is_noted(tmp_path):
+    assert "line 3: passing over blank lines" in read(tmp_path, "x\n1\n\n2\n", named("x"))[1]
 
 
 @pytest.mark.parametrize(
@@ -242,7 +251,7 @@ def test_the_models_words_choose_the_code_page(tmp_path, encoding, cities):
 
 
 def test_a_guessed_code_page_does_not_make_a_category_unseen(tmp_path):
-    content, schema = "city,n\nОмск,1\n".encode("iso8859_5"), named("city", "n", city=("Омск",))
+    content, schema = "city,n\n Чита,1\n".encode("iso8859_5"), named("city", "n", city=("Чита",))
     with pytest.raises(InputError, match=r"line 2, column 'city'.*--encoding"):
         read(tmp_path, content, schema)
     assert_array_equal(read(tmp_path, content, schema, encoding="iso8859_5")[0], [[0, 1]])
