@@ -17,6 +17,8 @@ Scores = NDArray[np.float64]
 # Fixed point rounds each leaf, so scores that are equal in the native library arrive a little apart.
 # Scores this close are a tie. It is finer than a float32 can tell at 0.5.
 TIE = 2.0**-26
+# A forest's votes tie often, and through unlike leaves whose roundings do not cancel.
+_VOTE_TIE = 2.0**-22
 # The least distance that XGBoost keeps between two expectiles.
 EXPECTILE_GAP = 1e-6
 
@@ -65,7 +67,8 @@ def predict(schema: Schema, scores: Scores) -> NDArray[Any]:
     if schema.link == "multilabel":
         return (scores > TIE).astype(np.int64)
     if len(schema.classes) == schema.outputs:
-        chosen = (scores >= scores.max(axis=1, keepdims=True) - TIE).argmax(axis=1)
+        tie = _VOTE_TIE if schema.link == "identity" else TIE
+        chosen = (scores >= scores.max(axis=1, keepdims=True) - tie).argmax(axis=1)
     else:
         chosen = (scores[:, 0] > _BOUNDARIES.get(schema.link, TIE)).astype(np.intp)
     labels: NDArray[Any] = _label_array(schema.classes)[chosen]

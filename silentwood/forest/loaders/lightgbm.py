@@ -5,7 +5,6 @@ Treelite is no use here: it drops each node's kind of missing value, and so misr
 
 import math
 import re
-from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -114,20 +113,21 @@ def _tree(fields: dict[str, str], output: int) -> NativeTree:
     return NativeTree(left, right, splits + [Split(0, 0.0, False)] * len(leaves), values, output)
 
 
-def _split(feature: int, kind: int, threshold: float, sets: Sequence[frozenset[int]]) -> Split:
+def _split(feature: int, kind: int, threshold: float, sets: dict[float, frozenset[int]]) -> Split:
     if not kind & _CATEGORICAL:
         return Split(feature, threshold, bool(kind & _DEFAULT_LEFT), mode=kind >> 2 & 3)
-    if not 0 <= threshold < len(sets):
-        raise damaged("a categorical split has no categories")
-    return Split(feature, 0.0, False, sets[int(threshold)])
+    if threshold not in sets:
+        raise damaged("a categorical split has no categories of its own")
+    return Split(feature, 0.0, False, sets.pop(threshold))
 
 
-def _category_sets(fields: dict[str, str]) -> list[frozenset[int]]:
+def _category_sets(fields: dict[str, str]) -> dict[float, frozenset[int]]:
+    """By the number that a categorical split has in place of a threshold."""
     words = np.array([int(word) for word in fields.get("cat_threshold", "").split()], dtype="<u4")
     bounds = [int(bound) for bound in fields.get("cat_boundaries", "0").split()]
     if bounds != sorted(bounds) or (bounds[0], bounds[-1]) != (0, len(words)):
         raise damaged("a tree's category sets are cut short")
-    return [bitset_members(words[start:end]) for start, end in pairwise(bounds)]
+    return dict(enumerate(bitset_members(words[start:end]) for start, end in pairwise(bounds)))
 
 
 def _goes_left(split: Split, value: float) -> bool:

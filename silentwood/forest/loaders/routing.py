@@ -44,15 +44,18 @@ class Rule:
 
 def route(split: Split, feature: Feature, rule: Rule) -> tuple[tuple[int, ...], bool]:
     """The split's cuts, and whether a missing value takes the library's left branch."""
+    ends = _run_ends(split, rule)
+    absent = 0.0 if rule.sparse_zeros else math.nan
     if feature.categories is None:
-        absent = 0.0
-        probes = [(order_key(value), value) for value in _run_ends(split, rule)]
+        probes = [(order_key(value), value) for value in ends]
     else:
-        unseen = len(feature.categories)
-        values = [*range(unseen), math.nan if rule.unseen_missing else unseen]
-        absent = values[feature.categories.index(0) if 0 in feature.categories else unseen]
-        probes = [(order_key(code), value) for code, value in enumerate(values)]
-    probes = [(MISSING, math.nan), (ABSENT, absent if rule.sparse_zeros else math.nan), *probes]
+        count = len(feature.categories)
+        unseen = math.nan if rule.unseen_missing else count
+        codes = sorted({math.floor(end) for end in (*ends, count - 1) if 0 <= end < count})
+        probes = [*((order_key(code), code) for code in codes), (order_key(count), unseen)]
+        if rule.sparse_zeros:
+            absent = feature.categories.index(0) if 0 in feature.categories else unseen
+    probes = [(MISSING, math.nan), (ABSENT, absent), *probes]
     sides = [rule.goes_left(split, value) for _, value in probes]
     cuts = tuple(probes[index][0] for index in range(len(probes) - 1) if sides[index] != sides[index + 1])
     return cuts, sides[0]

@@ -97,7 +97,7 @@ def _with_link(schema: Schema, model: Any) -> Schema:
 def _tree(estimator: Any) -> NativeTree:
     """With a row of targets, or of shares of the classes, for each node."""
     tree = estimator.tree_
-    # The arrays are views of `node_count` nodes, whether or not so many are there.
+    # The arrays are unchecked views of `node_count` nodes.
     if not 0 < tree.node_count <= tree.capacity:
         raise damaged("a tree is not of the size that it declares")
     defaults = tree.missing_go_to_left.astype(bool).tolist()

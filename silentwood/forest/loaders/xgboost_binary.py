@@ -3,6 +3,7 @@
 Treelite's reader of this format believes every length and child, and drops the best iteration.
 """
 
+import re
 import struct
 from typing import Any
 
@@ -17,12 +18,12 @@ _TREE = struct.Struct("<ii12xi124x")
 _COUNT = struct.Struct("<Q")
 _NODE = np.dtype([("parent", "<i4"), ("left", "<i4"), ("right", "<i4"), ("test", "<u4"), ("value", "<f4")])
 _STATISTICS_SIZE = 16
+_NAMES = re.compile(rb".\0{7}\w+:\w+.\0{7}(gbtree|dart|gblinear)", re.S)
 
 
 def recognises(data: bytes) -> bool:
     """The format has no signature, but an objective and a booster are named at a fixed place."""
-    names = data.removeprefix(_MAGIC)[_LEARNER.size : _LEARNER.size + 80]
-    return names[1:8] == bytes(7) and any(name in names for name in (b"gbtree", b"dart", b"gblinear"))
+    return bool(_NAMES.match(data, _LEARNER.size + len(_MAGIC) * data.startswith(_MAGIC)))
 
 
 def loads(data: bytes) -> dict[str, Any]:

@@ -107,6 +107,8 @@ def _vector_leaves(tree: Any, fields: dict[str, list[int]], width: int) -> dict[
     left, right = np.array(fields["left_children"]), np.array(fields["right_children"])
     table = np.array(tree.get("leaf_weights") or tree["base_weights"], dtype=float).reshape(-1, width)
     leaves = left < 0
+    if len(table) < leaves.sum():
+        raise damaged("a tree has more leaves than leaf weights")
     weights = table[right[leaves] if tree.get("leaf_weights") else leaves]
     right[leaves] = np.arange(len(weights))
     return {
