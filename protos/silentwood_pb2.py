@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"silentwood/protos/silentwood.proto\x12\rsilentwood.v1\"\x91\x02\n\rClientMessage\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\x0e\n\x06\x66light\x18\x02 \x01(\x06\x12\x0f\n\x07\x61nswers\x18\x03 \x01(\x06\x12%\n\x05hello\x18\x04 \x01(\x0b\x32\x14.silentwood.v1.HelloH\x00\x12-\n\x04keys\x18\x05 \x01(\x0b\x32\x1d.silentwood.v1.EvaluationKeysH\x00\x12%\n\x05query\x18\x06 \x01(\x0b\x32\x14.silentwood.v1.QueryH\x00\x12%\n\x05reply\x18\x07 \x01(\x0b\x32\x14.silentwood.v1.ReplyH\x00\x12\x15\n\x08\x63hecksum\x18\x0f \x01(\x07H\x01\x88\x01\x01\x42\x06\n\x04\x62odyB\x0b\n\t_checksum\"\xce\x02\n\rServerMessage\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\x0e\n\x06\x66light\x18\x02 \x01(\x06\x12\x0f\n\x07\x61nswers\x18\x03 \x01(\x06\x12+\n\x08manifest\x18\x04 \x01(\x0b\x32\x17.silentwood.v1.ManifestH\x00\x12/\n\x08\x61\x63\x63\x65pted\x18\x05 \x01(\x0b\x32\x1b.silentwood.v1.KeysAcceptedH\x00\x12-\n\tchallenge\x18\x06 \x01(\x0b\x32\x18.silentwood.v1.ChallengeH\x00\x12\'\n\x06result\x18\x07 \x01(\x0b\x32\x15.silentwood.v1.ResultH\x00\x12)\n\x07refusal\x18\x08 \x01(\x0b\x32\x16.silentwood.v1.RefusalH\x00\x12\x15\n\x08\x63hecksum\x18\x0f \x01(\x07H\x01\x88\x01\x01\x42\x06\n\x04\x62odyB\x0b\n\t_checksum\"3\n\x05\x43hunk\x12\x0c\n\x04size\x18\x01 \x01(\x04\x12\x0e\n\x06offset\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\"\x07\n\x05Hello\"\x8c\x01\n\x08Manifest\x12%\n\x06schema\x18\x01 \x01(\x0b\x32\x15.silentwood.v1.Schema\x12\x0f\n\x07\x63ircuit\x18\x02 \x01(\t\x12\x12\n\nscale_bits\x18\x03 \x01(\x11\x12\x0e\n\x06\x62locks\x18\x04 \x01(\r\x12\x12\n\nrepetition\x18\x05 \x01(\r\x12\x10\n\x08revision\x18\x06 \x01(\t\"\xbb\x01\n\x06Schema\x12(\n\x08\x66\x65\x61tures\x18\x01 \x03(\x0b\x32\x16.silentwood.v1.Feature\x12\x0f\n\x07\x63olumns\x18\x02 \x01(\r\x12\r\n\x05named\x18\x03 \x01(\x08\x12\x0f\n\x07outputs\x18\x04 \x01(\r\x12\x0c\n\x04link\x18\x05 \x01(\t\x12\x12\n\nlink_scale\x18\x06 \x01(\x01\x12&\n\x07\x63lasses\x18\x07 \x01(\x0b\x32\x15.silentwood.v1.Labels\x12\x0c\n\x04\x62its\x18\x08 \x01(\r\"\x88\x01\n\x07\x46\x65\x61ture\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06\x63olumn\x18\x02 \x01(\r\x12)\n\ncategories\x18\x03 \x01(\x0b\x32\x15.silentwood.v1.Labels\x12\x10\n\x03low\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\x04high\x18\x05 \x01(\x01H\x01\x88\x01\x01\x42\x06\n\x04_lowB\x07\n\x05_high\".\n\x06Labels\x12$\n\x06labels\x18\x01 \x03(\x0b\x32\x14.silentwood.v1.Label\"d\n\x05Label\x12\x0e\n\x04text\x18\x01 \x01(\tH\x00\x12\x11\n\x07integer\x18\x02 \x01(\x12H\x00\x12\x0e\n\x04real\x18\x03 \x01(\x01H\x00\x12\x0e\n\x04\x66lag\x18\x04 \x01(\x08H\x00\x12\x0f\n\x05large\x18\x05 \x01(\x04H\x00\x42\x07\n\x05value\"N\n\x0e\x45valuationKeys\x12\x17\n\x0fmanifest_digest\x18\x01 \x01(\x0c\x12#\n\x05\x63hunk\x18\x02 \x01(\x0b\x32\x14.silentwood.v1.Chunk\"\"\n\x0cKeysAccepted\x12\x12\n\nkey_digest\x18\x01 \x01(\x0c\"Y\n\x05Query\x12\x17\n\x0fmanifest_digest\x18\x01 \x01(\x0c\x12\x12\n\nkey_digest\x18\x02 \x01(\x0c\x12#\n\x05\x63hunk\x18\x03 \x01(\x0b\x32\x14.silentwood.v1.Chunk\"0\n\tChallenge\x12#\n\x05\x63hunk\x18\x01 \x01(\x0b\x32\x14.silentwood.v1.Chunk\",\n\x05Reply\x12#\n\x05\x63hunk\x18\x01 \x01(\x0b\x32\x14.silentwood.v1.Chunk\"-\n\x06Result\x12#\n\x05\x63hunk\x18\x01 \x01(\x0b\x32\x14.silentwood.v1.Chunk\"\x9d\x02\n\x07Refusal\x12-\n\x06reason\x18\x01 \x01(\x0e\x32\x1d.silentwood.v1.Refusal.Reason\x12\x0e\n\x06\x64\x65tail\x18\x02 \x01(\t\"\xd2\x01\n\x06Reason\x12\x13\n\x0fREASON_INTERNAL\x10\x00\x12\x14\n\x10REASON_MALFORMED\x10\x01\x12\x19\n\x15REASON_STALE_MANIFEST\x10\x02\x12\x17\n\x13REASON_UNKNOWN_KEYS\x10\x03\x12\x0f\n\x0bREASON_BUSY\x10\x04\x12\x16\n\x12REASON_OVER_BUDGET\x10\x05\x12\x1a\n\x16REASON_UNAUTHENTICATED\x10\x06\x12\x0f\n\x0bREASON_IDLE\x10\x07\x12\x13\n\x0fREASON_DRAINING\x10\x08\x32W\n\tInference\x12J\n\x08\x43onverse\x12\x1c.silentwood.v1.ClientMessage\x1a\x1c.silentwood.v1.ServerMessage(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"silentwood/protos/silentwood.proto\x12\rsilentwood.v1\"\xa2\x02\n\rClientMessage\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\x0e\n\x06\x66light\x18\x02 \x01(\x06\x12\x14\n\x07\x61nswers\x18\x03 \x01(\x06H\x01\x88\x01\x01\x12%\n\x05hello\x18\x04 \x01(\x0b\x32\x14.silentwood.v1.HelloH\x00\x12-\n\x04keys\x18\x05 \x01(\x0b\x32\x1d.silentwood.v1.EvaluationKeysH\x00\x12%\n\x05query\x18\x06 \x01(\x0b\x32\x14.silentwood.v1.QueryH\x00\x12%\n\x05reply\x18\x07 \x01(\x0b\x32\x14.silentwood.v1.ReplyH\x00\x12\x15\n\x08\x63hecksum\x18\x0f \x01(\x07H\x02\x88\x01\x01\x42\x06\n\x04\x62odyB\n\n\x08_answersB\x0b\n\t_checksum\"\xdf\x02\n\rServerMessage\x12\x0f\n\x07version\x18\x01 \x01(\r\x12\x0e\n\x06\x66light\x18\x02 \x01(\x06\x12\x14\n\x07\x61nswers\x18\x03 \x01(\x06H\x01\x88\x01\x01\x12+\n\x08manifest\x18\x04 \x01(\x0b\x32\x17.silentwood.v1.ManifestH\x00\x12/\n\x08\x61\x63\x63\x65pted\x18\x05 \x01(\x0b\x32\x1b.silentwood.v1.KeysAcceptedH\x00\x12-\n\tchallenge\x18\x06 \x01(\x0b\x32\x18.silentwood.v1.ChallengeH\x00\x12\'\n\x06result\x18\x07 \x01(\x0b\x32\x15.silentwood.v1.ResultH\x00\x12)\n\x07refusal\x18\x08 \x01(\x0b\x32\x16.silentwood.v1.RefusalH\x00\x12\x15\n\x08\x63hecksum\x18\x0f \x01(\x07H\x02\x88\x01\x01\x42\x06\n\x04\x62odyB\n\n\x08_answersB\x0b\n\t_checksum\"3\n\x05\x43hunk\x12\x0c\n\x04size\x18\x01 \x01(\x04\x12\x0e\n\x06offset\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\"\x07\n\x05Hello\"\x8c\x01\n\x08Manifest\x12%\n\x06schema\x18\x01 \x01(\x0b\x32\x15.silentwood.v1.Schema\x12\x0f\n\x07\x63ircuit\x18\x02 \x01(\t\x12\x12\n\nscale_bits\x18\x03 \x01(\x11\x12\x0e\n\x06\x62locks\x18\x04 \x01(\r\x12\x12\n\nrepetition\x18\x05 \x01(\r\x12\x10\n\x08revision\x18\x06 \x01(\t\"\xbb\x01\n\x06Schema\x12(\n\x08\x66\x65\x61tures\x18\x01 \x03(\x0b\x32\x16.silentwood.v1.Feature\x12\x0f\n\x07\x63olumns\x18\x02 \x01(\r\x12\r\n\x05named\x18\x03 \x01(\x08\x12\x0f\n\x07outputs\x18\x04 \x01(\r\x12\x0c\n\x04link\x18\x05 \x01(\t\x12\x12\n\nlink_scale\x18\x06 \x01(\x01\x12&\n\x07\x63lasses\x18\x07 \x01(\x0b\x32\x15.silentwood.v1.Labels\x12\x0c\n\x04\x62its\x18\x08 \x01(\r\"\x88\x01\n\x07\x46\x65\x61ture\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06\x63olumn\x18\x02 \x01(\r\x12)\n\ncategories\x18\x03 \x01(\x0b\x32\x15.silentwood.v1.Labels\x12\x10\n\x03low\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\x04high\x18\x05 \x01(\x01H\x01\x88\x01\x01\x42\x06\n\x04_lowB\x07\n\x05_high\".\n\x06Labels\x12$\n\x06labels\x18\x01 \x03(\x0b\x32\x14.silentwood.v1.Label\"d\n\x05Label\x12\x0e\n\x04text\x18\x01 \x01(\tH\x00\x12\x11\n\x07integer\x18\x02 \x01(\x12H\x00\x12\x0e\n\x04real\x18\x03 \x01(\x01H\x00\x12\x0e\n\x04\x66lag\x18\x04 \x01(\x08H\x00\x12\x0f\n\x05large\x18\x05 \x01(\x04H\x00\x42\x07\n\x05value\"N\n\x0e\x45valuationKeys\x12\x17\n\x0fmanifest_digest\x18\x01 \x01(\x0c\x12#\n\x05\x63hunk\x18\x02 \x01(\x0b\x32\x14.silentwood.v1.Chunk\"\"\n\x0cKeysAccepted\x12\x12\n\nkey_digest\x18\x01 \x01(\x0c\"Y\n\x05Query\x12\x17\n\x0fmanifest_digest\x18\x01 \x01(\x0c\x12\x12\n\nkey_digest\x18\x02 \x01(\x0c\x12#\n\x05\x63hunk\x18\x03 \x01(\x0b\x32\x14.silentwood.v1.Chunk\"0\n\tChallenge\x12#\n\x05\x63hunk\x18\x01 \x01(\x0b\x32\x14.silentwood.v1.Chunk\",\n\x05Reply\x12#\n\x05\x63hunk\x18\x01 \x01(\x0b\x32\x14.silentwood.v1.Chunk\"-\n\x06Result\x12#\n\x05\x63hunk\x18\x01 \x01(\x0b\x32\x14.silentwood.v1.Chunk\"\x9d\x02\n\x07Refusal\x12-\n\x06reason\x18\x01 \x01(\x0e\x32\x1d.silentwood.v1.Refusal.Reason\x12\x0e\n\x06\x64\x65tail\x18\x02 \x01(\t\"\xd2\x01\n\x06Reason\x12\x13\n\x0fREASON_INTERNAL\x10\x00\x12\x14\n\x10REASON_MALFORMED\x10\x01\x12\x19\n\x15REASON_STALE_MANIFEST\x10\x02\x12\x17\n\x13REASON_UNKNOWN_KEYS\x10\x03\x12\x0f\n\x0bREASON_BUSY\x10\x04\x12\x16\n\x12REASON_OVER_BUDGET\x10\x05\x12\x1a\n\x16REASON_UNAUTHENTICATED\x10\x06\x12\x0f\n\x0bREASON_IDLE\x10\x07\x12\x13\n\x0fREASON_DRAINING\x10\x08\x32W\n\tInference\x12J\n\x08\x43onverse\x12\x1c.silentwood.v1.ClientMessage\x1a\x1c.silentwood.v1.ServerMessage(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -32,39 +32,39 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'silentwood.protos.silentwoo
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_CLIENTMESSAGE']._serialized_start=54
-  _globals['_CLIENTMESSAGE']._serialized_end=327
-  _globals['_SERVERMESSAGE']._serialized_start=330
-  _globals['_SERVERMESSAGE']._serialized_end=664
-  _globals['_CHUNK']._serialized_start=666
-  _globals['_CHUNK']._serialized_end=717
-  _globals['_HELLO']._serialized_start=719
-  _globals['_HELLO']._serialized_end=726
-  _globals['_MANIFEST']._serialized_start=729
-  _globals['_MANIFEST']._serialized_end=869
-  _globals['_SCHEMA']._serialized_start=872
-  _globals['_SCHEMA']._serialized_end=1059
-  _globals['_FEATURE']._serialized_start=1062
-  _globals['_FEATURE']._serialized_end=1198
-  _globals['_LABELS']._serialized_start=1200
-  _globals['_LABELS']._serialized_end=1246
-  _globals['_LABEL']._serialized_start=1248
-  _globals['_LABEL']._serialized_end=1348
-  _globals['_EVALUATIONKEYS']._serialized_start=1350
-  _globals['_EVALUATIONKEYS']._serialized_end=1428
-  _globals['_KEYSACCEPTED']._serialized_start=1430
-  _globals['_KEYSACCEPTED']._serialized_end=1464
-  _globals['_QUERY']._serialized_start=1466
-  _globals['_QUERY']._serialized_end=1555
-  _globals['_CHALLENGE']._serialized_start=1557
-  _globals['_CHALLENGE']._serialized_end=1605
-  _globals['_REPLY']._serialized_start=1607
-  _globals['_REPLY']._serialized_end=1651
-  _globals['_RESULT']._serialized_start=1653
-  _globals['_RESULT']._serialized_end=1698
-  _globals['_REFUSAL']._serialized_start=1701
-  _globals['_REFUSAL']._serialized_end=1986
-  _globals['_REFUSAL_REASON']._serialized_start=1776
-  _globals['_REFUSAL_REASON']._serialized_end=1986
-  _globals['_INFERENCE']._serialized_start=1988
-  _globals['_INFERENCE']._serialized_end=2075
+  _globals['_CLIENTMESSAGE']._serialized_end=344
+  _globals['_SERVERMESSAGE']._serialized_start=347
+  _globals['_SERVERMESSAGE']._serialized_end=698
+  _globals['_CHUNK']._serialized_start=700
+  _globals['_CHUNK']._serialized_end=751
+  _globals['_HELLO']._serialized_start=753
+  _globals['_HELLO']._serialized_end=760
+  _globals['_MANIFEST']._serialized_start=763
+  _globals['_MANIFEST']._serialized_end=903
+  _globals['_SCHEMA']._serialized_start=906
+  _globals['_SCHEMA']._serialized_end=1093
+  _globals['_FEATURE']._serialized_start=1096
+  _globals['_FEATURE']._serialized_end=1232
+  _globals['_LABELS']._serialized_start=1234
+  _globals['_LABELS']._serialized_end=1280
+  _globals['_LABEL']._serialized_start=1282
+  _globals['_LABEL']._serialized_end=1382
+  _globals['_EVALUATIONKEYS']._serialized_start=1384
+  _globals['_EVALUATIONKEYS']._serialized_end=1462
+  _globals['_KEYSACCEPTED']._serialized_start=1464
+  _globals['_KEYSACCEPTED']._serialized_end=1498
+  _globals['_QUERY']._serialized_start=1500
+  _globals['_QUERY']._serialized_end=1589
+  _globals['_CHALLENGE']._serialized_start=1591
+  _globals['_CHALLENGE']._serialized_end=1639
+  _globals['_REPLY']._serialized_start=1641
+  _globals['_REPLY']._serialized_end=1685
+  _globals['_RESULT']._serialized_start=1687
+  _globals['_RESULT']._serialized_end=1732
+  _globals['_REFUSAL']._serialized_start=1735
+  _globals['_REFUSAL']._serialized_end=2020
+  _globals['_REFUSAL_REASON']._serialized_start=1810
+  _globals['_REFUSAL_REASON']._serialized_end=2020
+  _globals['_INFERENCE']._serialized_start=2022
+  _globals['_INFERENCE']._serialized_end=2109
 # @@protoc_insertion_point(module_scope)

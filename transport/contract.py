@@ -21,7 +21,7 @@ STATUSES = {
     "draining": StatusCode.UNAVAILABLE,
 }
 
-# HTTP/2 starts a stream with a window of 64 KiB, which would cost a query many round trips.
+# A whole query must fit a stream's first window: HTTP/2's 64 KiB would cost it many round trips.
 _WINDOW_BYTES = 4 << 20
 _BOTH = [
     ("grpc.http2.lookahead_bytes", _WINDOW_BYTES),

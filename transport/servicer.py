@@ -156,7 +156,7 @@ class Servicer:
                     work = session.accept(message)
                 except RefusedError as error:
                     if error.reason == "busy":
-                        self.streams.shed(holding_keys=True)
+                        self.streams.shed(lambda other: other.session.state != "open")  # It holds keys.
                     raise
                 if work is None:
                     continue

@@ -90,9 +90,9 @@ class RunningServer:
             log(logging.INFO, "stopped")
 
     async def _start(self, address: Address, credentials: grpc.ServerCredentials | None) -> int:
-        # Past the servicer's own limit there is room for refusals and health checks.
-        ceiling = 4 * self._servicer.streams.limit + 64
-        self._host = grpc.aio.server(options=SERVER_OPTIONS, maximum_concurrent_rpcs=ceiling)
+        # For each connection. A limit on the whole server would let idle health watchers shut everyone out.
+        ceiling = ("grpc.max_concurrent_streams", 2 * self._servicer.streams.limit + 16)
+        self._host = grpc.aio.server(options=[*SERVER_OPTIONS, ceiling])
         self._servicer.add_to(self._host)
         self._health = health.aio.HealthServicer()
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._host)

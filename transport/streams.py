@@ -6,7 +6,7 @@ When room runs out, a stream whose client has stalled gives way to the newcomer.
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from silentwood.parties.errors import RefusedError
@@ -46,7 +46,10 @@ class Stream:
 
 
 class Streams:
-    """At most `limit` streams. One counts as stalled once it has waited `grace` seconds for a message."""
+    """At most `limit` streams, and half of that for one authenticated client.
+
+    A stream counts as stalled once it has waited `grace` seconds for a message.
+    """
 
     def __init__(self, limit: int, grace: float) -> None:
         self.limit = limit
@@ -60,6 +63,10 @@ class Streams:
     def admit(self, stream: Stream) -> None:
         if self._draining:
             raise RefusedError("draining", "it is shutting down")
+        share = max(1, self.limit // 2)
+        own = sum(other.client == stream.client for other in self._open) if stream.client else 0
+        if own >= share and not self.shed(lambda other: other.client == stream.client):
+            raise RefusedError("busy", f"this client already has {share} streams open")
         if len(self._open) >= self.limit and not self.shed():
             raise RefusedError("busy", f"it already has {self.limit} streams open")
         self._open.add(stream)
@@ -74,7 +81,7 @@ class Streams:
         while self._open and time.monotonic() < deadline:
             await asyncio.sleep(0.05)
 
-    def shed(self, *, holding_keys: bool = False) -> bool:
+    def shed(self, eligible: Callable[[Stream], bool] = lambda _: True) -> bool:
         """End the longest stall of the client with the most streams, if there is one."""
         now = time.monotonic()
         counts = Counter(stream.client for stream in self._open)
@@ -83,7 +90,7 @@ class Streams:
             for stream in self._open
             if stream.waiting_since is not None
             and now - stream.waiting_since >= self._grace
-            and not (holding_keys and stream.session.state == "open")
+            and eligible(stream)
         }
         if stalled:
             victim = max(stalled, key=stalled.__getitem__)

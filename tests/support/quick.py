@@ -4,11 +4,6 @@ Ciphertexts are padded to their true sizes, so messages are framed and checked a
 three chunks instead of twenty, given the fixture `small_keys`.
 """
 
-import os
-import signal
-import sys
-from collections import Counter
-
 import numpy as np
 
 import silentwood
@@ -18,7 +13,6 @@ from silentwood.forest.keys import order_keys
 from silentwood.forest.model import LEAF, Forest, Tree
 from silentwood.forest.schema import Feature, Schema
 from silentwood.parties import Client, Server, terms
-from silentwood.parties.server import Session
 
 KEY_BYTES = 1_100_000
 KEY_MEMORY = 1_000_000

@@ -1,0 +1,73 @@
+"""Streams driven by hand, and a view of a server in this process."""
+
+import queue
+import threading
+import time
+from contextlib import suppress
+
+import grpc
+
+from silentwood.transport.contract import METHOD, SERVICE
+
+
+def until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.01)
+
+
+def metric(server, name, **labels):
+    return server._servicer.metrics.registry.get_sample_value(f"silentwood_{name}", labels) or 0
+
+
+class RawStream:
+    def __init__(self, channel, metadata=()):
+        self._outbox = queue.SimpleQueue()
+        self.call = channel.stream_stream(f"/{SERVICE}/{METHOD}")(iter(self._outbox.get, None), 90, metadata)
+        self.call.add_done_callback(lambda _: self._outbox.put(None))
+
+    def send(self, messages):
+        for message in messages:
+            self._outbox.put(message)
+        return self
+
+    def status(self):
+        with suppress(grpc.RpcError):
+            list(self.call)
+        return self.call.code()
+
+
+def stall(channel, client, row, state, metadata=()):
+    """A stream that goes quiet in a state of the server's. The row must take several chunks for `query`."""
+    stream = RawStream(channel, metadata)
+    if state == "open":
+        return stream
+    query = client.ask(row, upload=True)
+    flight = list(query.start())
+    if state == "keys":
+        return stream.send(flight[:1])
+    flight = list(query.receive(next(stream.send(flight).call)))
+    if state == "query":
+        stream.send(flight[:1])
+    elif state == "challenged":
+        next(stream.send(flight).call)
+    return stream
+
+
+class Held:
+    """Makes a server's first rounds wait, after they have begun, until `go` is set."""
+
+    def __init__(self, server):
+        self.go, self.begun, self.completed = threading.Event(), 0, 0
+        program = server._servicer._server.program
+        begin = program.begin
+
+        def held(*arguments):
+            self.begun += 1
+            assert self.go.wait(90)
+            outcome = begin(*arguments)
+            self.completed += 1
+            return outcome
+
+        program.begin = held
