@@ -21,6 +21,7 @@ from silentwood.circuits.paths import Comparison
 from silentwood.circuits.watch import Watch
 from silentwood.fhe.backend import AnyEvaluator, Prepared, Weights
 from silentwood.fhe.parameters import SWAP
+from silentwood.forest.keys import ABSENT
 
 # Dividing by it here would cost noise, so a later plaintext does.
 TRUE = math.factorial(WEIGHT)
@@ -59,6 +60,11 @@ class Placement:
             [weights(group, first) for first in range(0, count, _PASSES_AT_ONCE)]
             for group, count in enumerate(counts.tolist())
         ]
+
+
+def tests_presence(comparison: Comparison) -> bool:
+    """Whether it only finds a missing value. The paper has no such test, so even lone trees share these."""
+    return comparison.cut <= ABSENT
 
 
 def most_on_one_feature(comparisons: Sequence[Comparison]) -> int:

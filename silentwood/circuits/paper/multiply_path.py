@@ -7,13 +7,12 @@ products, and paths share the products over their common prefix.
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from silentwood.circuits.circuit import Program
-from silentwood.circuits.paper.comparing import TRUE, Comparator, Compared, Placement
+from silentwood.circuits.paper.comparing import TRUE, Comparator, Placement, tests_presence
 from silentwood.circuits.paper.holding import Held
 from silentwood.circuits.paper.layout import PaperLayout
 from silentwood.circuits.paper.variants import LEAF_LEVEL, MAX_LAYERS, multiply_path_levels
@@ -33,70 +32,73 @@ class Split(NamedTuple):
     right: "Split | Values"
 
 
-@dataclass(frozen=True, eq=False)
-class Factored:
+class Factored(NamedTuple):
     """A tree whose longest path takes `layers` of products."""
 
     root: Split
     output: int
     layers: int
-    uses: Counter[int]
+
+
+def _layers(tree: Tree) -> int:
+    """The layers of products that the tree's longest path takes."""
+    depth, nodes = 0, np.zeros(1, dtype=np.int32)
+    while len(nodes := nodes[tree.feature[nodes] != LEAF]):
+        depth, nodes = depth + 1, np.concatenate((tree.left[nodes], tree.right[nodes]))
+    if depth > 1 << MAX_LAYERS:
+        raise ModelError(
+            f"a tree has depth {depth} and the baseline circuit holds {1 << MAX_LAYERS} at most: "
+            "choose another circuit, or train shallower trees"
+        )
+    return max(0, depth - 1).bit_length()
 
 
 class MultiplyPaths:
-    """A forest as products. Each tree has comparisons of its own."""
+    """A forest as products. Each tree has comparisons of its own, extracted at the `levels` that it needs."""
 
     def __init__(self, forest: Forest, scale_bits: int) -> None:
         self.base = to_fixed(forest.base, scale_bits)
-        self.comparisons: list[Comparison] = []
         self.trees: list[Factored] = []
+        self.uses: Counter[int] = Counter()
         self.figures = {"paths": 0, "shared_paths": 0, "shuffled_paths": 0}
-        for tree in forest.trees:
-            self._add(tree, scale_bits, (1 << forest.schema.bits) - 1)
-        self.layers = max((tree.layers for tree in self.trees), default=0)
+        indices: dict[tuple[object, int, Comparison], int] = {}
 
-    def _add(self, tree: Tree, scale_bits: int, top_key: int) -> None:
-        indices: dict[Comparison, int] = {}
-        uses: Counter[int] = Counter()
-        depths = []
-
-        def branch(node: int, depth: int) -> Split | Values:
-            if depth > 1 << MAX_LAYERS:
-                raise ModelError(
-                    f"the baseline circuit holds trees of depth {1 << MAX_LAYERS} at most: "
-                    "choose another circuit, or train shallower trees"
-                )
-            while tree.feature[node] != LEAF and not (cuts := [c for c in tree.cuts[node] if c < top_key]):
-                node = tree.left[node]
+        def branch(scope: int, tree: Tree, layers: int, node: int) -> Split | Values:
             if tree.feature[node] == LEAF:
-                depths.append(depth)
+                self.figures["paths"] += 1
                 return to_fixed(tree.values[node], scale_bits)
-            tests = [Comparison(int(tree.feature[node]), int(cut)) for cut in cuts]
-            own = [indices.setdefault(test, len(self.comparisons) + len(indices)) for test in tests]
-            uses.update(own)
-            return Split(own, branch(tree.left[node], depth + 1), branch(tree.right[node], depth + 1))
+            cuts = [int(cut) for cut in tree.cuts[node] if cut < (1 << forest.schema.bits) - 1]
+            left = branch(scope, tree, layers, tree.left[node])
+            if not cuts:
+                return left
+            tests = [Comparison(int(tree.feature[node]), cut) for cut in cuts]
+            own = [
+                indices.setdefault((None if tests_presence(c) else scope, layers, c), len(indices))
+                for c in tests
+            ]
+            self.uses.update(own)
+            return Split(own, left, branch(scope, tree, layers, tree.right[node]))
 
-        root = branch(0, 0)
-        self.comparisons += indices
-        self.figures["paths"] += len(depths)
-        if isinstance(root, Split):
-            self.trees.append(Factored(root, tree.output, (max(depths) - 1).bit_length(), uses))
-        else:
-            self.base[tree.output : tree.output + len(root)] += root
+        for scope, tree in enumerate(forest.trees):
+            layers = _layers(tree)
+            if isinstance(root := branch(scope, tree, layers, 0), Split):
+                self.trees.append(Factored(root, tree.output, layers))
+            else:
+                self.base[tree.output : tree.output + len(root)] += root
+        self.comparisons = [comparison for _, _, comparison in indices]
+        self.levels = [LEAF_LEVEL + layers for _, layers, _ in indices]
+        self.layers = max((tree.layers for tree in self.trees), default=0)
 
 
 class _Walk:
     """One tree for one query. A run is the product of 2^layer edges, and a prefix is runs, longest first."""
 
-    def __init__(
-        self, evaluator: AnyEvaluator, keys: Any, tree: Factored, compared: Compared, watch: Watch
-    ) -> None:
+    def __init__(self, evaluator: AnyEvaluator, keys: Any, layers: int, held: Held, watch: Watch) -> None:
         self._evaluator = evaluator
         self._keys = keys
+        self._level = LEAF_LEVEL + layers
+        self._held = held
         self._watch = watch
-        self._level = level = LEAF_LEVEL + tree.layers
-        size = 16 * level * evaluator.parameters.degree
-        self._held = Held(lambda index: compared.aligned(index, level), tree.uses, size, watch)
 
     def _product(self, layer: int, a: Any, b: Any) -> Any:
         """Of a run of this layer and one that is no longer. Each layer spends a prime."""
@@ -151,12 +153,14 @@ class MultiplyPathProgram(Program):
 
     def begin(self, keys: Sequence[Any], query: Sequence[bytes], watch: Watch) -> tuple[list[bytes], Any]:
         (evaluator,) = self.evaluators
+        forest = self._forest
         compared = self._comparator.compare(keys[0], query, watch)
+        size = 16 * (LEAF_LEVEL + forest.layers) * evaluator.parameters.degree
+        held = Held(lambda index: compared.aligned(index, forest.levels[index]), forest.uses, size, watch)
         totals = [evaluator.drop(compared.zero, LEAF_LEVEL)] * self.layout.results
-        for tree in self._forest.trees:
-            for product, edges, values in _Walk(evaluator, keys[0], tree, compared, watch).paths(
-                tree.root, []
-            ):
+        for tree in forest.trees:
+            walk = _Walk(evaluator, keys[0], tree.layers, held, watch)
+            for product, edges, values in walk.paths(tree.root, []):
                 with watch.stage("aggregate"):
                     leaf = Weights.from_dense(self._weighted(values, edges).reshape(-1, 1, 1))
                     scores = evaluator.dot([evaluator.drop(product, LEAF_LEVEL)], leaf)

@@ -57,7 +57,7 @@ class PaperPlan(Plan):
         return self._program(backend, SumPathProgram)
 
     def figures(self) -> dict[str, int]:
-        """ "rotations" counts key switches, for a typical shuffle: most offsets take several."""
+        """Rotations are counted in key switches, for a typical shuffle: most offsets take several."""
         work = ("rotations", "multiplications", "plaintext_products", "transforms")
         return {
             "comparisons": len(self._forest.comparisons),

@@ -13,7 +13,7 @@ import numpy as np
 
 from silentwood.circuits.bcc import Distribution, Shuffle
 from silentwood.circuits.circuit import Program
-from silentwood.circuits.paper.comparing import TRUE, Comparator, Compared, Placement
+from silentwood.circuits.paper.comparing import TRUE, Comparator, Compared, Placement, tests_presence
 from silentwood.circuits.paper.holding import Held
 from silentwood.circuits.paper.layout import PaperLayout
 from silentwood.circuits.paper.variants import SHUFFLE_LEVEL, SUM_PATH_LEVELS
@@ -62,6 +62,12 @@ class SumPaths:
         compiled = path_forest(forest, scale_bits, degree // 4, merge=clustered)
         indices: dict[tuple[object, Comparison], int] = {}
         sums: dict[tuple[object, Path], Sum] = {}
+
+        def index(scope: object, comparison: Comparison) -> int:
+            return indices.setdefault(
+                (None if tests_presence(comparison) else scope, comparison), len(indices)
+            )
+
         self.blocks = []
         for block, trees in enumerate(_grouped(compiled.trees, self.distribution)):
             constants: list[int] = []
@@ -70,7 +76,7 @@ class SumPaths:
                 for path in tree.paths:
                     constant, terms = failures(path)
                     if terms:
-                        signed = [(indices.setdefault((scope, c), len(indices)), sign) for c, sign in terms]
+                        signed = [(index(scope, comparison), sign) for comparison, sign in terms]
                         sums.setdefault((scope, path), Sum(signed)).places.append((block, len(constants)))
                     constants.append(constant)
             leaves = [np.empty((0, forest.schema.outputs), dtype=np.int64), *(tree.leaves for tree in trees)]
@@ -78,7 +84,7 @@ class SumPaths:
         self.base = compiled.base
         self.comparisons = [comparison for _, comparison in indices]
         self.sums = list(sums.values())
-        self.uses = Counter(index for path in self.sums for index, _ in path.terms)
+        self.uses = Counter(number for path in self.sums for number, _ in path.terms)
         self.figures = {
             "paths": compiled.paths,
             "shared_paths": compiled.shared_paths if clustered else 0,

@@ -1,7 +1,7 @@
 """The four circuits of the paper's ablation, their parameter sets, and the level of each step.
 
-Levels are constants because the client cuts its keys to them. Each is the lowest that leaves room for
-flooding, and the planner checks that again for every model.
+Levels are constants because the client cuts its keys to them. Each is the lowest that leaves a large
+forest room for flooding, and the planner checks that again for every model.
 """
 
 from dataclasses import dataclass
