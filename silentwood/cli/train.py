@@ -118,8 +118,9 @@ def _check_rows(frame: Any, library: Library, classify: bool) -> None:
     for name, column in frame.items():
         text = column.dtype == "category"
         if adaboost and (text or column.isna().any()):
+            fault = "categories" if text else "missing values"
             raise InputError(
-                f"AdaBoost cannot train on the {'categories' if text else 'missing values'} in {quoted(name)}: "
+                f"AdaBoost cannot train on the {fault} in {quoted(name)}: "
                 "use --model xgboost, or --ignore the column"
             )
         if not text and np.isinf(column).any():

@@ -17,7 +17,7 @@ def blind_spots(train: Sample, validation: Sample, guard: str, classifies: bool)
     seen = {row.tobytes() for row in train[0]}
     # Where features take few values, fresh rows repeat training rows just as those repeat each other.
     if len(seen) > len(train[0]) / 2 and sum(row.tobytes() in seen for row in rows) > 0.9 * len(rows):
-        yield "the guard is blind: the validation rows are also training rows; give rows the model has not seen"
+        yield "the guard is blind: the validation rows are also training rows; give other rows"
     finer = "; use more rows, or the guard logloss" if guard == "accuracy" else "; use more rows"
     if len(rows) < _FEW_ROWS:
         yield f"the guard is nearly blind with only {len(rows)} validation rows{finer}"
