@@ -1,10 +1,25 @@
 """Backends by name. Each is imported only when it is chosen."""
 
-from silentwood.errors import InputError
+import logging
+
+from silentwood.errors import BackendError, InputError
 from silentwood.fhe.backend import Backend
 
 # `clear` is left out on purpose: it encrypts nothing.
 BACKENDS = ("auto", "numba", "seal", "cuda")
+
+
+def _working_gpu() -> Backend | None:
+    """Having no GPU is ordinary. Having one that cannot be used is worth a warning."""
+    from silentwood.fhe.gpu import opening
+
+    if opening.missing():
+        return None
+    try:
+        return opening.open_gpu()
+    except BackendError as error:
+        logging.getLogger("silentwood").warning("the CPU is used instead of the GPU: %s", error)
+        return None
 
 
 def open_backend(name: str = "auto", threads: int | None = None) -> Backend:
@@ -17,6 +32,12 @@ def open_backend(name: str = "auto", threads: int | None = None) -> Backend:
         from silentwood.fhe.seal import SealBackend
 
         return SealBackend()
+    if name == "cuda":
+        from silentwood.fhe.gpu.opening import open_gpu
+
+        return open_gpu()
+    if name == "auto" and (gpu := _working_gpu()):
+        return gpu
     from silentwood.fhe.cpu.device import numba_backend
 
     return numba_backend(threads)
