@@ -10,7 +10,9 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--real-files", type=Path, help="a folder with data/ and models/ for the real-file tests")
+    parser.addoption(
+        "--real-files", type=Path, help="a folder with data/ and models/ for the real-file tests"
+    )
 
 
 def real_files(request, name):

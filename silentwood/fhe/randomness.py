@@ -15,7 +15,7 @@ _LIMB_BITS = 48
 def _bits(width: int, count: int) -> Values:
     size = next(size for size in (1, 2, 4, 8) if width <= 8 * size)
     words = np.frombuffer(os.urandom(size * count), dtype=f"u{size}")
-    return (words >> (8 * size - width)).astype(np.int64)
+    return np.asarray(words >> (8 * size - width), dtype=np.int64)
 
 
 def below(bound: int, count: int) -> Values:

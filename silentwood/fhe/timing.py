@@ -51,14 +51,21 @@ def seal_ntt_seconds() -> float:
     return _median_seconds(there_and_back, 25) / (4 * PACKED_PATHS.top)
 
 
-def ntt_seconds() -> float:
-    """One NTT of ours, measured in the same way."""
+@cache
+def _own_operands() -> tuple[Any, Any]:
     from silentwood.fhe.cpu.device import CpuKernels
     from silentwood.fhe.cpu.team import Team
     from silentwood.fhe.ring import Ring
 
     kernels = CpuKernels(Ring(PACKED_PATHS), Team(1))
-    array = kernels.forward(seal_context(PACKED_PATHS).residues(_seal_operands()[1]), PACKED_PATHS.top)
+    return kernels, kernels.forward(
+        seal_context(PACKED_PATHS).residues(_seal_operands()[1]), PACKED_PATHS.top
+    )
+
+
+def ntt_seconds() -> float:
+    """One NTT of ours, measured in the same way."""
+    kernels, array = _own_operands()
 
     def there_and_back() -> None:
         kernels.transform(array, 0, back=True)

@@ -53,9 +53,8 @@ class PackedLayout(Layout):
         self.results = manifest.schema.outputs
 
         # Each fold halves the digits. Only the first of three needs every prime.
-        self.folds = ((self.run // 4, paths.top - 1), (self.run // 2, paths.top - 1))
-        if self.digits == 8:
-            self.folds = ((self.run // 8, paths.top), *self.folds)
+        folds = [(self.run // 8, paths.top), (self.run // 4, paths.top - 1), (self.run // 2, paths.top - 1)]
+        self.folds = [(step, level) for step, level in folds if step >= self.lanes]
         self.strides = sorted({BABY_STEPS, *(self.run >> shift for shift in range(4))})
         rotations = (
             (SWAP, paths.top),
@@ -73,7 +72,7 @@ class PackedLayout(Layout):
     def split(self, keys: Values) -> Values:
         """The digits of keys, on a new first axis."""
         shifts = DIGIT_BITS * np.arange(self.digits - 1, -1, -1)
-        return (keys >> shifts[:, np.newaxis]) & (2**DIGIT_BITS - 1)
+        return np.asarray(keys >> shifts[:, np.newaxis] & (2**DIGIT_BITS - 1))
 
     def encode(self, row: Keys) -> list[Values]:
         plaintexts = []

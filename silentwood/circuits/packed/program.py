@@ -60,7 +60,7 @@ class _Round:
         return terms[0]
 
     def compare(self, rotations: Sequence[Ciphertext], selectors: Weights | Prepared) -> Ciphertext:
-        """One pass. Digits fold as G = G_high + E_high G_low and E = E_high E_low: a range cover in base 16."""
+        """One pass, a range cover in base 16. Digits fold as G = G_hi + E_hi G_lo and E = E_hi E_lo."""
         evaluator = self.evaluator
         halves = evaluator.dot(rotations, selectors)
         greater, equal = (self.rotate(halves[index + 1], SWAP, halves[index]) for index in (0, 2))

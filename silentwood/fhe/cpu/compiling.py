@@ -17,7 +17,7 @@ def inlined(function: Function) -> Function:
 
 def compiled(signature: str) -> Callable[[Function], Function]:
     """Compiled, or read from the cache, as its module is imported, so that no query waits for it."""
-    return lambda function: cast(Function, njit(signature, cache=True, **_OPTIONS)(function))
+    return cast(Callable[[Function], Function], njit(signature, cache=True, **_OPTIONS))
 
 
 def routine(function: Function) -> Function:

@@ -84,7 +84,8 @@ class CpuKernels(Kernels[Buffer]):
         self.transform(copy, first, back=True)
         centred = copy.array.astype(np.int64)
         moduli = np.array(self.ring.moduli[first : first + a.shape[1]])[:, np.newaxis]
-        return centred + (centred >> 63 & moduli)
+        centred += centred >> 63 & moduli
+        return centred
 
     def linear(self, a: Buffer | None, b: Buffer, factors: Sequence[int]) -> Buffer:
         count, level, degree = (a or b).shape

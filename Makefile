@@ -1,0 +1,47 @@
+# `make demo` and `make test` need only Python 3.11+ and make.
+PYTHON ?= python3
+VENV ?= .venv
+EXTRAS ?= dev
+# A folder with data/ and models/ turns on the real-file tests.
+REAL_FILES ?=
+
+BIN := $(abspath $(VENV))/bin
+# The libraries' own thread pools only fight the test workers for the cores.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal \
+	$(if $(REAL_FILES),--real-files=$(REAL_FILES))
+
+.PHONY: demo test test-slow lint check-install
+
+demo: $(VENV)/installed
+	$(BIN)/silentwood demo
+
+test: $(VENV)/installed-$(EXTRAS)
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/installed-$(EXTRAS)
+	$(PYTEST) -m slow
+
+# mypy needs the installed layout, in which four top-level folders sit under `silentwood`.
+lint: $(VENV)/installed-$(EXTRAS)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/python -m silentwood.protos.generate --check
+	rm -rf build/lib build/typed
+	$(BIN)/pip install --quiet --no-deps --no-compile --target build/typed .
+	cd build/typed && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p silentwood
+
+check-install: $(VENV)/installed-$(EXTRAS)
+	bash .ci/check-install $(BIN)/python
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+# Compiling the kernels here keeps the test workers from each doing it.
+$(VENV)/installed-$(EXTRAS): pyproject.toml | $(VENV)/pyvenv.cfg
+	$(BIN)/pip install --quiet --editable ".[$(EXTRAS)]"
+	$(BIN)/python -c "import silentwood.fhe.cpu.device"
+	touch $@ $(VENV)/installed
