@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import queue
 import random
+import re
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -38,6 +39,7 @@ _BROKEN = (
     grpc.StatusCode.UNKNOWN,
 )
 _NEVER_CONNECTED = ("failed to connect", "resolving", "dns resolution")
+_PREAMBLE = re.compile(r".*(last error|ipv[46]:\S+|OPENSSL_internal): ?")
 
 
 class _BrokenError(Exception):
@@ -201,7 +203,7 @@ class Link:
         return conversation.refused(RefusedError(cast(Reason, reason), detail or code.name))
 
     def _unreachable(self, detail: str) -> SilentWoodError:
-        cause = detail.rpartition("last error: ")[2]
+        cause = _PREAMBLE.sub("", detail).removesuffix(": OK")
         if "Connection refused" in cause:
             cause, remedy = "connection refused", "check the address, and that `silentwood serve` is running"
         elif self._tls:

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 from datetime import UTC, datetime
 
 logger = logging.getLogger("silentwood")
@@ -10,6 +11,11 @@ logger.addHandler(logging.NullHandler())
 
 def log(level: int, event: str, *, error: BaseException | None = None, **fields: object) -> None:
     logger.log(level, "%s %s", event, fields, exc_info=error, extra={"event": event, "fields": fields})
+
+
+def quieten_grpc() -> None:
+    """For commands, before their first connection: gRPC would add a line to stderr for each bad handshake."""
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 
 class JsonLines(logging.Formatter):

@@ -14,6 +14,7 @@ from typing import Annotated, Any
 import typer
 
 from silentwood.parties.client import MAX_BYTES
+from silentwood.transport.logs import quieten_grpc
 from silentwood.transport.remote import TIMEOUT_SECONDS, ConnectOptions
 
 
@@ -52,6 +53,7 @@ def _connect_options(
         int, _option("Refuse a model whose keys, or one query, take more.", metavar="MIB", min=1)
     ] = MAX_BYTES >> 20,
 ) -> ConnectOptions:
+    quieten_grpc()
     token = os.environ.get("SILENTWOOD_TOKEN") or None
     if token_file is not None:
         token = token_file.read_text(encoding="utf-8-sig", errors="replace")

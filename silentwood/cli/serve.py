@@ -18,7 +18,7 @@ from silentwood.fhe.registry import BACKENDS
 from silentwood.parties.server import BUDGET_WINDOW
 from silentwood.transport.addresses import DEFAULT_ADDRESS
 from silentwood.transport.limits import DRAIN_SECONDS, Limits
-from silentwood.transport.logs import JsonLines, logger
+from silentwood.transport.logs import JsonLines, logger, quieten_grpc
 from silentwood.transport.security import parse_tokens
 
 
@@ -112,6 +112,7 @@ def command(
         # A secret that failed to load must not open the server to all.
         if os.environ.get(variable) == "":
             raise InputError(f"{variable} is set but empty: give it a value, or unset it")
+    quieten_grpc()
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(JsonLines())
     logger.addHandler(handler)

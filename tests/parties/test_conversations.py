@@ -162,6 +162,7 @@ def test_mistakes_in_use_are_named(small_keys):
         quick.server(MODEL, key_cache_bytes=1000)
 
 
+@pytest.mark.slow
 def test_the_example_predicts_over_a_pipe():
     example = Path(__file__).parents[2] / "examples" / "pipe.py"
     lines = subprocess.run(

@@ -1,7 +1,7 @@
 """A quick server in a process of its own, which can kill itself at a chosen step of the protocol.
 
-`python -m support.doomed [STEP COUNT]` reads its address from stdin, so that a spare can wait with its imports
-done. A step is a message's body and `partly received`, `received` or `answered`: computed, but not sent.
+`python -m support.doomed [STEP COUNT]` reads its address from stdin, so that a spare can wait with its
+imports done. A step is a body and `partly received`, `received` or `answered`: computed, but not sent.
 """
 
 import os

@@ -1,5 +1,6 @@
 """Past a limit there is a refusal with the right status, and honest clients are still served."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
@@ -31,13 +32,13 @@ def served(server):
 
 def test_every_state_has_a_timeout_that_frees_what_it_held():
     with (
-        quick.serve(MODEL, idle_timeout=1, reply_timeout=1.5) as server,
+        quick.serve(MODEL, idle_timeout=3, reply_timeout=4) as server,
         grpc.insecure_channel(server.address) as channel,
     ):
         streams = stalled(server, channel, STATES)
         assert {stream.status() for stream in streams} == {StatusCode.DEADLINE_EXCEEDED}
         waits = [stream.call.details().rpartition(" for ")[2] for stream in streams]
-        assert waits == ["1 s", "1 s", "1.5 s", "1 s", "1.5 s"]
+        assert waits == ["3 s", "3 s", "4 s", "3 s", "4 s"]
         assert metric(server, "streams") == 0
         assert not any(entry.users for entry in server._servicer._server.keys._entries.values())
         assert metric(server, "key_cache_bytes") == 3 * 2 * quick.KEY_MEMORY
@@ -69,19 +70,23 @@ def test_a_stalled_stream_gives_way_when_key_memory_runs_out(state):
 
 @pytest.mark.parametrize("limit", [{"workers": 1, "queue": 1}, {"max_streams": 2}])
 def test_a_full_server_refuses_at_once_and_a_patient_client_gets_through(limit):
-    with quick.serve(MODEL, **limit) as server, ThreadPoolExecutor() as pool:
-        with quick.connect(server.address) as patient, quick.connect(server.address, retry_for=0) as hasty:
+    with (
+        quick.serve(MODEL, **limit) as server,
+        ThreadPoolExecutor() as pool,
+        quick.connect(server.address) as patient,
+        quick.connect(server.address, retry_for=0) as hasty,
+    ):
+        hasty.predict(X[:1])
+        held = Held(server)
+        first = pool.submit(patient.predict, X)
+        until(lambda: metric(server, "pending") == 2 and held.begun)
+        with pytest.raises(RefusedError) as caught:
             hasty.predict(X[:1])
-            held = Held(server)
-            first = pool.submit(patient.predict, X)
-            until(lambda: metric(server, "pending") == 2 and held.begun)
-            with pytest.raises(RefusedError) as caught:
-                hasty.predict(X[:1])
-            assert caught.value.reason == "busy"
-            second = pool.submit(patient.predict, X)
-            until(lambda: metric(server, "conversations_total", outcome="busy") > 2)
-            held.go.set()
-            assert first.result().tolist() == second.result().tolist() == RIGHT
+        assert caught.value.reason == "busy"
+        second = pool.submit(patient.predict, X)
+        until(lambda: metric(server, "conversations_total", outcome="busy") > 2)
+        held.go.set()
+        assert first.result().tolist() == second.result().tolist() == RIGHT
 
 
 def test_one_authenticated_client_cannot_take_every_stream():
@@ -131,8 +136,9 @@ def test_the_client_has_a_deadline():
 def test_padding_stretches_both_rounds_and_holds_the_worker():
     with quick.serve(MODEL, pad_to=0.3, workers=1) as server, quick.connect(server.address) as remote:
         remote.predict(X[:1])
-        seconds = sorted(answer.seconds for answer in remote.stream(remote.encode(X), in_flight=2))
-    assert seconds[0] >= 0.33 and seconds[1] >= 0.45
+        start = time.monotonic()
+        seconds = [answer.seconds for answer in remote.stream(remote.encode(X), in_flight=2)]
+        assert min(seconds) >= 0.33 and time.monotonic() - start >= 0.63
 
 
 def test_an_overrun_of_the_padding_is_counted():

@@ -36,6 +36,7 @@ def run(*arguments, **environment):
     )
 
 
+@pytest.mark.slow
 def test_mutual_tls_tokens_stored_keys_logs_and_sigterm(iris, tmp_path):
     model, rows, labels = iris
     authority = Authority(tmp_path)

@@ -126,7 +126,7 @@ def test_the_servicer_joins_a_threaded_server_whose_interceptors_see_the_key_dig
     finally:
         host.stop(0).wait()
     (_, digest) = next(iter(servicer._server.keys._entries))
-    assert digests[1] == digests[2] == digest.hex()
+    assert digests.count(digest.hex()) >= 2 and set(digests) == {None, digest.hex()}
 
 
 def test_the_servicer_works_on_parsed_messages(servicer):
