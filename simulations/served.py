@@ -20,7 +20,7 @@ _SETTLING_SECONDS = 30
 
 @dataclass(frozen=True)
 class Metrics:
-    """Samples without labels by name, and the seconds spent in each stage so far."""
+    """Samples without labels by name, and the seconds that queries have spent in each stage."""
 
     values: dict[str, float]
     stages: dict[str, float]
@@ -59,10 +59,10 @@ def _scrape(address: str) -> Metrics:
         connection.request("GET", "/metrics")
         text = connection.getresponse().read().decode()
     samples = [sample for family in text_string_to_metric_families(text) for sample in family.samples]
-    return Metrics(
-        {s.name: s.value for s in samples if not s.labels},
-        {s.labels["stage"]: s.value for s in samples if s.name == "silentwood_stage_seconds_total"},
-    )
+    stages = {s.labels["stage"]: s.value for s in samples if s.name == "silentwood_stage_seconds_total"}
+    # A query's time leaves the set-up of keys out.
+    stages.pop("load keys", None)
+    return Metrics({s.name: s.value for s in samples if not s.labels}, stages)
 
 
 @contextmanager

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 
-from silentwood.simulations.bench import capacity, paper_tables, peer_tables, speed_tables
+from silentwood.simulations.bench import capacity, clustering, paper_tables, peer_tables, speed_tables
 from silentwood.simulations.bench.grids import Exhibits
 from silentwood.simulations.bench.harness import Harness
 
 
 def _clustering(harness: Harness) -> Exhibits:
-    from silentwood.simulations.bench.clustering import run
-
-    return list(run(harness.benchmarks, harness.results, harness.settings.chosen()))
+    settings = harness.settings
+    names, rounds, depth = settings.chosen(), settings.rounds, settings.depth
+    return list(clustering.run(harness.benchmarks, harness.results, names, rounds, depth))
 
 
 TABLES: dict[str, Callable[[Harness], Exhibits]] = {
