@@ -35,7 +35,8 @@ def _softmax(scores: Scores) -> Scores:
 
 def _expectiles(scores: Scores) -> Scores:
     """The first score is the lowest expectile, and each of the others gives a positive step up."""
-    return np.hstack([scores[:, :1], np.logaddexp(0, scores[:, 1:]) + EXPECTILE_GAP]).cumsum(axis=1)
+    steps: Scores = np.hstack([scores[:, :1], np.logaddexp(0, scores[:, 1:]) + EXPECTILE_GAP])
+    return np.cumsum(steps, axis=1)
 
 
 _LINKS: dict[str, Callable[[Scores], Scores]] = {

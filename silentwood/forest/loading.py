@@ -87,6 +87,10 @@ def _from_file(path: Path, all_trees: bool, missing: float | None) -> Forest:
         raise
     except KeyError as error:
         raise damaged(f"it lacks the field {error.args[0]!r:.40}") from error
+    except (TypeError, AttributeError) as error:
+        raise damaged(
+            "a field holds the wrong kind of value, such as text or a fraction for an index"
+        ) from error
     # A damaged file can break any assumption of a parser, ours or a library's, with any kind of error.
     except Exception as error:
         raise damaged(ascii(str(error) or type(error).__name__)[1:-1][:120]) from error

@@ -23,6 +23,7 @@ _FIRST = ABSENT + 1
 _STEPS = (1 << 16) - 1 - _FIRST
 
 Values = NDArray[np.float32]
+Bound = float | NDArray[np.float64]
 
 
 def quantised_keys(schema: Schema, values: ArrayLike) -> Keys:
@@ -70,9 +71,9 @@ def _range(feature: Feature) -> tuple[float, float]:
     return (0.0, _STEPS) if feature.low is None or feature.high is None else (feature.low, feature.high)
 
 
-def _levels(values: Values, low: ArrayLike, high: ArrayLike) -> NDArray[np.float64]:
+def _levels(values: Values, low: Bound, high: Bound) -> NDArray[np.float64]:
     clamped = np.clip(values.astype(np.float64), low, high)
-    levels: NDArray[np.float64] = np.rint((clamped - low) / np.subtract(high, low) * _STEPS)
+    levels: NDArray[np.float64] = np.rint((clamped - low) / (high - low) * _STEPS)
     return levels
 
 

@@ -66,7 +66,8 @@ def labels_of(values: Iterable[Any]) -> tuple[Label, ...]:
     for label in labels:
         if not isinstance(label, Label):
             raise ModelError(
-                f"a class or category of type {type(label).__name__} is not supported; use strings or numbers"
+                f"a class or category of type {type(label).__name__} is not supported; "
+                "use strings or numbers, and NaN for a missing value"
             )
     return labels
 

@@ -18,14 +18,16 @@ _KEY = "pandas_categorical:"
 def vocabularies(text: str, names: Sequence[str], summaries: Sequence[str]) -> dict[int, list[Any]]:
     """`summaries` are the `feature_infos`: for each column `[low:high]`, its codes, or `none`."""
     last = text.rstrip().rpartition("\n")[2]
-    if len(summaries) != len(names) or (_KEY.startswith(last) and last):
+    if len(summaries) != len(names):
+        raise damaged(f"it has {len(names)} names for {len(summaries)} features")
+    if last and _KEY.startswith(last):
         raise damaged("it is cut short")
     found = re.search(f"^{_KEY}(.*)", text, flags=re.M)
     lists = json.loads(found[1]) if found else None
     if not lists:
         return {}
     sizes = [len(categories) for categories in lists]
-    declared = _declared(text, names, summaries)
+    declared = _declared(text, summaries)
     columns = _placed(sizes, declared, summaries) if len(declared) == len(sizes) else None
     if columns is None:
         # An ordered category is trained on as a number, and an integer column may be declared categorical.
@@ -39,11 +41,11 @@ def vocabularies(text: str, names: Sequence[str], summaries: Sequence[str]) -> d
     return dict(zip(columns, lists, strict=True))
 
 
-def _declared(text: str, names: Sequence[str], summaries: Sequence[str]) -> list[int]:
+def _declared(text: str, summaries: Sequence[str]) -> list[int]:
     """The columns that were trained on as categorical."""
     columns = {column for column, summary in enumerate(summaries) if summary != "none" and "[" not in summary}
     if listed := re.search(r"^\[categorical_feature: ([\d,]+)\]$", text, flags=re.M):
-        columns |= {int(column) for column in listed[1].split(",")} & set(range(len(names)))
+        columns |= {int(column) for column in listed[1].split(",")} & set(range(len(summaries)))
     return sorted(columns)
 
 
