@@ -81,6 +81,8 @@ def _inferred_features(columns: Columns, target: int, note: Note) -> dict[str, A
     stated = {columns.find(name, "--categorical") for name in columns.options.categorical} | columns.factors
     numeric = [column for column in names if column not in stated and _is_numeric(columns, column)]
     mark = decimal_mark(columns, numeric, note)
+    if texts := [name for column, name in names.items() if column not in numeric and column not in stated]:
+        note(f"{columns.source}: reading as categories the text in {listed(texts)}; --ignore leaves one out")
     features = {}
     for column, name in names.items():
         if column in numeric:

@@ -1,6 +1,5 @@
 """What a user can tell the reader, and how the reader tells the user what it decided."""
 
-import codecs
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,7 +36,7 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.encoding is not None:
             try:
-                "".encode(codecs.lookup(self.encoding).name)
+                b"0".decode(self.encoding, "replace")
             except (LookupError, ValueError):
                 raise InputError(
                     f"--encoding {self.encoding!r} is unknown; use a name such as utf-8, cp1252 or shift_jis"

@@ -41,6 +41,11 @@ def test_kinds_of_label(tmp_path, cells, labels):
     assert labelled(tmp_path, f"x;label\n0,5;{cells[0]}\n1;{cells[1]}\n").labels.tolist() == labels
 
 
+def test_text_that_becomes_categories_is_noted(tmp_path):
+    with pytest.warns(UserWarning, match="as categories the text in 'city';"):
+        read_labelled(saved(tmp_path, CLEAN), "label")
+
+
 def test_with_no_header_the_label_goes_by_number(tmp_path):
     frame, labels = labelled(tmp_path, "1,5,6\n0,7,8\n", label="1")
     assert frame.to_dict("list") == {"f0": [5, 7], "f1": [6, 8]}
