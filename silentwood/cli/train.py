@@ -123,12 +123,25 @@ def _check_rows(frame: Any, library: Library, classify: bool) -> None:
                 f"AdaBoost cannot train on the {fault} in {quoted(name)}: "
                 "use --model xgboost, or --ignore the column"
             )
+        if text and column.isna().all():
+            raise InputError(f"{quoted(name)} has no categories, only missing values: --ignore the column")
         if not text and np.isinf(column).any():
             raise InputError(
                 f"{quoted(name)} holds a number beyond float32: rescale it, or --ignore the column"
             )
         if not adaboost and set(name) & set("[]<"):
             raise InputError(f"XGBoost allows no [, ] or < in a column's name: rename {quoted(name)}")
+        if text and not "".join(map(str, column.cat.categories)).isascii() and _garbles_categories():
+            raise InputError(
+                f"{quoted(name)} has categories that are not ASCII, which XGBoost before 3.4 saves garbled: "
+                "upgrade XGBoost, rename them, or --ignore the column"
+            )
+
+
+def _garbles_categories() -> bool:
+    import xgboost
+
+    return tuple(map(int, xgboost.__version__.split(".")[:2])) < (3, 4)
 
 
 def _fit(

@@ -119,6 +119,12 @@ def test_a_mistake_is_one_line_and_writes_nothing(run, options, cause):
     assert [path.name for path in Path().iterdir()] == ["rows.csv"]
 
 
+def test_categories_that_xgboost_would_garble_are_refused(run, monkeypatch):
+    monkeypatch.setattr(xgboost, "__version__", "3.2.0")
+    Path("rows.csv").write_text("town,y\nZ\u00fcrich,0\nBath,1\n", encoding="utf-8")
+    assert "not ASCII" in run(f"{TRAIN} --label y -o m.json")[1]
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
