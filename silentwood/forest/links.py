@@ -24,7 +24,8 @@ EXPECTILE_GAP = 1e-6
 
 
 def _sigmoid(scores: Scores) -> Scores:
-    return 1 / (1 + np.exp(-scores))
+    odds_against: Scores = np.exp(-scores)
+    return 1 / (1 + odds_against)
 
 
 def _softmax(scores: Scores) -> Scores:

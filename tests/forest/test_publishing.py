@@ -124,3 +124,9 @@ def test_options_that_do_not_go_together():
     ]:
         with pytest.raises(InputError, match=cause):
             load(source, **options)
+
+
+def test_a_fault_in_the_ranges_is_placed_and_offers_no_option_that_serve_lacks(tmp_path):
+    (tmp_path / "rows.csv").write_text("a,b,c,d\n1,2,3,4\n1,2,abc,4\n")
+    with pytest.raises(InputError, match=r"line 3.*change the file"):
+        load(xgb.XGBRegressor(**SMALL).fit(X, TARGET), bits=16, ranges=tmp_path / "rows.csv")
