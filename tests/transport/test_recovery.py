@@ -32,10 +32,13 @@ FATES = [
 ]
 
 
-@pytest.mark.parametrize("in_flight", [3, pytest.param(1, marks=pytest.mark.slow)])
-def test_a_job_survives_a_kill_at_each_step(small_keys, in_flight):
+@pytest.mark.parametrize(
+    ("fates", "in_flight"),
+    [(FATES[5:6], 3), *(pytest.param(FATES, count, marks=pytest.mark.slow) for count in (1, 3))],
+)
+def test_a_job_survives_a_kill_at_each_step(small_keys, fates, in_flight):
     with ThreadPoolExecutor(1) as pool, ExitStack() as stack:
-        servers = [stack.enter_context(doomed.spare(*fate)) for fate in (*FATES, ())]
+        servers = [stack.enter_context(doomed.spare(*fate)) for fate in (*fates, ())]
         address = doomed.listen(servers[0])
 
         def revive():
