@@ -48,7 +48,7 @@ def forest_of(shapes, features=2, bits=32):
 
 
 def random_forest(seed=0, trees=3, depth=3, features=2, bits=32, outputs=1, pool=6):
-    """Complete trees whose nodes take one to three cuts from a pool, and rows on and just above those cuts."""
+    """Complete trees with one to three cuts a node from a pool, and rows on and just above those cuts."""
     random = np.random.default_rng(seed)
     top = (1 << bits) - 1
     cuts = np.unique([0, 1, top - 1, top, *random.integers(top, size=pool)])

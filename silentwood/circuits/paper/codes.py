@@ -33,7 +33,7 @@ def code_words(numbers: Values) -> Values:
 
 
 def point(keys: Values, bits: int) -> Values:
-    """The words of each key's ancestors, as (keys, heights, WEIGHT). The root is in no cover and is left out."""
+    """The words of each key's ancestors, as (keys, heights, WEIGHT). No cover holds the root."""
     return code_words(keys[:, None] >> np.arange(bits))
 
 

@@ -26,7 +26,7 @@ from silentwood.forest.keys import Keys
 
 
 class PaperLayout(Layout):
-    """`parameters`, a set for each round, is for tests. They keep the number of primes and shrink the ring."""
+    """`parameters`, a set for each round, is for tests, which shrink the ring but keep as many primes."""
 
     def __init__(self, manifest: Manifest, parameters: Sequence[Parameters] | None = None) -> None:
         variant, schema = VARIANTS[manifest.circuit], manifest.schema

@@ -123,13 +123,13 @@ class _Walk:
         for child, product in zip((split.left, split.right), self._edges(split), strict=True):
             runs, layer = prefix.copy(), 0
             while runs and runs[-1][0] == layer:
-                product = self._product(*runs.pop(), product)
+                product = self._product(layer, runs.pop()[1], product)
                 layer += 1
             if isinstance(child, Split):
                 yield from self.paths(child, [*runs, (layer, product)])
                 continue
-            for run in reversed(runs):
-                product = self._product(*run, product)
+            for longer, run in reversed(runs):
+                product = self._product(longer, run, product)
             yield product, (1 << layer) + sum(1 << longer for longer, _ in runs), child
 
 
