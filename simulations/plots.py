@@ -64,8 +64,9 @@ class Chart:
                 style = {"fill": False, "hatch": "///", "edgecolor": "grey"} if name in self.quoted else {}
                 axes.bar(centres - 0.4 + width * (index + 0.5), values, width, label=name, **style)
         if self.kind == "bars":
-            # From a whole power of ten, or the shortest bar would all but vanish.
-            least = np.nanmin(list(series.values()))
-            axes.set(yscale="log", ylim=(10 ** math.floor(math.log10(least / 1.5)), None))
+            # Between whole powers of ten, or the shortest bar would all but vanish.
+            powers = [math.log10(value) for values in series.values() for value in values if value > 0] or [0]
+            axes.set(yscale="log", ylim=(10 ** math.floor(min(powers) - 0.2), 10 ** math.ceil(max(powers))))
+            axes.tick_params(axis="y", which="minor", labelleft=False)
             axes.yaxis.set_major_formatter("{x:g}")
         axes.set_xticks(centres, self.places, rotation=30, ha="right")

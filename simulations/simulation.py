@@ -82,6 +82,8 @@ def simulate(
     with wire, Child(Asker, wire.client_prefix) as client:
         for remark in remarks:
             note(remark)
+        # What the link cannot do is refused before the wait for a server.
+        wire.shape(Conditions(loss_percent=loss_percent))
         with serving(model, arguments, wire) as server:
             for conditions in settings:
                 measured = wire.shape(conditions)

@@ -40,7 +40,7 @@ def row(table, name):
     return dict(zip(table.columns, next(row for row in table.rows if row[0] == name), strict=True))
 
 
-def holding(seconds_by_key, benchmarks, **changes):
+def holding(seconds_by_key, benchmarks, /, **changes):
     """A harness that measures nothing, over cells with these times."""
     results = Results(None)
     for key, seconds in seconds_by_key.items():
@@ -97,6 +97,7 @@ def test_a_wrong_answer_is_caught(benchmarks, tmp_path, bits):
         subject.check(positions, scores)
 
 
+@pytest.mark.slow
 def test_a_cell_over_the_cap_is_not_run_until_the_cap_is_raised(benchmarks, tmp_path):
     case, before = replace(TINY.case("breast"), clustered=False), descendants(os.getpid())
 

@@ -75,7 +75,7 @@ def test_an_interrupt_leaves_nothing_running(files, ending):
         ({"queries": 0}, "at least 1"),
         ({"link": "wifi"}, "no link 'wifi'"),
         ({"link": "relay", "loss_percent": 1}, "cannot model loss"),
-        ({"circuit": "other"}, "no circuit 'other'"),
+        pytest.param({"circuit": "other"}, "no circuit 'other'", marks=pytest.mark.slow),
     ],
 )
 def test_a_mistake_is_named_and_leaves_nothing_running(files, options, complaint):
