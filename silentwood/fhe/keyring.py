@@ -1,5 +1,7 @@
 """The client's keys. SEAL alone makes and uses a secret key."""
 
+from functools import cached_property
+
 import numpy as np
 import tenseal.sealapi as seal
 
@@ -7,8 +9,10 @@ from silentwood.errors import MalformedError
 from silentwood.fhe import codec
 from silentwood.fhe.backend import Keyring, Values
 from silentwood.fhe.codec import KeyMaterial, Seeded
+from silentwood.fhe.modular import reduce_mod
 from silentwood.fhe.parameters import PRIME_BITS, RELINEARISATION, KeyPlan
-from silentwood.fhe.sealio import seal_context
+from silentwood.fhe.randomness import below
+from silentwood.fhe.sealio import evaluated, seal_context
 
 
 class SealKeyring(Keyring):
@@ -70,17 +74,29 @@ class SealKeyring(Keyring):
         serialisable = self._encryptor.encrypt_symmetric(self._context.plaintext(values))
         return codec.pack_seeded(self._context.seeded(serialisable))
 
-    def _decrypt(self, data: bytes, scalar: bool) -> seal.Plaintext:
+    def _released(self, data: bytes, scalar: bool) -> seal.Ciphertext:
         residues = codec.unpack_released(data, self.plan.parameters, scalar)
+        return self._context.ciphertext(residues[:, np.newaxis])
+
+    def _decrypt(self, ciphertext: seal.Ciphertext) -> seal.Plaintext:
         plaintext = seal.Plaintext()
-        self._decryptor.decrypt(self._context.ciphertext(residues[:, np.newaxis]), plaintext)
+        self._decryptor.decrypt(ciphertext, plaintext)
         return plaintext
 
+    @cached_property
+    def _blind(self) -> tuple[Values, seal.Plaintext]:
+        """Small values cross from SEAL faster, which a server could time. So they cross with this added."""
+        values = below(self.plan.parameters.plain_modulus, self.plan.parameters.degree)
+        return values, self._context.plaintext(values)
+
     def decrypt(self, data: bytes) -> Values:
-        return self._context.values(self._decrypt(data, scalar=False))
+        blind, plaintext = self._blind
+        add_plain = seal.Evaluator(self._context.native).add_plain
+        blinded = self._decrypt(evaluated(add_plain, self._released(data, scalar=False), plaintext))
+        return reduce_mod(self._context.values(blinded) - blind, self.plan.parameters.plain_modulus)
 
     def decrypt_scalar(self, data: bytes) -> int:
-        return int(self._decrypt(data, scalar=True)[0])
+        return int(self._decrypt(self._released(data, scalar=True))[0])
 
     def noise_budget(self, residues: Values) -> int:
         """SEAL's measure, in bits, for the (2, level, degree) coefficients of a ciphertext."""

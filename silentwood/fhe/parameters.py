@@ -56,7 +56,7 @@ class Parameters:
         bits = sum(prime.bit_length() for prime in self.primes)
         if self.secure and bits > _SECURE_MODULUS_BITS.get(self.degree, 0):
             raise ValueError(f"a {bits}-bit modulus at degree {self.degree} is below 128-bit security")
-        # Flooding takes half of the room for noise at the last prime. Rounding gets the rest, as 11 sigma.
+        # Flooding takes half of the room for noise at the last prime. Rounding gets 10 sigma of the rest.
         if self.primes[0] / self.plain_modulus < 47 * self.rounding_noise:
             raise ValueError("the plain modulus is too large for a reply under one prime")
 

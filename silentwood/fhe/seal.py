@@ -1,6 +1,6 @@
 """The reference backend: every operation is SEAL's own."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from silentwood.fhe.backend import Backend, Evaluator, Prepared, Values, Weights
 from silentwood.fhe.codec import Seeded
 from silentwood.fhe.parameters import RELINEARISATION, KeyPlan, Parameters
 from silentwood.fhe.randomness import Sanitiser
-from silentwood.fhe.sealio import seal_context
+from silentwood.fhe.sealio import evaluated, seal_context
 
 Native = Any
 
@@ -23,21 +23,6 @@ class SealKeys:
     public: Native
     relinearisation: Native
     galois: Native
-
-
-def _result(operation: Callable[..., None], *operands: object) -> Native:
-    """Run an operation into a new ciphertext.
-
-    SEAL finishes its work and then objects if the result is plainly zero. That is harmless here, because
-    nothing leaves without a fresh encryption of zero added.
-    """
-    result = seal.Ciphertext()
-    try:
-        operation(*operands, result)
-    except RuntimeError as error:
-        if "transparent" not in str(error):
-            raise
-    return result
 
 
 class SealEvaluator(Evaluator[Native, SealKeys]):
@@ -85,42 +70,42 @@ class SealEvaluator(Evaluator[Native, SealKeys]):
         level = min(ciphertext.coeff_modulus_size(), keys.plan.public)
         sanitiser = Sanitiser.draw(self.parameters, level, scalar)
         mask = context.polynomial(sanitiser.mask % self.parameters.plain_modulus)
-        zero = _result(self._native.multiply_plain, context.ciphertext(keys.public[:, :level]), mask)
+        zero = evaluated(self._native.multiply_plain, context.ciphertext(keys.public[:, :level]), mask)
         hidden = self.add(self.add(self.drop(ciphertext, level), zero), context.ciphertext(sanitiser.noise))
         return codec.pack_released(self.residues(self.drop(hidden, 1))[:, 0], self.parameters, scalar)
 
     def add(self, a: Native, b: Native) -> Native:
-        return _result(self._native.add, a, b)
+        return evaluated(self._native.add, a, b)
 
     def subtract(self, a: Native, b: Native) -> Native:
-        return _result(self._native.sub, a, b)
+        return evaluated(self._native.sub, a, b)
 
     def add_plain(self, a: Native, values: Values) -> Native:
-        return _result(
+        return evaluated(
             self._native.add_plain, a, self._context.plaintext(values % self.parameters.plain_modulus)
         )
 
     def scale(self, a: Native, factor: int) -> Native:
         modulus = self.parameters.plain_modulus
         size = min(factor % modulus, -factor % modulus)
-        scaled = _result(self._native.multiply_plain, a, seal.Plaintext(f"{size:X}"))
+        scaled = evaluated(self._native.multiply_plain, a, seal.Plaintext(f"{size:X}"))
         # SEAL would not centre a constant, and so would multiply the noise by up to t.
-        return scaled if size == factor % modulus else _result(self._native.negate, scaled)
+        return scaled if size == factor % modulus else evaluated(self._native.negate, scaled)
 
     def multiply(self, a: Native, others: Sequence[Native], keys: SealKeys) -> list[Native]:
         keys.plan.require(RELINEARISATION, a.coeff_modulus_size())
-        products = (_result(self._native.multiply, a, other) for other in others)
-        return [_result(self._native.relinearize, product, keys.relinearisation) for product in products]
+        products = (evaluated(self._native.multiply, a, other) for other in others)
+        return [evaluated(self._native.relinearize, product, keys.relinearisation) for product in products]
 
     def rotate(self, a: Native, step: int, keys: SealKeys, plus: Native | None = None) -> Native:
         element = self.parameters.galois_element(step)
         keys.plan.require(element, a.coeff_modulus_size())
-        rotated = _result(self._native.apply_galois, a, element, keys.galois)
+        rotated = evaluated(self._native.apply_galois, a, element, keys.galois)
         return rotated if plus is None else self.add(rotated, plus)
 
     def drop(self, a: Native, level: int) -> Native:
         while a.coeff_modulus_size() > level:
-            a = _result(self._native.mod_switch_to_next, a)
+            a = evaluated(self._native.mod_switch_to_next, a)
         return a
 
     def _encode(self, weights: Weights, row: int, column: int, level: int) -> Native:
@@ -139,17 +124,17 @@ class SealEvaluator(Evaluator[Native, SealKeys]):
         encoded = weights.encoded if isinstance(weights, Prepared) else {}
         grid = weights.weights if isinstance(weights, Prepared) else weights
         level = ciphertexts[0].coeff_modulus_size()
-        transformed = [_result(self._native.transform_to_ntt, ciphertext) for ciphertext in ciphertexts]
+        transformed = [evaluated(self._native.transform_to_ntt, ciphertext) for ciphertext in ciphertexts]
         sums = []
         for row in range(grid.rows):
             total = None
             for column in map(int, grid.used(row)):
                 plaintext = encoded[row, column] if encoded else self._encode(grid, row, column, level)
-                product = _result(self._native.multiply_plain, transformed[column], plaintext)
+                product = evaluated(self._native.multiply_plain, transformed[column], plaintext)
                 total = product if total is None else self.add(total, product)
             if total is None:
                 total = self.subtract(transformed[0], transformed[0])
-            sums.append(_result(self._native.transform_from_ntt, total))
+            sums.append(evaluated(self._native.transform_from_ntt, total))
         return sums
 
     def inner_product(self, ciphertexts: Sequence[Native], vectors: Values) -> Native:
@@ -158,11 +143,11 @@ class SealEvaluator(Evaluator[Native, SealKeys]):
         for ciphertext, vector in zip(ciphertexts, vectors, strict=True):
             if (terms := np.flatnonzero(vector % modulus)).size > 1:
                 plaintext = self._context.polynomial(reversed_polynomial(vector) % modulus)
-                total = self.add(total, _result(self._native.multiply_plain, ciphertext, plaintext))
+                total = self.add(total, evaluated(self._native.multiply_plain, ciphertext, plaintext))
             elif terms.size:
                 # SEAL's shortcut for one term does not centre it, so shift and scale in two steps.
                 shift = seal.Plaintext(f"1x^{-terms[0] % len(vector)}")
-                shifted = _result(self._native.multiply_plain, ciphertext, shift)
+                shifted = evaluated(self._native.multiply_plain, ciphertext, shift)
                 total = self.add(total, self.scale(shifted, int(vector[terms[0]]) * (-1 if terms[0] else 1)))
         return total
 

@@ -7,7 +7,7 @@ import functools
 import os
 import struct
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -66,6 +66,21 @@ def _read_seeded(data: bytes, degree: int) -> Seeded:
     if len(body) != _CIPHERTEXT.unpack_from(data)[7] or data[-SEED_BYTES - 1 : -SEED_BYTES] != _BLAKE2XB:
         raise RuntimeError("this build of SEAL does not seed its ciphertexts with BLAKE2Xb")
     return Seeded(body, data[-SEED_BYTES:])
+
+
+def evaluated(operation: Callable[..., None], *operands: object) -> Any:
+    """Run an operation into a new ciphertext.
+
+    SEAL finishes its work and then objects if the result is plainly zero. That is harmless here, because
+    nothing leaves without a fresh encryption of zero added.
+    """
+    result = seal.Ciphertext()
+    try:
+        operation(*operands, result)
+    except RuntimeError as error:
+        if "transparent" not in str(error):
+            raise
+    return result
 
 
 class SealContext:

@@ -10,6 +10,8 @@ Label = str | int | float | bool
 MAX_FEATURES = 8192
 MAX_COLUMNS = 1 << 20
 MAX_OUTPUTS = 1024
+# A server could otherwise tell a prediction by the time that the client takes to write its label.
+MAX_CLASS_LENGTH = 256
 # With the missing, absent and unseen keys, the codes of a feature must fit 16 bits.
 MAX_CATEGORIES = (1 << 16) - 3
 
@@ -110,6 +112,8 @@ def _output_fault(schema: Schema) -> str | None:
         return "a link scale that is not a positive number"
     if schema.classes is None:
         return None
+    if any(len(str(label)) > MAX_CLASS_LENGTH for label in schema.classes):
+        return f"a class label of over {MAX_CLASS_LENGTH} characters"
     binary = schema.outputs == 1 and len(schema.classes) == 2 and schema.link not in ("softmax", "multilabel")
     if not binary and len(schema.classes) != schema.outputs:
         return f"{len(schema.classes)} classes for {schema.outputs} outputs"

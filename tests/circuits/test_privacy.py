@@ -18,14 +18,22 @@ from silentwood.circuits.local import LocalRun
 from silentwood.circuits.packed import plan as planning
 from silentwood.circuits.packed.layout import PackedLayout
 from silentwood.circuits.packed.plan import PackedPlan
+from silentwood.circuits.rehearsal import rehearse
+from silentwood.errors import MalformedError
 from silentwood.fhe import codec, randomness
+from silentwood.fhe.backend import reversed_polynomial
 from silentwood.fhe.keyring import SealKeyring
 from silentwood.fhe.modular import centre
-from silentwood.fhe.noise import FLOODING_BUDGET
+from silentwood.fhe.noise import FLOODING_BUDGET, EstimatingBackend
 from silentwood.fhe.parameters import PACKED_PATHS, PACKED_SCORES, KeyPlan, Parameters, ntt_primes
 from silentwood.fhe.registry import open_backend
 from silentwood.forest.keys import order_keys
+from silentwood.forest.schema import check_schema
+from silentwood.parties import Client
+from silentwood.rows.encoding import row_keys
+from support import quick
 from support.native import assert_margins, trained
+from support.rings import INSECURE_SCORES
 
 CHANCE = 1e-10
 T = PACKED_PATHS.plain_modulus
@@ -44,6 +52,13 @@ def models():
 def challenges(plan, keys):
     run = LocalRun(plan)
     return np.array([run.query(row)[0][0] for row in keys])
+
+
+def secret_coefficients(keyring):
+    ring = keyring.plan.parameters
+    kernels = open_backend("numba").evaluator(ring).kernels
+    transformed = codec.unpack(keyring.secret(), 50).reshape(1, -1, ring.degree)[:, :1]
+    return centre(kernels.inverse(kernels.adopt(transformed, range(1)))[0, 0], ring.primes[0])
 
 
 def least_p_value(seen):
@@ -97,6 +112,17 @@ def test_1_a_false_path_is_never_zero():
     assert not shuffle.padding[shuffle.positions].any()
 
 
+def test_1_each_slot_is_a_count_of_failures_times_its_own_random(models, monkeypatch):
+    plans, keys = models
+    drawn, draw = [], Distribution.shuffle
+    monkeypatch.setattr(Distribution, "shuffle", lambda *rest: drawn.append(draw(*rest)) or drawn[-1])
+    (seen,), (shuffle,) = challenges(plans[1], keys[:1]), drawn
+    counts = seen[shuffle.positions] * [pow(int(factor), -1, T) for factor in shuffle.factors] % T
+    assert counts.max() <= 6
+    assert (counts == 0).sum() == plans[1].blocks[0].trees
+    assert len(set(shuffle.factors)) > 0.9 * len(counts)
+
+
 def test_2_shared_paths_keep_a_slot_in_each_tree():
     model, X = trained(features=2, rounds=40, depth=2, classes=3, max_bin=4)
     plan = PackedPlan(silentwood.load(model))
@@ -105,28 +131,65 @@ def test_2_shared_paths_keep_a_slot_in_each_tree():
     assert set((challenges(plan, order_keys(X[:15]))[:, :8192] == 0).sum(axis=1)) == {1024}
 
 
+def check_estimate(plan, backend, row):
+    """Round by round, the least budget that SEAL measures before a release against the planner's."""
+    estimating, run = plan.bind(EstimatingBackend()), LocalRun(plan, open_backend(backend))
+    rehearse(estimating)
+    measured = [[], []]
+    for evaluator, keyring, budgets in zip(run.program.evaluators, run.keyrings, measured, strict=True):
+
+        def release(a, keys, *, real=evaluator.release, e=evaluator, k=keyring, seen=budgets, **options):
+            seen.append(k.noise_budget(e.residues(a)))
+            return real(a, keys, **options)
+
+        evaluator.release = release
+    run.query(row)
+    assert [len(budgets) for budgets in measured] == [plan.layout.challenges, plan.layout.results]
+    for estimator, budgets in zip(estimating.evaluators, measured, strict=True):
+        assert FLOODING_BUDGET <= int(estimator.budget) <= min(budgets) <= estimator.budget + 8
+
+
 @pytest.mark.parametrize("backend", ["numba", pytest.param("seal", marks=pytest.mark.slow)])
 def test_3_the_estimate_is_below_seals_measure_and_above_the_floor(models, backend):
     plans, keys = models
-    for plan in plans:
-        run, measured = LocalRun(plan, open_backend(backend)), []
-        for evaluator, keyring in zip(run.program.evaluators, run.keyrings, strict=True):
+    check_estimate(plans[1], backend, keys[0])
 
-            def release(
-                ciphertext, *rest, real=evaluator.release, e=evaluator, k=keyring, seen=measured, **options
-            ):
-                seen.append(k.noise_budget(e.residues(ciphertext)))
-                return real(ciphertext, *rest, **options)
 
-            evaluator.release = release
-        run.query(keys[0])
-        assert len(measured) == 2
-        assert (
-            FLOODING_BUDGET
-            <= plan.figures()["noise_budget"]
-            <= min(measured)
-            <= plan.figures()["noise_budget"] + 8
-        )
+@pytest.mark.slow
+@pytest.mark.parametrize("bits", [16, 32])
+def test_3_the_estimate_holds_for_full_blocks_and_several_classes(bits):
+    model, X = trained(features=140, rounds=50, depth=8, rows=3000, classes=3, max_bin=64, learning_rate=0.1)
+    forest = silentwood.load(model, bits=bits, ranges=X if bits == 16 else None)
+    plan = PackedPlan(forest)
+    assert plan.layout.challenges > 1
+    check_estimate(plan, "numba", row_keys(forest.schema, X[:1])[0])
+
+
+@pytest.mark.parametrize("scalar", [False, True])
+def test_3_the_sanitiser_has_seals_distributions(scalar):
+    drawn, prime = randomness.Sanitiser.draw(PACKED_SCORES, 3, scalar), PACKED_SCORES.primes[0]
+    assert stats.chisquare(np.bincount(drawn.mask + 1, minlength=3)).pvalue > CHANCE
+    errors = [centre(row, p) for row, p in zip(drawn.noise[1], PACKED_SCORES.primes, strict=False)]
+    np.testing.assert_array_equal(errors[1:], errors[:-1])
+    assert abs(errors[0].mean()) < 0.3
+    assert abs(errors[0].std() - 3.24) < 0.2
+    assert (np.abs(centre(drawn.noise[0, 0], prime)) > 100).sum() >= (1 if scalar else 8190)
+
+
+@pytest.mark.parametrize("backend", ["numba", "seal"])
+def test_3_a_score_is_rerandomised_and_flooded(backend):
+    # One score has one coefficient, so this takes many of them, on a small ring.
+    plan = KeyPlan(INSECURE_SCORES, 3)
+    keyring, evaluator = SealKeyring(plan), open_backend(backend).evaluator(INSECURE_SCORES)
+    keys = evaluator.load_keys(plan, keyring.evaluation_keys)
+    a = evaluator.load(keyring.encrypt(np.zeros(256, dtype=np.int64)))
+    released = [evaluator.release(evaluator.subtract(a, a), keys, scalar=True) for _ in range(400)]
+    pairs = np.array([codec.unpack_released(data, INSECURE_SCORES, scalar=True) for data in released])
+    prime = INSECURE_SCORES.primes[0]
+    assert stats.kstest(pairs[:, 1, 0] / prime, "uniform").pvalue > CHANCE
+    secret = secret_coefficients(keyring)
+    noise = centre(pairs[:, 0, 0] + pairs[:, 1] @ reversed_polynomial(secret), prime) / prime * 2**40
+    assert stats.kstest(noise, "uniform", (-0.25, 0.5)).pvalue > CHANCE
 
 
 def test_3_a_noisy_block_is_halved_and_a_noisy_ring_refused(monkeypatch):
@@ -181,7 +244,9 @@ def test_3_flooding_is_uniform_in_every_bit():
 def test_4_the_rounds_have_independent_keys_of_128_bits(models):
     layout = models[0][0].layout
     assert [plan.parameters for plan in layout.key_plans] == [PACKED_PATHS, PACKED_SCORES]
-    assert SealKeyring(layout.key_plans[1]).secret() != SealKeyring(layout.key_plans[1]).secret()
+    client = quick.greeted(quick.server(quick.forest()), Client)
+    first, second = (secret_coefficients(keyring)[:8192] for keyring in client.keyrings())
+    assert stats.binomtest(int((first == second).sum()), 8192, 1 / 3).pvalue > CHANCE
     with pytest.raises(ValueError, match="128-bit"):
         Parameters("paths", 8192, T, ntt_primes(8192, 5))
 
@@ -195,6 +260,12 @@ def test_4_any_challenge_gets_a_reply_of_one_shape(models, fill):
     assert np.isfinite(
         layout.decode([second.decrypt_scalar(fill * codec.released_size(PACKED_SCORES, True))])
     ).all()
+
+
+def test_4_a_class_label_too_long_to_write_unnoticed_is_refused(models):
+    schema = models[0][0].layout.manifest.schema
+    with pytest.raises(MalformedError, match="256 characters"):
+        check_schema(replace(schema, classes=("no", "y" * 257)))
 
 
 def test_5_only_the_score_leaves():
