@@ -44,11 +44,6 @@ def load(
         return forest
     check_servable(forest.schema)
     notes = list(forest.notes)
-    try:
-        rows = read_table(ranges) if isinstance(ranges, str | os.PathLike) else ranges
-        values = row_values(forest.schema, rows, notes.append)
-    except InputError as error:
-        if " --" not in str(error):
-            raise
-        raise InputError(f"{error} (--ranges takes no such option: change the file instead)") from None
+    rows = read_table(ranges) if isinstance(ranges, str | os.PathLike) else ranges
+    values = row_values(forest.schema, rows, notes.append)
     return quantise(replace(forest, notes=tuple(notes)), values)

@@ -5,14 +5,13 @@ def command(server: str, *, connecting: ConnectOptions) -> None:
     with silentwood.connect(server, **connecting) as remote: ...
 """
 
-import inspect
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from silentwood.cli.groups import Command, with_group
 from silentwood.parties.client import MAX_BYTES
 from silentwood.transport.logs import quieten_grpc
 from silentwood.transport.remote import TIMEOUT_SECONDS, ConnectOptions
@@ -71,16 +70,6 @@ def _connect_options(
     )
 
 
-def connects(command: Callable[..., None]) -> Callable[..., None]:
+def connects(command: Command) -> Command:
     """Give a command the client's options, which reach it together as its parameter `connecting`."""
-    added = inspect.signature(_connect_options).parameters
-    own = inspect.signature(command, eval_str=True).parameters
-
-    def connecting_command(**arguments: Any) -> None:
-        command(connecting=_connect_options(**{name: arguments.pop(name) for name in added}), **arguments)
-
-    shown = [parameter for name, parameter in {**own, **added}.items() if name != "connecting"]
-    vars(connecting_command)["__signature__"] = inspect.Signature(shown)
-    connecting_command.__annotations__ = {parameter.name: parameter.annotation for parameter in shown}
-    connecting_command.__doc__ = command.__doc__
-    return connecting_command
+    return with_group(command, "connecting", _connect_options)

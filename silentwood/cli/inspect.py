@@ -7,8 +7,10 @@ import typer
 
 from silentwood.circuits.registry import CIRCUITS, compile_plan
 from silentwood.cli.modelling import AllTrees, Bits, Missing, ModelPath, Ranges, UsedFeaturesOnly, open_model
+from silentwood.cli.reading import reads_rows
 from silentwood.forest.model import LEAF, Forest
 from silentwood.forest.schema import Feature
+from silentwood.rows.options import ReadOptions
 from silentwood.rows.text import terminal_safe
 
 if TYPE_CHECKING:
@@ -67,6 +69,7 @@ def _section(title: str, lines: Iterable[tuple[str, object]]) -> str:
     return "\n".join([title, *(f"  {name:<22}{terminal_safe(str(value))}" for name, value in lines)])
 
 
+@reads_rows
 def command(
     model: ModelPath,
     *,
@@ -76,9 +79,10 @@ def command(
     used_features_only: UsedFeaturesOnly = False,
     bits: Bits = 32,
     ranges: Ranges = None,
+    reading: ReadOptions,
 ) -> None:
     """Show a model's size, its expected cost, and exactly what a client would learn."""
-    forest = open_model(model, all_trees, missing, used_features_only, bits, ranges)
+    forest = open_model(model, all_trees, missing, used_features_only, bits, ranges, reading)
     plan = compile_plan(forest, circuit)
     figures = plan.figures()
     sections = (

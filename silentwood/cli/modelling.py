@@ -1,9 +1,4 @@
-"""The options of every command that reads a model as it would be served.
-
-def command(model: ModelPath, all_trees: AllTrees = False, missing: Missing = None,
-            used_features_only: UsedFeaturesOnly = False, bits: Bits = 32, ranges: Ranges = None) -> None:
-    forest = open_model(model, all_trees, missing, used_features_only, bits, ranges)
-"""
+"""The options of every command that reads a model as it would be served."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from silentwood.cli.reading import note
+from silentwood.rows.options import ReadOptions
+from silentwood.rows.table import read_table
 
 if TYPE_CHECKING:
     from silentwood.forest.model import Forest
@@ -42,6 +39,7 @@ def open_model(
     used_features_only: bool = False,
     bits: int = 32,
     ranges: Path | None = None,
+    reading: ReadOptions | None = None,
 ) -> "Forest":
     """A forest that can be served. What was decided and what is revealed go to stderr."""
     from silentwood.forest.schema import check_servable
@@ -53,7 +51,7 @@ def open_model(
         missing=missing,
         used_features_only=used_features_only,
         bits=bits,
-        ranges=ranges,
+        ranges=ranges and read_table(ranges, reading or ReadOptions()),
     )
     check_servable(forest.schema)
     for text in forest.notes:

@@ -42,13 +42,18 @@ def command(
         list[str] | None, typer.Option(metavar="COLUMN", help="Copy a column to the output. Repeatable.")
     ] = None,
     in_flight: Annotated[
-        int, typer.Option(metavar="N", min=1, help="Queries under way at once; 1 sends one at a time.")
-    ] = IN_FLIGHT,
+        int | None,
+        typer.Option(
+            metavar="N", min=1, help="Queries under way at once.", show_default=f"{IN_FLIGHT}; 1 with --stats"
+        ),
+    ] = None,
     *,
     reading: ReadOptions,
     connecting: ConnectOptions,
 ) -> None:
     """Predict privately for each row of a file, and write CSV to stdout."""
+    # Queries that overlap wait for each other, which would count towards each one's time.
+    in_flight = in_flight or (1 if stats else IN_FLIGHT)
     table = read_table(rows, reading)
     _protect_inputs(stats, rows, connecting.get("keys"))
     with connect(server, **connecting) as remote, ExitStack() as stack:

@@ -5,14 +5,13 @@ def command(rows: Path, *, reading: ReadOptions) -> None:
     keys = row_keys(schema, read_table(rows, reading), note)
 """
 
-import functools
 import inspect
 import sys
-from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 
+from silentwood.cli.groups import Command, with_group
 from silentwood.rows.options import ReadOptions
 from silentwood.rows.text import terminal_safe
 
@@ -29,7 +28,7 @@ def _read_options(
     categorical: Annotated[
         list[str] | None, _option("COLUMN", "Train on this column as categories. Repeatable.")
     ] = None,
-    missing: Annotated[list[str] | None, _option("TEXT", "Text that means no value. Repeatable.")] = None,
+    na: Annotated[list[str] | None, _option("TEXT", "Text that means no value. Repeatable.")] = None,
     header: Annotated[int | None, _option("LINE", "The line of the column names; 0 for none.")] = None,
     delimiter: Annotated[str | None, _option("CHARACTER", "What separates cells, or `tab`.")] = None,
     decimal: Annotated[str | None, _option("MARK", "The decimal mark: . or ,")] = None,
@@ -43,31 +42,18 @@ def _read_options(
         decimal=decimal,
         sheet=sheet,
         header=header,
-        missing=tuple(text.strip() for text in missing or ()),
+        missing=tuple(text.strip() for text in na or ()),
         empty_rows=empty_rows,
         ignore=tuple(ignore or ()),
         categorical=tuple(categorical or ()),
     )
 
 
-def reads_rows(command: Callable[..., None]) -> Callable[..., None]:
+def reads_rows(command: Command) -> Command:
     """Give a command the reader's options, which reach it together as its parameter `reading`."""
-    own = dict(inspect.signature(command, eval_str=True).parameters)
-    del own["reading"]
-    added = dict(inspect.signature(_read_options).parameters)
-    if "label" not in own:
-        # Without labels there is no training, and a model says for itself what is categorical.
-        del added["categorical"]
-
-    @functools.wraps(command)
-    def reading_command(**arguments: Any) -> None:
-        reading = _read_options(**{name: arguments.pop(name) for name in added if name in arguments})
-        command(**arguments, reading=reading)
-
-    parameters = [*own.values(), *added.values()]
-    reading_command.__dict__["__signature__"] = inspect.Signature(parameters)
-    reading_command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return reading_command
+    # Without labels there is no training, and a model says for itself what is categorical.
+    trains = "label" in inspect.signature(command).parameters
+    return with_group(command, "reading", _read_options, without=() if trains else ("categorical",))
 
 
 def note(text: str) -> None:

@@ -13,9 +13,11 @@ import typer
 import silentwood
 from silentwood.circuits.registry import CIRCUITS
 from silentwood.cli.modelling import AllTrees, Bits, Missing, ModelPath, Ranges, UsedFeaturesOnly, open_model
+from silentwood.cli.reading import reads_rows
 from silentwood.errors import InputError
 from silentwood.fhe.registry import BACKENDS
 from silentwood.parties.server import BUDGET_WINDOW
+from silentwood.rows.options import ReadOptions
 from silentwood.transport.addresses import DEFAULT_ADDRESS
 from silentwood.transport.limits import DRAIN_SECONDS, Limits
 from silentwood.transport.logs import JsonLines, logger, quieten_grpc
@@ -42,6 +44,7 @@ def _tokens(file: Path | None) -> dict[str, str] | None:
     return None if text is None else parse_tokens(text)
 
 
+@reads_rows
 def command(
     model: ModelPath,
     *,
@@ -106,6 +109,7 @@ def command(
     log_level: Annotated[
         Level, typer.Option(help="JSON lines on stderr; debug has one a query.", rich_help_panel="Operations")
     ] = Level.info,
+    reading: ReadOptions,
 ) -> None:
     """Serve a model. Prints `listening on HOST:PORT` once warm."""
     for variable in ("SILENTWOOD_TOKENS", "SILENTWOOD_CLIENT_CA"):
@@ -118,7 +122,7 @@ def command(
     logger.addHandler(handler)
     logger.setLevel(log_level.upper())
     server = silentwood.serve(
-        open_model(model, all_trees, missing, used_features_only, bits, ranges),
+        open_model(model, all_trees, missing, used_features_only, bits, ranges, reading),
         listen,
         circuit=circuit,
         backend=backend,

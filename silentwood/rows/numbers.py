@@ -87,7 +87,7 @@ def cell_number(cell: object, mark: str, missing: tuple[str, ...]) -> float | No
 
 @cache
 def _markers(missing: tuple[str, ...], mark: str) -> frozenset[float]:
-    """`--missing -9` covers -9.0 too."""
+    """`--na -9` covers -9.0 too."""
     return frozenset(value for text in missing if (value := number(text, mark)) is not None)
 
 
@@ -123,5 +123,5 @@ def _fault(columns: Columns, cell: object, mark: str) -> str:
         return "a percentage, which could be out of 1 or of 100; write the plain number used in training"
     if any(character.isdigit() for character in cell):
         return "not a plain number; write it like -1234.5, with no words, units, brackets or currency sign"
-    declare = ", or give --missing TEXT if it stands for no value" if columns.file else ""
+    declare = ", or give --na TEXT if it stands for no value" if columns.file else ""
     return f"text where a number should be; write a number or a category's code{declare}"

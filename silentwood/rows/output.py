@@ -21,7 +21,8 @@ class Output:
         self._columns = columns
         self._kept = kept
         # Made ahead, so that a line takes the same work whichever class it names.
-        self._labels = {label: _text(label) for label in schema.classes or ()}
+        labels = (0, 1) if schema.link == "multilabel" else schema.classes or ()
+        self._labels = {label: _text(label) for label in labels}
 
     def header(self) -> list[str]:
         """The names of the columns. A kept one gives way to ours."""
@@ -39,12 +40,10 @@ class Output:
             results = _figures(links.predict(self._schema, scores))
         else:
             labels = links.predict(self._schema, scores).ravel().tolist()
-            texts = (
-                map(str, labels)
-                if self._schema.link == "multilabel"
-                else map(self._labels.__getitem__, labels)
-            )
-            results = [*texts, *_figures(links.predict_proba(self._schema, scores))]
+            results = [
+                *(self._labels[label] for label in labels),
+                *_figures(links.predict_proba(self._schema, scores)),
+            ]
         return [_text(self._columns.cells[column][row]) for column in self._kept] + results
 
     def _own_names(self) -> list[str]:

@@ -13,6 +13,7 @@ from silentwood.errors import InputError, ModelError
 from silentwood.forest.keys import ABSENT, MISSING
 from silentwood.forest.quantising import quantised_keys
 from silentwood.forest.schema import MAX_FEATURES, check_schema
+from silentwood.rows.options import ReadOptions
 from support.natives import assert_matches, frame, keys_of, sample, scores_of
 
 SMALL = {"n_estimators": 4, "max_depth": 4, "n_jobs": 1}
@@ -126,7 +127,10 @@ def test_options_that_do_not_go_together():
             load(source, **options)
 
 
-def test_a_fault_in_the_ranges_is_placed_and_offers_no_option_that_serve_lacks(tmp_path):
+def test_a_fault_in_the_ranges_is_placed_and_the_readers_options_mend_it(tmp_path):
     (tmp_path / "rows.csv").write_text("a,b,c,d\n1,2,3,4\n1,2,abc,4\n")
-    with pytest.raises(InputError, match=r"line 3.*change the file"):
-        load(xgb.XGBRegressor(**SMALL).fit(X, TARGET), bits=16, ranges=tmp_path / "rows.csv")
+    model = xgb.XGBRegressor(**SMALL).fit(X, TARGET)
+    with pytest.raises(InputError, match=r"line 3.*--na"):
+        open_model(model, bits=16, ranges=tmp_path / "rows.csv")
+    forest = open_model(model, bits=16, ranges=tmp_path / "rows.csv", reading=ReadOptions(missing=("abc",)))
+    assert forest.schema.bits == 16
