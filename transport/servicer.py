@@ -125,10 +125,11 @@ class Servicer:
                 log(level, "refused", client=client, reason=outcome, detail=refusal.detail)
             else:
                 log(logging.ERROR, "failed", error=error, client=client)
-            with contextlib.suppress(Exception):
-                await asyncio.wait_for(send(session.refusal(error)), _FAREWELL_SECONDS)
+            # First, since Ray Serve only passes a status on together with a message.
             context.set_code(STATUSES[outcome])
             context.set_details(refusal.detail)
+            with contextlib.suppress(Exception):
+                await asyncio.wait_for(send(session.refusal(error)), _FAREWELL_SECONDS)
         finally:
             self.metrics.conversations.labels(outcome).inc()
             log(
