@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from silentwood.simulations.bench import quoted
-from silentwood.simulations.bench.grids import Cells, Column, Exhibits, column, grid, megabytes, ratio
+from silentwood.simulations.bench.grids import Cells, Column, Exhibits, Values, column, grid, megabytes, ratio
 from silentwood.simulations.bench.harness import Harness
 from silentwood.simulations.bench.results import Cell
 from silentwood.simulations.plots import Chart
@@ -94,7 +94,8 @@ def depths(harness: Harness) -> Exhibits:
 
 
 def rtt(harness: Harness) -> Exhibits:
-    names, exhibits, means = harness.settings.chosen(), Exhibits(), {}
+    names, exhibits = harness.settings.chosen(), Exhibits()
+    means: dict[str, Values] = {}
     for circuit in harness.settings.circuits:
         # A benchmark's RTTs follow one another, so that one server serves them all.
         cases = [replace(harness.settings.case(name), circuit=circuit) for name in names]
@@ -117,9 +118,10 @@ def rtt(harness: Harness) -> Exhibits:
                 "Seconds to connect, make keys, upload them and get the first answer.",
             ),
         ]
-    series = {**means, quoted.LABEL: [quoted.SECONDS_BY_RTT[ms] for ms in _RTTS]}
-    title = f"Warm queries by RTT, mean of {len(names)} benchmarks"
-    return [*exhibits, Chart("rtt", title, "lines", _RTTS, series, across="RTT, ms", quoted=[quoted.LABEL])]
+    cited = f"{quoted.LABEL}, mean of 13"
+    means[cited] = [quoted.SECONDS_BY_RTT[ms] for ms in _RTTS]
+    title = f"Warm queries by RTT: {f'mean of {len(names)} benchmarks' if len(names) > 1 else names[0]}"
+    return [*exhibits, Chart("rtt", title, "lines", _RTTS, means, across="RTT, ms", quoted=[cited])]
 
 
 def _round_trips(by_rtt: list[Column]) -> Column:
