@@ -18,7 +18,7 @@ from silentwood.fhe.gpu.memory import WORD, Arena, Buffer
 KERNELS: tuple[Kernel, ...] = (
     ntt.forward,
     ntt.inverse,
-    plaintexts.clear,
+    plaintexts.fill,
     plaintexts.scatter,
     plaintexts.products,
     polynomials.linear,

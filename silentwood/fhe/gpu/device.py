@@ -94,8 +94,18 @@ class CudaKernels(Kernels[Buffer]):
         )
         return out
 
+    def _filled(self, count: int, level: int, value: int) -> Buffer:
+        out, size = self._card.empty(count, level, self._degree), count * level * self._degree
+        self._card.launch(plaintexts.fill, self._card.grid(size), size, value, out)
+        return out
+
     def adopt(self, transformed: Values, moduli: Sequence[int]) -> Buffer:
-        out = self._card.upload(transformed)
+        # The paper's circuits add the same constants in every query, and those need not cross the bus.
+        first = int(transformed.flat[0])
+        constant = (transformed == first).all()
+        out = (
+            self._filled(len(transformed), len(moduli), first) if constant else self._card.upload(transformed)
+        )
         return self._linear(None, out, [1] * len(moduli), moduli, out)
 
     def forward(self, coefficients: Values, level: int) -> Buffer:
@@ -184,8 +194,7 @@ class CudaKernels(Kernels[Buffer]):
         entries = card.upload(
             (plaintext * self._degree + self.ring.slot_entries[weights.slots], weights.values)
         )
-        slots = card.empty(count, 1, self._degree)
-        card.launch(plaintexts.clear, card.grid(count * self._degree), count * self._degree, slots)
+        slots = self._filled(count, 1, 0)
         card.launch(
             plaintexts.scatter, card.grid(size), self._tables[self.ring.plain.start], size, entries, slots
         )

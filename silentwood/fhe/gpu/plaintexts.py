@@ -4,9 +4,9 @@ from silentwood.fhe.gpu.arithmetic import ONE, RADIX, modulus_at, multiply_add
 from silentwood.fhe.gpu.compiling import Memory, my_entries, my_polynomials, my_rows
 
 
-def clear(memory: Memory, count: int, out: int) -> None:
+def fill(memory: Memory, count: int, value: int, out: int) -> None:
     for at in my_entries(count):
-        memory[out + at] = 0
+        memory[out + at] = value
 
 
 def scatter(memory: Memory, table: int, count: int, entries: int, out: int) -> None:

@@ -1,0 +1,27 @@
+"""The evaluator in the simulator, on rings with no security. `test_simulator.py` runs this."""
+
+import pytest
+
+from silentwood.fhe.gpu.device import cuda_backend
+from support.cards import SimulatedCard
+from support.conformance import Conformance
+from support.inference import assert_packed_queries, assert_paper_query
+from support.paper import small_plan
+from support.rings import INSECURE_RINGS
+
+
+@pytest.fixture(scope="module")
+def backend():
+    return cuda_backend(SimulatedCard())
+
+
+class TestConformance(Conformance):
+    rings = INSECURE_RINGS
+
+
+def test_a_query_of_the_packed_circuit(backend):
+    assert_packed_queries(backend, INSECURE_RINGS)
+
+
+def test_a_query_of_the_paper_circuit(backend):
+    assert_paper_query(backend, "paper", small_plan, features=1)

@@ -1,0 +1,47 @@
+"""The kernels, compiled for the CPU, on the real rings. `test_simulator.py` runs this."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from silentwood.circuits.paper.variants import BASELINE
+from silentwood.fhe.gpu import opening
+from silentwood.fhe.gpu.card import KERNELS
+from silentwood.fhe.gpu.device import cuda_backend
+from silentwood.fhe.registry import open_backend
+from support.cards import CompiledCard
+from support.inference import assert_packed_queries, assert_paper_query
+from support.twins import Twins
+
+
+@pytest.fixture(scope="module")
+def card():
+    return CompiledCard(4 << 30)
+
+
+class TestTwinsOnTheLargestRing(Twins):
+    parameters = BASELINE
+
+
+def test_queries_at_once(card):
+    assert_packed_queries(cuda_backend(card), at_once=2)
+
+
+def test_a_query_of_the_paper_circuit(card):
+    assert_paper_query(cuda_backend(card), "paper")
+
+
+@pytest.mark.parametrize("idle", [None, *KERNELS], ids=lambda kernel: getattr(kernel, "__name__", "none"))
+def test_auto_takes_a_card_only_if_every_kernel_works(idle, monkeypatch, caplog):
+    card = CompiledCard(64 << 20)
+    card._memory[:] = 1
+    launch = card.launch
+    card.launch = lambda kernel, *rest: kernel is idle or launch(kernel, *rest)
+    context = SimpleNamespace(get_memory_info=lambda: SimpleNamespace(free=1 << 30))
+    monkeypatch.setattr("numba.cuda.current_context", lambda: context)
+    monkeypatch.setattr("silentwood.fhe.gpu.card.Card", lambda *_: card)
+    monkeypatch.setattr("silentwood.fhe.gpu.compiling.SIMULATED", False)
+    monkeypatch.setattr(opening, "missing", lambda: None)
+    monkeypatch.setattr(opening, "open_gpu", opening.open_gpu.__wrapped__)
+    assert open_backend("auto", 1).name == ("numba" if idle else "cuda")
+    assert ("differs from the CPU's" in caplog.text) == bool(idle)
