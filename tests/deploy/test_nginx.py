@@ -1,0 +1,196 @@
+"""Two replicas behind a real nginx, with deploy/nginx.conf and the certificates that the docs make."""
+
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import silentwood
+from silentwood import RefusedError, UnavailableError
+from silentwood.transport.process import server_process
+from support import doomed, quick
+from support.streams import metric, until
+
+pytestmark = pytest.mark.slow
+
+ROOT = Path(__file__).parents[2]
+SHIPPED = (ROOT / "deploy" / "nginx.conf").read_text()
+FAIL_TIMEOUT = int(re.search(r"fail_timeout=(\d+)s", SHIPPED)[1])
+MAIN = """
+daemon off;
+worker_processes 2;
+pid nginx.pid;
+events {}
+http {
+    access_log off;
+    client_body_temp_path temp;
+    fastcgi_temp_path temp;
+    proxy_temp_path temp;
+    scgi_temp_path temp;
+    uwsgi_temp_path temp;
+    include silentwood.conf;
+}
+"""
+
+MODEL = quick.forest()
+X = quick.rows(50)
+RIGHT = quick.expected(MODEL, X).tolist()
+
+
+@pytest.fixture(scope="module")
+def certificates(require, tmp_path_factory):
+    require(shutil.which("openssl"), "needs openssl")
+    folder, page = tmp_path_factory.mktemp("certificates"), (ROOT / "docs" / "deployment.md").read_text()
+    commands = re.search(r"^```sh\n(openssl .*?)^```$", page, re.MULTILINE | re.DOTALL)[1]
+    subprocess.run(["sh", "-ec", commands], cwd=folder, check=True)
+    return folder
+
+
+@pytest.fixture
+def nginx(require, certificates, tmp_path):
+    """Starts nginx before two replicas. Only addresses and paths change, but for `mutual`."""
+    program = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
+    require(program, "needs nginx: apt-get install nginx")
+
+    @contextmanager
+    def start(first, second, mutual=False):
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            address = f"127.0.0.1:{probe.getsockname()[1]}"
+        changes = {
+            "listen 443 ssl http2": f"listen {address} ssl http2",
+            "127.0.0.1:50051": first,
+            "127.0.0.1:50052": second,
+            "/etc/silentwood": str(certificates),
+        }
+        if mutual:
+            changes |= {"#ssl_": "ssl_", "#grpc_ssl_": "grpc_ssl_", "grpc://": "grpcs://"}
+        assert all(text in SHIPPED for text in changes)
+        site = re.sub("|".join(map(re.escape, changes)), lambda match: changes[match[0]], SHIPPED)
+        (tmp_path / "silentwood.conf").write_text(site)
+        (tmp_path / "nginx.conf").write_text(MAIN)
+        with subprocess.Popen([program, "-p", tmp_path, "-c", "nginx.conf", "-e", "stderr"]) as process:
+            try:
+                # It writes this file once it listens.
+                until(lambda: (tmp_path / "nginx.pid").exists() or process.poll() is not None)
+                assert process.returncode is None
+                yield address
+            finally:
+                process.terminate()
+
+    return start
+
+
+@pytest.fixture
+def connect(certificates, monkeypatch):
+    quick.shrink_keys(monkeypatch)
+    return lambda address, **options: quick.connect(address, tls_ca=certificates / "ca.pem", **options)
+
+
+def counts(name, *replicas):
+    return np.array([metric(replica, name) for replica in replicas])
+
+
+def test_a_client_stays_with_one_replica_and_clients_spread(nginx, connect):
+    with quick.serve(MODEL) as one, quick.serve(MODEL) as other, nginx(one.address, other.address) as address:
+        for clients in range(1, 31):
+            before = counts("queries_total", one, other)
+            with connect(address, retry_for=0) as remote:
+                assert remote.predict(X[:4]).tolist() == RIGHT[:4]
+            assert sorted(counts("queries_total", one, other) - before) == [0, 4]
+            assert counts("key_uploads_total", one, other).sum() == clients
+            if clients >= 6 and counts("key_uploads_total", one, other).all():
+                break
+        assert counts("key_uploads_total", one, other).all()
+
+
+def test_a_greeting_survives_its_replica(nginx, connect):
+    with doomed.spare("hello received", 1) as dying, quick.serve(MODEL) as other:
+        place = doomed.listen(dying)
+        # The first greeting goes to the first replica.
+        with nginx(place, other.address) as address, connect(address) as remote:
+            assert dying.wait(60) == -signal.SIGKILL
+            with quick.serve(MODEL, place):
+                assert remote.predict(X).tolist() == RIGHT
+
+
+@pytest.mark.parametrize(
+    "fate",
+    [
+        ("keys partly received", 2),
+        ("keys received", 1),
+        ("keys answered", 1),
+        ("query received", 7),
+        ("query answered", 7),
+        ("reply received", 7),
+        ("reply answered", 7),
+    ],
+    ids=lambda fate: fate[0],
+)
+def test_a_job_survives_the_death_and_return_of_its_replica(nginx, connect, fate):
+    with ExitStack() as stack:
+        dying = stack.enter_context(doomed.spare(*fate))
+        replicas = [stack.enter_context(quick.serve(MODEL)) for _ in range(2)]
+        address = stack.enter_context(nginx(*(replica.address for replica in replicas)))
+        remote = stack.enter_context(connect(address))
+        # One row shows which replica is this client's. The doomed one takes that place, without the keys.
+        remote.predict(X[:1])
+        other, home = sorted(replicas, key=lambda replica: metric(replica, "queries_total"))
+        home.close()
+        assert doomed.listen(dying, home.address) == home.address
+
+        job = remote.stream(remote.encode(X), in_flight=3)
+        answers = [next(job) for _ in range(25)]
+        assert dying.wait(60) == -signal.SIGKILL
+        revived = stack.enter_context(quick.serve(MODEL, home.address))
+        time.sleep(FAIL_TIMEOUT + 1)
+        answers += job
+
+        assert [answer.scores[0] for answer in answers] == RIGHT
+        assert counts("queries_total", other, revived).all()
+        assert counts("queries_total", other, revived).sum() <= len(X)
+
+
+def test_tokens_and_refusals_pass_through(nginx, connect):
+    options = {"tokens": {"ward-3": "t" * 16}, "budget": 2}
+    with ExitStack() as stack:
+        replicas = [stack.enter_context(quick.serve(MODEL, **options)).address for _ in range(2)]
+        address = stack.enter_context(nginx(*replicas))
+        with pytest.raises(RefusedError, match="token is missing or wrong"):
+            connect(address)
+        with connect(address, token="t" * 16) as remote:
+            assert remote.predict(X[:2]).tolist() == RIGHT[:2]
+            with pytest.raises(RefusedError, match="budget of 2"):
+                remote.predict(X[:1])
+
+
+def test_real_encryption_with_tls_on_both_legs_and_a_drain(nginx, certificates, iris):
+    model, rows, margins = iris
+    ours = ["--tls-cert", f"{certificates}/server.pem", "--tls-key", f"{certificates}/server.key"]
+    trust = {"tls_ca": certificates / "ca.pem"}
+    theirs = {"tls_cert": certificates / "ward-3.pem", "tls_key": certificates / "ward-3.key"}
+    with ExitStack() as stack:
+        options = [*ours, "--threads", "1", "--log-level", "debug"]
+        replicas = [stack.enter_context(server_process(model, *options)) for _ in range(2)]
+        address = stack.enter_context(nginx(*(replica.address for replica in replicas), mutual=True))
+        with pytest.raises(UnavailableError, match="cannot reach"):
+            silentwood.connect(address, **trust, retry_for=0)
+        remote = stack.enter_context(silentwood.connect(address, **trust, **theirs))
+
+        def uploads():
+            answers = list(remote.stream(remote.encode(rows)))
+            np.testing.assert_allclose([answer.scores for answer in answers], margins, atol=1e-5)
+            return [answer.key_bytes > 4 << 20 for answer in answers]
+
+        assert uploads() == [True, False, False]
+        (home,) = (replica for replica in replicas if '"answered"' in replica.log())
+        home.process.terminate()
+        until(lambda: '"draining"' in home.log())
+        assert sum(uploads()) == 1
+        assert home.process.wait(60) == 0
