@@ -111,7 +111,7 @@ def test_a_client_stays_with_one_replica_and_clients_spread(nginx, connect):
 
 
 def test_a_greeting_survives_its_replica(nginx, connect):
-    with doomed.spare("hello received", 1) as dying, quick.serve(MODEL) as other:
+    with doomed.spare(*doomed.FATES[0]) as dying, quick.serve(MODEL) as other:
         place = doomed.listen(dying)
         # The first greeting goes to the first replica.
         with nginx(place, other.address) as address, connect(address) as remote:
@@ -120,19 +120,7 @@ def test_a_greeting_survives_its_replica(nginx, connect):
                 assert remote.predict(X).tolist() == RIGHT
 
 
-@pytest.mark.parametrize(
-    "fate",
-    [
-        ("keys partly received", 2),
-        ("keys received", 1),
-        ("keys answered", 1),
-        ("query received", 7),
-        ("query answered", 7),
-        ("reply received", 7),
-        ("reply answered", 7),
-    ],
-    ids=lambda fate: fate[0],
-)
+@pytest.mark.parametrize("fate", doomed.FATES[1:], ids=lambda fate: fate[0])
 def test_a_job_survives_the_death_and_return_of_its_replica(nginx, connect, fate):
     with ExitStack() as stack:
         dying = stack.enter_context(doomed.spare(*fate))

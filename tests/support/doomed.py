@@ -17,6 +17,18 @@ from silentwood.parties.server import Session
 from silentwood.protos.silentwood_pb2 import ClientMessage
 from support import quick
 
+# Every step, in order. The later ones come some rows into a job.
+FATES = [
+    ("hello received", 1),
+    ("keys partly received", 2),
+    ("keys received", 1),
+    ("keys answered", 1),
+    ("query received", 7),
+    ("query answered", 7),
+    ("reply received", 7),
+    ("reply answered", 7),
+]
+
 
 @contextmanager
 def spare(*fate):

@@ -19,24 +19,16 @@ MODEL = quick.forest()
 X = quick.rows(50)
 RIGHT = quick.expected(MODEL, X).tolist()
 
-# Each server dies at its step, and the next takes over its port. Later steps come some rows into the job.
-FATES = [
-    ("hello received", 1),
-    ("keys partly received", 2),
-    ("keys received", 1),
-    ("keys answered", 1),
-    ("query received", 7),
-    ("query answered", 7),
-    ("reply received", 7),
-    ("reply answered", 7),
-]
-
 
 @pytest.mark.parametrize(
     ("fates", "in_flight"),
-    [(FATES[5:6], 3), *(pytest.param(FATES, count, marks=pytest.mark.slow) for count in (1, 3))],
+    [
+        (doomed.FATES[5:6], 3),
+        *(pytest.param(doomed.FATES, count, marks=pytest.mark.slow) for count in (1, 3)),
+    ],
 )
 def test_a_job_survives_a_kill_at_each_step(small_keys, fates, in_flight):
+    """Each server dies at its step, and the next takes over its port."""
     with ThreadPoolExecutor(1) as pool, ExitStack() as stack:
         servers = [stack.enter_context(doomed.spare(*fate)) for fate in (*fates, ())]
         address = doomed.listen(servers[0])
