@@ -81,6 +81,7 @@ def cluster(
     intensity: float = 0.2,
     guard: str | None = None,
     tolerance: float = 0.0,
+    distortion: float = 1e-4,
     refit: str = "predictions",
     learning_rate: float | None = None,
     regularisation: float = 1.0,
@@ -92,9 +93,10 @@ def cluster(
 
     `train`, `validation` and `test` are (rows, labels). Thresholds less than `intensity` of their feature's
     training range apart may merge. A merge stands if the `guard` metric on the validation rows is within
-    `tolerance` of its best so far. The model given is left as it is.
+    `tolerance` of its best so far, and if it moves the training predictions by a mean square of at most
+    `distortion` for each comparison saved. The model given is left as it is.
     """
-    settings = Settings(intensity, guard, tolerance, refit, learning_rate, regularisation, seed)
+    settings = Settings(intensity, guard, tolerance, refit, learning_rate, regularisation, seed, distortion)
     pairs = {"train": train, "validation": validation} | ({} if test is None else {"test": test})
     return cluster_native(open_native(model, all_trees, missing), pairs, settings, warn)
 

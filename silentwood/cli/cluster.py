@@ -37,6 +37,9 @@ Guard = Annotated[
     clustering_option("METRIC", "accuracy (the default), logloss or auc. Regression is guarded by its loss."),
 ]
 Tolerance = Annotated[float, clustering_option("NUMBER", "How far the guard may fall below its best.")]
+Distortion = Annotated[
+    float, clustering_option("NUMBER", "The harm allowed for each comparison saved; inf for any.")
+]
 Refit = Annotated[str, clustering_option("predictions|labels", "What the leaves are re-optimised against.")]
 LearningRate = Annotated[
     float | None, clustering_option("NUMBER", "Of the Newton step. Default: 0.5, or 0.05 against labels.")
@@ -102,6 +105,7 @@ def command(
     ] = 0.2,
     guard: Guard = None,
     tolerance: Tolerance = 0.0,
+    distortion: Distortion = 1e-4,
     refit: Refit = "predictions",
     learning_rate: LearningRate = None,
     regularisation: Regularisation = 1.0,
@@ -112,7 +116,7 @@ def command(
     from silentwood.forest.clustering.native import open_native
     from silentwood.rows.labelled import read_labelled
 
-    settings = Settings(intensity, guard, tolerance, refit, learning_rate, regularisation, seed)
+    settings = Settings(intensity, guard, tolerance, refit, learning_rate, regularisation, seed, distortion)
     files = {"train": train, "validation": validation} | ({} if test is None else {"test": test})
     native = open_native(model, all_trees, None)
     check_destination(output, library_of(native.model), [*files.values(), *([] if overwrite else [model])])

@@ -54,6 +54,7 @@ def command(
     ] = None,
     guard: shared.Guard = None,
     tolerance: shared.Tolerance = 0.0,
+    distortion: shared.Distortion = 1e-4,
     refit: shared.Refit = "predictions",
     learning_rate: shared.LearningRate = None,
     regularisation: shared.Regularisation = 1.0,
@@ -64,7 +65,7 @@ def command(
     from silentwood.forest.clustering.native import open_native
     from silentwood.rows.labelled import read_labelled
 
-    settings = Settings(0.2, guard, tolerance, refit, learning_rate, regularisation, seed)
+    settings = Settings(0.2, guard, tolerance, refit, learning_rate, regularisation, seed, distortion)
     if intensity is not None:
         cluster, settings = True, replace(settings, intensity=intensity)
     if not cluster and settings != Settings(seed=seed):

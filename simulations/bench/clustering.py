@@ -45,7 +45,7 @@ def run(
     yield from _intensities(study)
     yield _errors(study)
     yield _validation(study)
-    yield _refits(study)
+    yield _limits(study)
     yield _scaling(study)
 
 
@@ -142,7 +142,7 @@ def _errors(study: _Study) -> Chart:
     """Accuracy, as its complement, which shows on an axis from 0."""
     sweep = [[study.cell(name, intensity=s) for name in study.names] for s in quoted.INTENSITIES]
     cited = zip(*(quoted.ACCURACY[name] for name in study.names), strict=True)
-    series = {
+    series: dict[str, Sequence[float | None]] = {
         "measured": [_mean(cells, lambda cell: 1 - cell["after"]["accuracy"]) for cells in sweep],
         "paper (quoted)": [1 - fmean(accuracies) for accuracies in cited],
     }
@@ -170,14 +170,14 @@ def _validation(study: _Study) -> Table:
     return Table(f"Validation size at s = {INTENSITY}", ["benchmark", *columns], rows, [note])
 
 
-def _refits(study: _Study) -> Table:
+def _limits(study: _Study) -> Table:
     rows = []
-    for refit in ("predictions", "labels", "nothing"):
-        cells = [study.cell(name, seed=seed, refit=refit) for name in study.names for seed in SEEDS]
+    for title, limited in (("default", True), ("none", False)):
+        cells = [study.cell(name, seed=seed, limited=limited) for name in study.names for seed in SEEDS]
         changes = [_show(cells, _change(metric), "+z.4f") for metric in ("accuracy", "logloss", "auc")]
-        rows.append([refit, _show(cells, _before("nodes"), ".1f", per=_after("clusters")), *changes])
-    columns = ["leaves refitted to", "nodes for each cluster", "change in test accuracy", "log loss", "AUC"]
-    return Table(f"Leaf re-optimisation at s = {INTENSITY}, mean of {len(SEEDS)} splits", columns, rows)
+        rows.append([title, _show(cells, _before("nodes"), ".1f", per=_after("clusters")), *changes])
+    columns = ["limit", "nodes for each cluster", "change in test accuracy", "log loss", "AUC"]
+    return Table(f"The limit on distortion at s = {INTENSITY}, mean of {len(SEEDS)} splits", columns, rows)
 
 
 def _scaling(study: _Study) -> Table:

@@ -18,7 +18,7 @@ from silentwood.simulations.bench.results import Cell
 
 @dataclass(frozen=True)
 class Run:
-    """`refit` may also be "nothing". The training and validation rows are each given `copies` times."""
+    """Unless `limited`, any distortion is allowed. Each labelled row is given `copies` times."""
 
     benchmark: str
     rounds: int
@@ -26,12 +26,13 @@ class Run:
     seed: int = 0
     intensity: float = INTENSITY
     validation: float = 0.2
-    refit: str = "predictions"
+    limited: bool = True
     copies: int = 1
 
     def __str__(self) -> str:
         model = f"r{self.rounds}/d{self.depth}/seed{self.seed}/v{self.validation:g}"
-        return f"clustering/{self.benchmark}/{model}/s={self.intensity:g}/{self.refit}/x{self.copies}"
+        limit = "limited" if self.limited else "unlimited"
+        return f"clustering/{self.benchmark}/{model}/s={self.intensity:g}/{limit}/x{self.copies}"
 
     @property
     def usual(self) -> bool:
@@ -46,7 +47,7 @@ def measure(benchmarks: Benchmarks, run: Run) -> Cell:
         (np.tile(rows, (run.copies, 1)), np.tile(labels, run.copies))
         for rows, labels in (split.train, split.validation)
     )
-    options: dict[str, Any] = {"learning_rate": 0} if run.refit == "nothing" else {"refit": run.refit}
+    options: dict[str, Any] = {} if run.limited else {"distortion": np.inf}
     started = time.process_time()
     # The guard is known to be blind on some benchmarks, and the tables are there to show the effect.
     with warnings.catch_warnings(action="ignore", category=UserWarning):

@@ -111,7 +111,8 @@ def test_a_guard_holds_its_metric_within_the_tolerance(kind, guard, sign):
     model, train, validation, _ = fitted(kind)
 
     def change(tolerance):
-        result = silentwood.cluster(model, train, validation, intensity=1, guard=guard, tolerance=tolerance)
+        options = {"intensity": 1, "guard": guard, "tolerance": tolerance, "distortion": np.inf}
+        result = silentwood.cluster(model, train, validation, **options)
         after, before = (native_metrics(m, *validation)[guard] for m in (result.model, model))
         return sign * (after - before)
 
@@ -204,6 +205,7 @@ def test_bad_rows_and_options_are_refused():
         ((rows, labels), {"guard": "f1"}, "no guard 'f1'"),
         ((rows, labels), {"intensity": float("nan")}, "from 0 to 1"),
         ((rows, labels), {"tolerance": -1}, "0 or more"),
+        ((rows, labels), {"distortion": -1}, "inf for no limit"),
         ((rows, labels), {"refit": "noise"}, "predictions or labels"),
     ]:
         with pytest.raises(InputError, match=cause):

@@ -88,7 +88,7 @@ def test_leaves_take_the_regularised_newton_step(refit):
     model = xgboost.XGBClassifier(n_estimators=1, max_depth=1, n_jobs=1).fit(rows, labels)
     ensemble = open_native(model, False, None).read()
     nodes, leaves = ensemble.nodes, ensemble.nodes.value.copy()
-    settings = Settings(tolerance=1, refit=refit, learning_rate=0.4, regularisation=7)
+    settings = Settings(tolerance=1, distortion=9, refit=refit, learning_rate=0.4, regularisation=7)
     assert Trials(ensemble, (rows, labels), validation, settings).attempt(np.array([0]), np.float32(1))
 
     column = rows[:, nodes.feature[0]]
@@ -118,6 +118,20 @@ def test_poisson_derivatives_are_those_of_half_the_deviance():
     assert hessian.item() == pytest.approx((high - 2 * mid + low) / 1e-8, rel=1e-5)
 
 
+@pytest.mark.parametrize("kind", ["binary", "regression"])
+@pytest.mark.parametrize("share", [0.99, 1.01])
+def test_a_merge_may_distort_so_much_for_each_comparison_saved(kind, share):
+    ensemble, train, validation = opened(kind)
+    nodes, cluster = ensemble.nodes, splits_on(ensemble, 1)
+    merged = open_native(fitted(kind).model, False, None)
+    (edited := merged.read()).nodes.threshold[cluster] = 0
+    merged.write(edited)
+    old, new = (model.get_booster().inplace_predict(train[0]) for model in (fitted(kind).model, merged.model))
+    harm = np.mean((new - old) ** 2) / (1 if kind == "binary" else 4 * train[1].var())
+    settings = Settings(tolerance=9, distortion=share * harm / (len(set(nodes.threshold[cluster])) - 1))
+    assert Trials(ensemble, train, validation, settings).attempt(cluster, np.float32(0)) == (share > 1)
+
+
 def test_auc_counts_ties_as_half():
     random = np.random.default_rng(0)
     scores, labels = random.integers(4, size=(1, 99)).astype(float), random.integers(2, size=99)
@@ -128,7 +142,7 @@ def test_auc_counts_ties_as_half():
 def test_a_cluster_spans_less_than_the_intensity(intensity):
     ensemble, train, validation = opened("binary")
     trained = ensemble.nodes.threshold.copy()
-    tally = merge_thresholds(ensemble, train, validation, Settings(intensity, tolerance=1))
+    tally = merge_thresholds(ensemble, train, validation, Settings(intensity, tolerance=1, distortion=9))
     assert tally.clusters == ensemble.clusters()
     spans = []
     for feature, width in enumerate(np.nanmax(train[0], axis=0) - np.nanmin(train[0], axis=0)):
@@ -150,7 +164,7 @@ def test_an_aborted_merge_is_tried_in_halves_but_never_again(monkeypatch):
 
     monkeypatch.setattr(Trials, "attempt", only_narrow)
     before = ensemble.clusters()
-    tally = merge_thresholds(ensemble, train, validation, Settings(intensity=1, tolerance=1))
+    tally = merge_thresholds(ensemble, train, validation, Settings(intensity=1, tolerance=1, distortion=9))
     assert tally.aborted and tally.sweep > 1
     assert ensemble.clusters() < 0.6 * before
     assert len(set(tried)) == len(tried) == tally.aborted + tally.committed

@@ -4,6 +4,8 @@
 (outputs, rows). Every kernel leaves `scores` equal to the base plus the values of the leaves in `reached`.
 """
 
+from typing import TypeVar, cast
+
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
@@ -14,9 +16,18 @@ from silentwood.forest.model import LEAF
 Values = NDArray[np.float32]
 Indices = NDArray[np.int32]
 Reals = NDArray[np.float64]
+Kernel = TypeVar("Kernel")
 
 
-@njit(cache=True, inline="always")
+def _compiled(function: Kernel, inline: str = "never") -> Kernel:
+    return cast(Kernel, njit(cache=True, inline=inline)(function))
+
+
+def _inlined(function: Kernel) -> Kernel:
+    return _compiled(function, "always")
+
+
+@_inlined
 def _descend(nodes: Nodes, node: int, values: Values, row: int) -> int:
     while nodes.feature[node] != LEAF:
         value = values[row, nodes.feature[node]]
@@ -30,7 +41,7 @@ def _descend(nodes: Nodes, node: int, values: Values, row: int) -> int:
     return node
 
 
-@njit(cache=True)
+@_compiled
 def route(nodes: Nodes, values: Values, reached: Indices, scores: Reals) -> None:
     """Send every row down every tree. `scores` comes in holding the base."""
     for tree in range(len(nodes.roots)):
@@ -40,7 +51,7 @@ def route(nodes: Nodes, values: Values, reached: Indices, scores: Reals) -> None
             scores[nodes.output[leaf], row] += nodes.value[leaf]
 
 
-@njit(cache=True)
+@_compiled
 def reroute(
     nodes: Nodes,
     moved: Indices,
@@ -74,7 +85,7 @@ def reroute(
     return count
 
 
-@njit(cache=True)
+@_compiled
 def undo(nodes: Nodes, log: Indices, reached: Indices) -> None:
     """Put the logged rows back in their old leaves. The caller restores the scores."""
     for index in range(len(log) - 1, -1, -1):
@@ -82,7 +93,7 @@ def undo(nodes: Nodes, log: Indices, reached: Indices) -> None:
         reached[nodes.tree[old], log[index, 0]] = old
 
 
-@njit(cache=True)
+@_compiled
 def newton_step(
     nodes: Nodes,
     log: Indices,

@@ -11,24 +11,30 @@ Reals = NDArray[np.float64]
 Metric = Callable[[Reals, Reals], float]
 
 
+def predictions(loss: Loss, scores: Reals) -> Reals:
+    """The probability or the mean that each score stands for."""
+    if loss == "squared":
+        return scores.copy()
+    if loss == "logistic":
+        return 1 / (1 + np.exp(np.minimum(-scores, 700)))
+    return np.exp(_log_softmax(scores) if loss == "softmax" else scores)
+
+
 def derivatives(ensemble: Ensemble, scores: Reals, targets: Reals) -> tuple[Reals, Reals]:
     """The first and second derivatives of the training loss by each score."""
-    if ensemble.loss == "squared":
-        return scores - targets, np.ones(scores.shape)
-    if ensemble.loss == "poisson":
-        mean = np.exp(scores)
-        return mean - targets, mean
+    mean = predictions(ensemble.loss, scores)
     if ensemble.loss == "softmax":
-        chance = np.exp(_log_softmax(scores))
-        return chance - (np.arange(len(scores))[:, None] == targets), 2 * chance * (1 - chance)
-    chance = 1 / (1 + np.exp(np.minimum(-scores, 700)))
-    weight = 1 + (ensemble.positive_weight - 1) * targets
-    return weight * (chance - targets), weight * chance * (1 - chance)
+        return mean - (np.arange(len(scores))[:, None] == targets), 2 * mean * (1 - mean)
+    if ensemble.loss == "logistic":
+        weight = 1 + (ensemble.positive_weight - 1) * targets
+        return weight * (mean - targets), weight * mean * (1 - mean)
+    return mean - targets, mean if ensemble.loss == "poisson" else np.ones(scores.shape)
 
 
 def _log_softmax(scores: Reals) -> Reals:
     shifted: Reals = scores - scores.max(axis=0)
-    return shifted - np.log(np.exp(shifted).sum(axis=0))
+    shifted -= np.log(np.exp(shifted).sum(axis=0))
+    return shifted
 
 
 def _class_scores(scores: Reals) -> Reals:

@@ -25,6 +25,7 @@ class Settings:
     learning_rate: float | None = None
     regularisation: float = 1.0
     seed: int = 0
+    distortion: float = 1e-4
 
     def __post_init__(self) -> None:
         if self.refit not in _LEARNING_RATES:
@@ -36,6 +37,8 @@ class Settings:
         for name, share in (("intensity", self.intensity), ("learning rate", self.rate)):
             if not 0 <= share <= 1:
                 raise InputError(f"the {name} is {share}: give a number from 0 to 1")
+        if not self.distortion >= 0:
+            raise InputError(f"the distortion is {self.distortion}: give 0 or more, or inf for no limit")
         for name in ("tolerance", "regularisation", "seed"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise InputError(f"the {name} is {getattr(self, name)}: give a finite number, 0 or more")

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from silentwood.forest.clustering import kernels
 from silentwood.forest.clustering.ensemble import Ensemble
-from silentwood.forest.clustering.losses import HIGHER_IS_BETTER, METRICS, Reals, derivatives
+from silentwood.forest.clustering.losses import HIGHER_IS_BETTER, METRICS, Reals, derivatives, predictions
 from silentwood.forest.clustering.settings import Settings
 
 Sample = tuple[NDArray[np.float32], Reals]
@@ -39,34 +39,51 @@ class Trials:
         # Less its first value, the gradient is that against the model's own first predictions.
         first = derivatives(ensemble, self.scores[:, : self._trained], train[1])[0]
         self._residual = first if settings.refit == "predictions" else np.zeros_like(first)
+        self._predicted = predictions(ensemble.loss, self.scores[:, : self._trained])
+        self._distortion = 0.0
+        # Numbers are scaled to the spread of an even pair of classes, so that one limit suits both.
+        self._unit = 1.0 if "accuracy" in METRICS[ensemble.loss] else 4 * float(train[1].var()) or 1.0
 
     def tree_weights(self) -> Reals:
         """Each tree's share of the absolute leaf values that the training rows reach."""
         size = np.abs(self._ensemble.nodes.value)
-        weights = np.array([size[leaves[: self._trained]].sum() for leaves in self.reached])
-        return weights / (weights.sum() or 1.0)
+        weights: Reals = np.array([size[leaves[: self._trained]].sum() for leaves in self.reached])
+        return weights / (float(weights.sum()) or 1.0)
 
     def attempt(self, cluster: NDArray[np.intp], threshold: np.float32) -> bool:
         """Give one threshold to nodes of one feature, listed in preorder, if the guard allows it."""
-        nodes, settings = self._ensemble.nodes, self._settings
+        nodes = self._ensemble.nodes
         thresholds = nodes.threshold[cluster]
         scores = self.scores.copy()
         log = self._reroute(cluster, threshold, scores)
-        if settings.rate and not self._ensemble.votes and (log[:, 0] < self._trained).any():
-            leaves, stepped = nodes.value.copy(), scores.copy()
-            gradient, hessian = derivatives(self._ensemble, scores[:, : self._trained], self._train_targets)
-            gradient -= self._residual
-            penalty = float(settings.regularisation)
-            kernels.newton_step(nodes, log, self.reached, stepped, gradient, hessian, settings.rate, penalty)
-            if self._commit(stepped):
-                return True
-            # The step, not the merge, may be what the guard objects to.
-            nodes.value[:] = leaves
-        if self._commit(scores):
+        # The guard passes many a harmful merge by luck, so it sees only those that are worth their harm.
+        limit = self._settings.distortion * max(len(np.unique(thresholds)) - 1, 1)
+        worthwhile = self._distortion_of(scores) - self._distortion <= limit
+        # The step, not the merge, may be what the guard objects to.
+        if worthwhile and (self._commit_with_step(log, scores) or self._commit(scores)):
             return True
         nodes.threshold[cluster] = thresholds
         kernels.undo(nodes, log, self.reached)
         return False
+
+    def _commit_with_step(self, log: NDArray[np.int32], scores: Reals) -> bool:
+        nodes, settings = self._ensemble.nodes, self._settings
+        if not settings.rate or self._ensemble.votes or not (log[:, 0] < self._trained).any():
+            return False
+        leaves, stepped = nodes.value.copy(), scores.copy()
+        gradient, hessian = derivatives(self._ensemble, scores[:, : self._trained], self._train_targets)
+        gradient -= self._residual
+        penalty = float(settings.regularisation)
+        kernels.newton_step(nodes, log, self.reached, stepped, gradient, hessian, settings.rate, penalty)
+        if self._commit(stepped):
+            return True
+        nodes.value[:] = leaves
+        return False
+
+    def _distortion_of(self, scores: Reals) -> float:
+        """The mean square of how far the training rows' predictions have moved since the start."""
+        moved = predictions(self._ensemble.loss, scores[:, : self._trained]) - self._predicted
+        return float(np.square(moved).sum()) / self._trained / self._unit
 
     def _reroute(self, cluster: NDArray[np.intp], threshold: np.float32, scores: Reals) -> NDArray[np.int32]:
         nodes = self._ensemble.nodes
@@ -101,4 +118,5 @@ class Trials:
         if not merit >= self._best - self._settings.tolerance:
             return False
         self.scores, self._best = scores, max(merit, self._best)
+        self._distortion = self._distortion_of(scores)
         return True
