@@ -166,7 +166,7 @@ def _validation(study: _Study) -> Table:
                 ["" if index else title, f"{share:.0%}", *pairs, _show(cells, _change("accuracy"), "+z.4f")]
             )
     columns = ["validation rows", "node reduction", "test accuracy", "merges aborted", "change in accuracy"]
-    note = "The paper's figures are quoted in brackets. The same 20% test throughout, and the rest train."
+    note = "The paper's figures are quoted in brackets. Test rows are fixed; the rest are for training."
     return Table(f"Validation size at s = {INTENSITY}", ["benchmark", *columns], rows, [note])
 
 
