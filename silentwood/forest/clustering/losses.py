@@ -16,7 +16,8 @@ def predictions(loss: Loss, scores: Reals) -> Reals:
     if loss == "squared":
         return scores.copy()
     if loss == "logistic":
-        return 1 / (1 + np.exp(np.minimum(-scores, 700)))
+        chances: Reals = 1 / (1 + np.exp(np.minimum(-scores, 700)))
+        return chances
     return np.exp(_log_softmax(scores) if loss == "softmax" else scores)
 
 
