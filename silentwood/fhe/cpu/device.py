@@ -45,10 +45,11 @@ class CpuKernels(Kernels[Buffer]):
             raise ValueError(f"the degree must be at least {ntt.SMALLEST_DEGREE}")
         self._team = team
         self._degree = ring.degree
-        self._positions = ntt.positions(ring.degree)
+        self._entries = ntt.entries(ring.degree)
+        self._positions = np.argsort(self._entries)
         self._slot_offsets = self._positions[ring.slot_entries] * WORD
         tables = np.stack([ntt.table(ring, index) for index in range(len(ring.moduli))])
-        self._tables = Buffer(1, *tables.shape)
+        self._tables = Buffer(1, *tables.shape, recycled=False)
         self._tables.array[0] = tables
         special = ring.moduli[ring.special]
         self._special_inverses = _words(
@@ -61,9 +62,10 @@ class CpuKernels(Kernels[Buffer]):
         return self._tables.address + index * self._tables.shape[2] * WORD
 
     def adopt(self, transformed: Values, moduli: Sequence[int]) -> Buffer:
-        out = Buffer(len(transformed), len(moduli), self._degree)
+        # One polynomial is a message. More are a key.
+        out = Buffer(len(transformed), len(moduli), self._degree, recycled=len(transformed) == 1)
         for row, index in enumerate(moduli):
-            out.array[:, row] = centre(transformed[:, row], self.ring.moduli[index])[:, self._positions]
+            out.array[:, row] = centre(transformed[:, row], self.ring.moduli[index])[:, self._entries]
         return out
 
     def transform(self, a: Buffer, first: int, back: bool) -> None:
@@ -141,7 +143,7 @@ class CpuKernels(Kernels[Buffer]):
     def switch_key(self, a: Buffer, element: int, key: Buffer, plus: Buffer | None = None) -> Buffer:
         count, level, degree = a.shape
         if element not in self._automorphisms:
-            sources = self._positions[self.ring.automorphism(element)[self._positions]]
+            sources = self._positions[self.ring.automorphism(element)[self._entries]]
             self._automorphisms.setdefault(element, (sources * WORD).astype(np.uint32))
         work, out = Buffer(5, level + 1, degree), Buffer(2, level, degree)
         self._team.run(
@@ -153,14 +155,17 @@ class CpuKernels(Kernels[Buffer]):
         )
         return out
 
-    def _entries(self, starts: Values, weights: Weights) -> list[Values]:
+    def _sparse(self, starts: Values, weights: Weights) -> list[Values]:
         parts = (starts, self._slot_offsets[weights.slots], weights.values)
         return [np.ascontiguousarray(part, dtype=np.int64) for part in parts]
 
     def encode(self, weights: Weights, level: int) -> Buffer:
-        entries = self._entries(np.unique(weights.starts), weights)
+        entries = self._sparse(np.unique(weights.starts), weights)
         count = weights.plaintexts
-        work, out = Buffer(self._team.size, 1, self._degree), Buffer(count, level, self._degree)
+        work, out = (
+            Buffer(self._team.size, 1, self._degree),
+            Buffer(count, level, self._degree, recycled=False),
+        )
         self._team.run(
             plaintexts.encode,
             count,
@@ -192,7 +197,7 @@ class CpuKernels(Kernels[Buffer]):
         sources, targets, entries = (
             _addresses(ciphertexts),
             _addresses(outs),
-            self._entries(weights.starts, weights),
+            self._sparse(weights.starts, weights),
         )
         work = Buffer(min(weights.rows, self._team.size), plaintexts.BATCH + 1, degree)
         self._team.run(

@@ -1,61 +1,62 @@
-"""Aligned arrays of residues, recycled, because the first touch of a new page costs more than its NTT."""
+"""Arrays of residues, on huge pages where the system has them.
 
+The first touch of a new page costs more than its share of an NTT, so working memory is recycled and never
+given back: it levels off at what the busiest moment needed. Keys and prepared plaintexts have mappings of
+their own, which go back to the system as soon as they are dropped.
+"""
+
+import mmap
 from collections import defaultdict
+from contextlib import suppress
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from silentwood.fhe.cpu.vector import LINE, WORD
+from silentwood.fhe.cpu.vector import WORD
 
-# Memory that is kept for reuse. A buffer of over a sixteenth of this is simply freed.
-_SPARE_BYTES = 192 << 20
+_HUGE_PAGE = 2 << 20
+_SLAB_WORDS = 2 * _HUGE_PAGE // WORD
+_MOST_IN_SLAB = 32
 
 _Storage = tuple[NDArray[np.float64], int]
 
 
-class _Spares:
-    """It takes no lock, since a collection may free a buffer at any point. So the limit is approximate."""
-
-    def __init__(self) -> None:
-        self._by_words: defaultdict[int, list[_Storage]] = defaultdict(list)
-        self._bytes = 0
-
-    def take(self, words: int) -> _Storage:
-        try:
-            storage = self._by_words[words].pop()
-        except IndexError:
-            padded = np.empty(words + LINE // WORD)
-            skip = -padded.ctypes.data % LINE // WORD
-            return padded[skip : skip + words], padded.ctypes.data + skip * WORD
-        self._bytes -= words * WORD
-        return storage
-
-    def give(self, storage: _Storage) -> None:
-        size = storage[0].nbytes
-        if size > _SPARE_BYTES // 16:
-            return
-        if self._bytes + size > _SPARE_BYTES:
-            self._by_words.clear()
-            self._bytes = 0
-        self._bytes += size
-        self._by_words[len(storage[0])].append(storage)
+def _mapped(count: int, words: int) -> list[_Storage]:
+    """Some arrays in one new mapping, which begin on a huge page."""
+    mapping = mmap.mmap(-1, count * words * WORD + _HUGE_PAGE, access=mmap.ACCESS_COPY)
+    whole = np.frombuffer(mapping)
+    skip = -whole.ctypes.data % _HUGE_PAGE
+    with suppress(AttributeError, OSError):
+        mapping.madvise(mmap.MADV_HUGEPAGE, skip, count * words * WORD)
+    return [(row, row.ctypes.data) for row in whole[skip // WORD :][: count * words].reshape(count, words)]
 
 
 class Buffer:
     """Uninitialised float64 words. `array` and `address` are good only while the buffer lives."""
 
-    __slots__ = ("_storage", "address", "shape")
-    _spares = _Spares()
+    __slots__ = ("_home", "_storage", "address", "shape")
+    # No lock guards these lists, since a collection may free a buffer at any point. Each step is atomic.
+    _spares: ClassVar[defaultdict[int, list[_Storage]]] = defaultdict(list)
 
-    def __init__(self, polynomials: int, moduli: int, degree: int) -> None:
-        self.shape = (polynomials, moduli, degree)
-        self._storage = self._spares.take(polynomials * moduli * degree)
+    def __init__(self, polynomials: int, moduli: int, degree: int, *, recycled: bool = True) -> None:
+        words = polynomials * moduli * degree
+        self._home: list[_Storage] | None = None
+        spares = self._spares[words] if recycled else []
+        try:
+            self._storage = spares.pop()
+        except IndexError:
+            count = min(_MOST_IN_SLAB, -(-_SLAB_WORDS // words)) if recycled else 1
+            self._storage, *rest = _mapped(count, words)
+            spares += rest
+        self._home = spares
         self.address = self._storage[1]
+        self.shape = (polynomials, moduli, degree)
 
     @property
     def array(self) -> NDArray[np.float64]:
         return self._storage[0].reshape(self.shape)
 
     def __del__(self) -> None:
-        if hasattr(self, "_storage"):
-            self._spares.give(self._storage)
+        if self._home is not None:
+            self._home.append(self._storage)

@@ -1,14 +1,15 @@
 """The negacyclic NTT of one polynomial, for degrees from 256.
 
 Passes of radix 8 or 4 run over whole vectors until blocks of 64 are left, depth first so that all but the
-first stay in the first-level cache. A block's last six stages happen in registers, around an 8 x 8
-transpose that is never undone: entry 64 g + 8 r + c of SEAL's order lives at 64 g + 8 c + r.
+first stay in the first-level cache. A *tile* is a block for each octet of a vector. Its last six stages
+happen in registers, around an 8 x 8 transpose that is never undone: entry 8 r + c of a tile's block b, in
+SEAL's order, lives in lane 8 b + r of the tile's vector c.
 
 A modulus has a table of 2 * degree + 8 words:
 
     p, 1 / p, 1 / degree, padding | forward twiddles | inverse twiddles
 
-Twiddles are centred. The first eighth are in SEAL's order, and the rest are 7 vectors for each block of 64.
+Twiddles are centred. The first eighth are in SEAL's order, and the rest are 7 vectors for each tile.
 """
 
 import numpy as np
@@ -18,35 +19,42 @@ from silentwood.fhe.backend import Values
 from silentwood.fhe.cpu.arithmetic import Modulus, modulus_at, multiply, multiply_add, reduce
 from silentwood.fhe.cpu.compiling import inlined, routine
 from silentwood.fhe.cpu.vector import (
+    LANES,
     LINE,
+    OCTET,
+    OCTETS,
     WORD,
     Vector,
     broadcast,
+    broadcast_apart,
     load,
+    load_apart,
     load_word,
     prefetch,
     splat,
     store,
+    store_apart,
     transpose,
 )
 from silentwood.fhe.modular import centre
 from silentwood.fhe.ring import Ring
 
 SMALLEST_DEGREE = 256
-BLOCK = 8 * LINE
+BLOCK = 8 * OCTET
+TILE = OCTETS * BLOCK
 INVERSE_DEGREE = 2 * WORD
 
 Vectors = tuple[Vector, ...]
 
 
-def positions(degree: int) -> Values:
-    """Where each entry of SEAL's order lives here, and the other way round."""
-    return np.arange(degree).reshape(-1, 8, 8).transpose(0, 2, 1).reshape(-1)
+def entries(degree: int) -> Values:
+    """The entry of SEAL's order that lives at each position here."""
+    return np.arange(degree).reshape(-1, LANES, 8).transpose(0, 2, 1).reshape(-1)
 
 
 def table(ring: Ring, index: int) -> NDArray[np.float64]:
     degree, prime = ring.degree, ring.moduli[index]
-    nodes = np.arange(degree // 8, degree // 4).reshape(-1, 1, 8)
+    nodes = np.arange(degree // 8, degree // 4).reshape(-1, 1, LANES)
     lanes = np.concatenate([width * nodes + child for width in (1, 2, 4) for child in range(width)], axis=1)
     order = np.concatenate((np.arange(degree // 8), lanes.reshape(-1)))
     head = [prime, 1 / prime, -((prime - 1) // degree), 0, 0, 0, 0, 0]
@@ -55,7 +63,7 @@ def table(ring: Ring, index: int) -> NDArray[np.float64]:
 
 @inlined
 def table_at(tables: int, index: int, degree: int) -> int:
-    return tables + index * (LINE + 2 * degree * WORD)
+    return tables + index * (OCTET + 2 * degree * WORD)
 
 
 @inlined
@@ -79,26 +87,45 @@ def _store8(at: int, gap: int, x: Vectors) -> None:
 
 
 @inlined
-def _node_twiddles(twiddles: int, node: int) -> Vectors:
-    """A node's twiddle, its two children's and its four grandchildren's."""
-    one, two, four = twiddles + node * WORD, twiddles + 2 * node * WORD, twiddles + 4 * node * WORD
-    a, b, c = broadcast(one), broadcast(two), broadcast(two + WORD)
-    return (
-        a,
-        b,
-        c,
-        broadcast(four),
-        broadcast(four + WORD),
-        broadcast(four + 2 * WORD),
-        broadcast(four + 3 * WORD),
+def _load_tile(at: int) -> Vectors:
+    """Vector r has row r of each block."""
+    a, b, c = load_apart(at, BLOCK), load_apart(at + OCTET, BLOCK), load_apart(at + 2 * OCTET, BLOCK)
+    d, e, f = (
+        load_apart(at + 3 * OCTET, BLOCK),
+        load_apart(at + 4 * OCTET, BLOCK),
+        load_apart(at + 5 * OCTET, BLOCK),
     )
+    return a, b, c, d, e, f, load_apart(at + 6 * OCTET, BLOCK), load_apart(at + 7 * OCTET, BLOCK)
 
 
 @inlined
-def _lane_twiddles(twiddles: int, degree: int, block: int) -> Vectors:
-    at = twiddles + degree // 8 * WORD + block * 7 * LINE
+def _store_tile(at: int, x: Vectors) -> None:
+    for row in range(8):
+        store_apart(at + row * OCTET, BLOCK, x[row])
+
+
+@inlined
+def _node_twiddles(twiddles: int, node: int, gap: int) -> Vectors:
+    """A node's twiddle, its two children's and its four grandchildren's.
+
+    `gap` is 0 to fill the vectors with them, or a word to give each octet the next node's.
+    """
+    one, two, four = twiddles + node * WORD, twiddles + 2 * node * WORD, twiddles + 4 * node * WORD
+    a, b, c = broadcast_apart(one, gap), broadcast_apart(two, 2 * gap), broadcast_apart(two + WORD, 2 * gap)
+    d, e = broadcast_apart(four, 4 * gap), broadcast_apart(four + WORD, 4 * gap)
+    return a, b, c, d, e, broadcast_apart(four + 2 * WORD, 4 * gap), broadcast_apart(four + 3 * WORD, 4 * gap)
+
+
+@inlined
+def _lane_twiddles(twiddles: int, degree: int, offset: int) -> Vectors:
+    at = twiddles + (degree * WORD + 7 * offset >> 3)
     a, b, c = load(at), load(at + LINE), load(at + 2 * LINE)
     return a, b, c, load(at + 3 * LINE), load(at + 4 * LINE), load(at + 5 * LINE), load(at + 6 * LINE)
+
+
+@inlined
+def _tile_twiddles(twiddles: int, degree: int, offset: int) -> Vectors:
+    return _node_twiddles(twiddles, (degree * WORD + offset) // BLOCK, WORD)
 
 
 @inlined
@@ -136,7 +163,7 @@ def _split8(x: Vectors, w: Vectors, m: Modulus) -> Vectors:
 
 @routine
 def _forward_pass(source: int, target: int, size: int, node: int, table: int) -> None:
-    m, w = modulus_at(table), _node_twiddles(table + LINE, node)
+    m, w = modulus_at(table), _node_twiddles(table + OCTET, node, 0)
     if _radix(size) == 8:
         gap = size >> 3
         for at in range(0, gap, LINE):
@@ -157,15 +184,18 @@ def _descend(source: int, target: int, degree: int, table: int, offset: int) -> 
     size, parts = degree * WORD, 1
     while size > BLOCK:
         if offset & (size - 1) == 0:
-            node = parts + np.uint32(offset) // np.uint32(size)
+            node = parts + int(np.uint32(offset) // np.uint32(size))
             _forward_pass((source if parts == 1 else target) + offset, target + offset, size, node, table)
         size, parts = (size >> 3, parts * 8) if _radix(size) == 8 else (size >> 2, parts * 4)
 
 
 @inlined
-def _forward_block(at: int, degree: int, table: int, block: int, m: Modulus) -> Vectors:
-    x = _split8(_load8(at, LINE), _node_twiddles(table + LINE, (degree >> 6) + block), m)
-    return _split8(transpose(x), _lane_twiddles(table + LINE, degree, block), m)
+def _forward_tile(source: int, target: int, degree: int, table: int, offset: int, m: Modulus) -> Vectors:
+    """The transform's tile at this offset. Tiles must be asked for in order."""
+    if offset & (4 * BLOCK - 1) == 0:
+        _descend(source, target, degree, table, offset)
+    x = _split8(_load_tile(target + offset), _tile_twiddles(table + OCTET, degree, offset), m)
+    return _split8(transpose(x), _lane_twiddles(table + OCTET, degree, offset), m)
 
 
 @inlined
@@ -178,11 +208,8 @@ def _reduce8(x: Vectors, m: Modulus) -> Vectors:
 def forward(source: int, target: int, degree: int, table: int) -> None:
     """From coefficients of at most 2^52 to a centred transform. The two may be one place."""
     m = modulus_at(table)
-    for block in range(degree >> 6):
-        at = block * BLOCK
-        if block & 3 == 0:
-            _descend(source, target, degree, table, at)
-        _store8(target + at, LINE, _reduce8(_forward_block(target + at, degree, table, block, m), m))
+    for at in range(0, degree * WORD, TILE):
+        _store8(target + at, LINE, _reduce8(_forward_tile(source, target, degree, table, at, m), m))
 
 
 @routine
@@ -202,14 +229,11 @@ def forward_accumulate(
     The pair comes from far away, so it is fetched while the butterflies run. `first` starts the sums.
     """
     m = modulus_at(table)
-    for block in range(degree >> 6):
-        start = block * BLOCK
-        if block & 3 == 0:
-            _descend(source, work, degree, table, start)
-        _store8(work + start, LINE, _forward_block(work + start, degree, table, block, m))
-        for at in range(start, start + BLOCK, LINE):
-            prefetch(pair + at + 2 * BLOCK)
-            prefetch(pair + pair_gap + at + 2 * BLOCK)
+    for start in range(0, degree * WORD, TILE):
+        _store8(work + start, LINE, _forward_tile(source, work, degree, table, start, m))
+        for at in range(start, start + TILE, LINE):
+            prefetch(pair + at + 2 * TILE)
+            prefetch(pair + pair_gap + at + 2 * TILE)
             x = load(work + at)
             a, b = (splat(0.0), splat(0.0)) if first else (load(sums + at), load(sums + sums_gap + at))
             store(sums + at, multiply_add(x, load(pair + at), a, m))
@@ -246,7 +270,7 @@ def _join8(x: Vectors, w: Vectors, m: Modulus) -> Vectors:
 
 @routine
 def _inverse_pass(part: int, size: int, node: int, degree: int, table: int) -> None:
-    m, w = modulus_at(table), _node_twiddles(table + LINE + degree * WORD, node)
+    m, w = modulus_at(table), _node_twiddles(table + OCTET + degree * WORD, node, 0)
     if _radix(size) == 8:
         gap = size >> 3
         for at in range(part, part + gap, LINE):
@@ -277,17 +301,16 @@ def _ascend(target: int, degree: int, table: int, end: int) -> None:
 def inverse(source: int, target: int, degree: int, table: int, factor: int, occupied: int) -> None:
     """From a transform of at most p to centred coefficients, times the degree and the word at `factor`.
 
-    Unless it is 0, `occupied` is the address of a word for each block, which is 0 for a block of zeros.
-    Such a block skips its six stages, so source and target must then be one place.
+    Unless it is 0, `occupied` is the address of a word for each tile, which is 0 for a tile of zeros.
+    Such a tile skips its six stages, so source and target must then be one place.
     """
-    m, twiddles = modulus_at(table), table + LINE + degree * WORD
-    for block in range(degree >> 6):
-        if not occupied or load_word(occupied + block * WORD):
-            x = _join8(_load8(source + block * BLOCK, LINE), _lane_twiddles(twiddles, degree, block), m)
-            x = _join8(transpose(x), _node_twiddles(twiddles, (degree >> 6) + block), m)
-            _store8(target + block * BLOCK, LINE, x)
-        if block & 3 == 3:
-            _ascend(target, degree, table, (block + 1) * BLOCK)
+    m, twiddles = modulus_at(table), table + OCTET + degree * WORD
+    for at in range(0, degree * WORD, TILE):
+        if not occupied or load_word(occupied + at // TILE * WORD):
+            x = _join8(_load8(source + at, LINE), _lane_twiddles(twiddles, degree, at), m)
+            _store_tile(target + at, _join8(transpose(x), _tile_twiddles(twiddles, degree, at), m))
+        if (at + TILE) & (4 * BLOCK - 1) == 0:
+            _ascend(target, degree, table, at + TILE)
     scale = broadcast(factor)
     for at in range(target, target + degree * WORD, LINE):
         store(at, reduce(multiply(load(at), scale, m), m))

@@ -7,7 +7,7 @@ where each plaintext starts, and for each entry its byte offset in a transform a
 from silentwood.fhe.cpu import ntt
 from silentwood.fhe.cpu.arithmetic import modulus_at, multiply_add, reduce
 from silentwood.fhe.cpu.compiling import routine
-from silentwood.fhe.cpu.team import Ticket, advance, claim, shared, wait
+from silentwood.fhe.cpu.team import Ticket, advance, begin, end, shared
 from silentwood.fhe.cpu.vector import LINE, WORD, load, load_integer, prefetch, splat, store, store_word
 
 # Products run over pieces this long, so that the ciphertexts' pieces stay in cache from row to row.
@@ -41,11 +41,11 @@ def _coefficients(
 ) -> None:
     """The centred coefficients of the plaintext whose range of entries is at `start`."""
     clear(out, degree * WORD)
-    clear(marks, degree // 64 * WORD)
+    clear(marks, degree * WORD // ntt.TILE * WORD)
     for entry in range(load_integer(start), load_integer(start + WORD)):
         offset = load_integer(offsets + entry * WORD)
         store_word(out + offset, load_integer(values + entry * WORD))
-        store_word(marks + offset // ntt.BLOCK * WORD, 1.0)
+        store_word(marks + offset // ntt.TILE * WORD, 1.0)
     ntt.inverse(out, out, degree, table, table + ntt.INVERSE_DEGREE, marks)
 
 
@@ -66,20 +66,20 @@ def encode(
 ) -> None:
     """`work` has a polynomial for each thread."""
     size = degree * WORD
-    task = claim(ticket)
+    task = begin(ticket, thread)
     while task < count:
         first = out + task * level * size
         _coefficients(degree, plain_table, starts + task * WORD, offsets, values, work + thread * size, first)
         for prime in range(level - 1, -1, -1):
             ntt.forward(first, first + prime * size, degree, ntt.table_at(tables, prime, degree))
         task = advance(ticket)
-    wait(ticket, count)
+    end(ticket, thread, count)
 
 
 @shared
 def products(
     ticket: Ticket,
-    _: int,
+    thread: int,
     degree: int,
     tables: int,
     level: int,
@@ -93,7 +93,7 @@ def products(
 ) -> None:
     size = degree * WORD
     piece = min(_PIECE, size)
-    task = claim(ticket)
+    task = begin(ticket, thread)
     while task < level * size // piece:
         at = task * piece
         table = ntt.table_at(tables, at // size, degree)
@@ -108,7 +108,7 @@ def products(
                     plaintext = plaintexts + index * level * size + at
                     accumulate(plaintext, piece, table, pair, ciphertext_level * size, sums, level * size)
         task = advance(ticket)
-    wait(ticket, level * size // piece)
+    end(ticket, thread, level * size // piece)
 
 
 @shared
@@ -131,7 +131,7 @@ def dot(
     """Encode and multiply, a row to a task. `work` has `BATCH` + 1 polynomials for each thread."""
     size = degree * WORD
     scratch = work + thread * (BATCH + 1) * size
-    row = claim(ticket)
+    row = begin(ticket, thread)
     while row < rows:
         out, row_starts = load_integer(outs + row * WORD), starts + row * columns * WORD
         clear(out, 2 * level * size)
@@ -155,4 +155,4 @@ def dot(
             for at in range(out + polynomial * size, out + (polynomial + 1) * size, LINE):
                 store(at, reduce(load(at), m))
         row = advance(ticket)
-    wait(ticket, rows)
+    end(ticket, thread, rows)

@@ -6,16 +6,16 @@ for an operand that is left out. `tables` is the table of the first modulus.
 
 from silentwood.fhe.cpu import ntt
 from silentwood.fhe.cpu.arithmetic import modulus_at, multiply, multiply_add, nearest, reduce
-from silentwood.fhe.cpu.team import Ticket, advance, claim, shared, wait
+from silentwood.fhe.cpu.team import Ticket, advance, begin, end, shared, wait
 from silentwood.fhe.cpu.vector import LINE, WORD, broadcast, fma, load, splat, store
 
 
 @shared
 def transform(
-    ticket: Ticket, _: int, degree: int, tables: int, count: int, level: int, a: int, back: int
+    ticket: Ticket, thread: int, degree: int, tables: int, count: int, level: int, a: int, back: int
 ) -> None:
     """In place, forward or `back`."""
-    task = claim(ticket)
+    task = begin(ticket, thread)
     while task < count * level:
         row, table = a + task * degree * WORD, ntt.table_at(tables, task % level, degree)
         if back:
@@ -23,13 +23,13 @@ def transform(
         else:
             ntt.forward(row, row, degree, table)
         task = advance(ticket)
-    wait(ticket, count * level)
+    end(ticket, thread, count * level)
 
 
 @shared
 def linear(
     ticket: Ticket,
-    _: int,
+    thread: int,
     degree: int,
     tables: int,
     count: int,
@@ -41,7 +41,7 @@ def linear(
     out: int,
 ) -> None:
     size = degree * WORD
-    task = claim(ticket)
+    task = begin(ticket, thread)
     while task < count * level:
         m = modulus_at(ntt.table_at(tables, task % level, degree))
         factor = broadcast(factors + task % level * WORD)
@@ -49,13 +49,15 @@ def linear(
             x = load(a + at) if a else splat(0.0)
             store(out + at, multiply_add(load(b + at), factor, x, m) if task < b_count * level else x)
         task = advance(ticket)
-    wait(ticket, count * level)
+    end(ticket, thread, count * level)
 
 
 @shared
-def tensor(ticket: Ticket, _: int, degree: int, tables: int, level: int, a: int, b: int, out: int) -> None:
+def tensor(
+    ticket: Ticket, thread: int, degree: int, tables: int, level: int, a: int, b: int, out: int
+) -> None:
     half, gap = degree * WORD // 2, level * degree * WORD
-    task = claim(ticket)
+    task = begin(ticket, thread)
     while task < 2 * level:
         m = modulus_at(ntt.table_at(tables, task // 2, degree))
         for at in range(task * half, (task + 1) * half, LINE):
@@ -64,13 +66,13 @@ def tensor(ticket: Ticket, _: int, degree: int, tables: int, level: int, a: int,
             store(out + gap + at, multiply_add(a0, b1, multiply(a1, b0, m), m))
             store(out + 2 * gap + at, multiply(a1, b1, m))
         task = advance(ticket)
-    wait(ticket, 2 * level)
+    end(ticket, thread, 2 * level)
 
 
 @shared
 def convert(
     ticket: Ticket,
-    _: int,
+    thread: int,
     degree: int,
     source_tables: int,
     sources: int,
@@ -88,7 +90,7 @@ def convert(
     """`constants` are pre / degree, 1 / source, and then for each target its matrix row, wrap and own."""
     size = degree * WORD
     inverses = count * sources
-    task = claim(ticket)
+    task = begin(ticket, thread)
     while task < inverses + count * targets:
         if task < inverses:
             polynomial, i = divmod(task, sources)
@@ -124,4 +126,4 @@ def convert(
                 for at in range(0, size, LINE):
                     store(row + at, multiply_add(load(other + at), own, load(row + at), m))
         task = advance(ticket)
-    wait(ticket, inverses + count * targets)
+    end(ticket, thread, inverses + count * targets)

@@ -3,14 +3,14 @@
 from silentwood.fhe.cpu import ntt
 from silentwood.fhe.cpu.arithmetic import modulus_at, multiply_add, reduce
 from silentwood.fhe.cpu.plaintexts import accumulate, clear
-from silentwood.fhe.cpu.team import Ticket, advance, claim, shared, wait
+from silentwood.fhe.cpu.team import Ticket, advance, begin, end, shared, wait
 from silentwood.fhe.cpu.vector import LINE, WORD, broadcast, gather, load, splat, store
 
 
 @shared
 def switch_key(
     ticket: Ticket,
-    _: int,
+    thread: int,
     degree: int,
     tables: int,
     special_table: int,
@@ -33,7 +33,7 @@ def switch_key(
     size = degree * WORD
     gap, key_gap = (level + 1) * size, (key_level + 1) * size
     moved, digits, scratch, sums = work, work + gap, work + 2 * gap, work + 3 * gap
-    task = claim(ticket)
+    task = begin(ticket, thread)
     while task < 4 * level + 1:
         if task < level:
             table, row = ntt.table_at(tables, task, degree), a + ((count - 1) * level + task) * size
@@ -80,4 +80,4 @@ def switch_key(
                     rest = rest + load(plus + index * size + at)
                 store(row + at, reduce(multiply_add(load(total + at) - load(row + at), factor, rest, m), m))
         task = advance(ticket)
-    wait(ticket, 4 * level + 1)
+    end(ticket, thread, 4 * level + 1)

@@ -25,7 +25,10 @@ from silentwood.fhe.cpu.vector import WORD, call, instruction
 Ticket = NDArray[np.int64]
 Job = tuple[Callable[..., None], Ticket, int, tuple[int, ...]]
 
-_SPINS = 2000
+# A ticket's words: two counts of tasks, the address of the team's count of calls, and this call's number.
+_CLAIMED, _FINISHED, _BELL, _RUNG = range(4)
+# About a millisecond, if nothing else wants the core.
+_LINGERING_TURNS = 2000
 
 
 @instruction(types.int64(types.int64))
@@ -46,25 +49,42 @@ def _give_way(builder: Any) -> None:
 
 
 @inlined
-def claim(ticket: Ticket) -> int:
-    task: int = _increment(ticket.ctypes.data)
+def _claim(ticket: Ticket) -> int:
+    task: int = _increment(ticket.ctypes.data + _CLAIMED * WORD)
     return task
+
+
+@inlined
+def begin(ticket: Ticket, thread: int) -> int:
+    """Claim a first task. The caller has let go of the GIL by now, so it rings for lingering threads."""
+    if thread == 0:
+        ticket[_RUNG] = _increment(ticket[_BELL]) + 1
+    return _claim(ticket)
 
 
 @inlined
 def advance(ticket: Ticket) -> int:
     """Finish a task and claim another."""
-    _increment(ticket.ctypes.data + WORD)
-    return claim(ticket)
+    _increment(ticket.ctypes.data + _FINISHED * WORD)
+    return _claim(ticket)
 
 
 @inlined
 def wait(ticket: Ticket, tasks: int) -> None:
     """Return once the first `tasks` tasks are finished. Every later task must begin with this."""
-    spins = 0
-    while _observe(ticket.ctypes.data + WORD) < tasks:
-        spins += 1
-        if spins > _SPINS:
+    while _observe(ticket.ctypes.data + _FINISHED * WORD) < tasks:
+        _give_way()
+
+
+@inlined
+def end(ticket: Ticket, thread: int, tasks: int) -> None:
+    """The caller waits for the last task. The others linger for the next call, since waking takes long."""
+    if thread == 0:
+        wait(ticket, tasks)
+    else:
+        for _ in range(_LINGERING_TURNS):
+            if _observe(ticket[_BELL]) != ticket[_RUNG]:
+                break
             _give_way()
 
 
@@ -77,7 +97,8 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _serve(jobs: "SimpleQueue[Job | None]") -> None:
+def _serve(jobs: "SimpleQueue[Job | None]", bell: Ticket) -> None:
+    """`bell` is only held, so that it outlives a thread that lingers."""
     while (job := jobs.get()) is not None:
         kernel, ticket, number, operands = job
         kernel(ticket, number, *operands)
@@ -94,13 +115,17 @@ class Team:
     def __init__(self, size: int) -> None:
         self.size = size
         self._jobs: SimpleQueue[Job | None] = SimpleQueue()
+        self._bell = np.zeros(1, dtype=np.int64)
+        self._blank = np.array([0, 0, self._bell.ctypes.data, 0], dtype=np.int64)
         for _ in range(size - 1):
-            threading.Thread(target=_serve, args=(self._jobs,), name="silentwood-kernel", daemon=True).start()
+            threading.Thread(
+                target=_serve, args=(self._jobs, self._bell), name="silentwood-kernel", daemon=True
+            ).start()
         weakref.finalize(self, _dismiss, self._jobs, size - 1)
 
     def run(self, kernel: Callable[..., None], width: int, *operands: int) -> None:
         """Run a kernel on at most `width` threads, which are numbered from 0."""
-        ticket = np.zeros(2, dtype=np.int64)
+        ticket = self._blank.copy()
         for number in range(1, min(width, self.size)):
             self._jobs.put((kernel, ticket, number, operands))
         kernel(ticket, 0, *operands)

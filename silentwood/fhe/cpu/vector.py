@@ -1,7 +1,9 @@
-"""A Numba type of eight float64 lanes, with loads and stores by address.
+"""A Numba type of float64 lanes, in *octets* of eight, with loads and stores by address.
 
-LLVM turns it into one AVX-512 register, two of AVX2 or four of NEON, and `fma` into a library call where
-the CPU has none, so results are the same everywhere. Addresses and offsets are in bytes.
+LLVM splits it over the registers that the CPU has, and turns `fma` into a library call where the CPU has
+none, so results are the same everywhere. A modular product is a long chain of dependent instructions, and
+one register's worth leaves the units idle. So a vector is one octet on AVX2 and NEON, which is several
+registers already, and two on AVX-512. Addresses and offsets are in bytes.
 """
 
 import operator
@@ -10,17 +12,22 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 8
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+
+OCTETS = 2 if "+avx512f" in _FEATURES else 1
+LANES = 8 * OCTETS
 WORD = 8
+OCTET = 8 * WORD
 LINE = LANES * WORD
 
 Vector = Any
 
 _DOUBLE = ir.DoubleType()
 _VECTOR = ir.VectorType(_DOUBLE, LANES)
+_OCTET = ir.VectorType(_DOUBLE, 8)
 _I32 = ir.IntType(32)
 _I64 = ir.IntType(64)
 
@@ -65,7 +72,7 @@ def call(builder: Any, name: str, result: Any, *operands: Any) -> Any:
 
 
 def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, LANES), lanes))
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(lanes)), lanes))
 
 
 def _splat(builder: Any, value: Any) -> Any:
@@ -93,9 +100,33 @@ fma = instruction(_vector(_vector, _vector, _vector))(
 )
 
 
+def _apart(builder: Any, address: Any, gap: Any) -> list[Any]:
+    return [builder.add(address, builder.mul(gap, _I64(octet))) for octet in range(OCTETS)]
+
+
+@instruction(_vector(_int, _int))
+def load_apart(builder: Any, address: Any, gap: Any) -> Any:
+    """Octets that lie `gap` apart."""
+    octets = [_load(builder, at, _OCTET) for at in _apart(builder, address, gap)]
+    return _shuffle(builder, octets[0], octets[-1], list(range(LANES)))
+
+
+@instruction(_vector(_int, _int))
+def broadcast_apart(builder: Any, address: Any, gap: Any) -> Any:
+    """Words that lie `gap` apart, each filling an octet."""
+    octets = [_splat(builder, _load(builder, at, _DOUBLE)) for at in _apart(builder, address, gap)]
+    return _shuffle(builder, octets[0], octets[-1], [lane // 8 * LANES + lane % 8 for lane in range(LANES)])
+
+
+@instruction(types.void(_int, _int, _vector))
+def store_apart(builder: Any, address: Any, gap: Any, value: Any) -> None:
+    for octet, at in enumerate(_apart(builder, address, gap)):
+        _store(builder, at, _shuffle(builder, value, value, list(range(8 * octet, 8 * octet + 8))))
+
+
 @instruction(_vector(_int, _int))
 def gather(builder: Any, base: Any, offsets: Any) -> Any:
-    """The words at `base` plus each of eight 32-bit offsets."""
+    """The words at `base` plus a 32-bit offset for each lane."""
     result = ir.Constant(_VECTOR, None)
     for lane in range(LANES):
         offset = builder.zext(_load(builder, builder.add(offsets, _I64(4 * lane)), _I32), _I64)
@@ -107,21 +138,21 @@ def gather(builder: Any, base: Any, offsets: Any) -> Any:
 
 @instruction(types.void(_int))
 def prefetch(builder: Any, address: Any) -> None:
-    """Start reading a line into the second-level cache. Any address is safe."""
-    pointer = builder.inttoptr(address, ir.IntType(8).as_pointer())
-    call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(2), _I32(1))
+    """Start reading a vector into the second-level cache. Any address is safe."""
+    for at in _apart(builder, address, _I64(OCTET)):
+        pointer = builder.inttoptr(at, ir.IntType(8).as_pointer())
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(2), _I32(1))
 
 
-@instruction(types.UniTuple(_vector, LANES)(types.UniTuple(_vector, LANES)))
+@instruction(types.UniTuple(_vector, 8)(types.UniTuple(_vector, 8)))
 def transpose(builder: Any, square: Any) -> Any:
-    rows = [builder.extract_value(square, index) for index in range(LANES)]
+    """Transpose the 8 x 8 square that eight vectors hold in each octet."""
+    rows = [builder.extract_value(square, index) for index in range(8)]
     for bit in (1, 2, 4):
         # Exchange this bit of the row with the same bit of the lane.
         low = [lane - bit + LANES if lane & bit else lane for lane in range(LANES)]
         high = [lane + bit for lane in low]
-        rows = [
-            _shuffle(builder, rows[i & ~bit], rows[i | bit], high if i & bit else low) for i in range(LANES)
-        ]
+        rows = [_shuffle(builder, rows[i & ~bit], rows[i | bit], high if i & bit else low) for i in range(8)]
     return cgutils.pack_array(builder, rows)
 
 
