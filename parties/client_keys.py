@@ -1,10 +1,10 @@
 """A client's keyrings, one for each round and independent of each other, and their stored form.
 
 Stored: the magic line, the digest of the key plans, each round's secret and evaluation keys behind their
-lengths, and the SHA-256 of all that.
+lengths, and the CRC-32 of all that.
 """
 
-import hashlib
+import zlib
 from collections.abc import Sequence
 
 from silentwood.errors import InputError, MalformedError
@@ -16,6 +16,11 @@ from silentwood.parties.terms import key_digest
 _FAMILY = b"silentwood client keys "
 _MAGIC = _FAMILY + b"1\n"
 _DIGEST_BYTES = 32
+_CHECK_BYTES = 4
+
+
+def _check(data: bytes | memoryview) -> bytes:
+    return zlib.crc32(data).to_bytes(_CHECK_BYTES, "little")
 
 
 def dump_keyrings(keyrings: Sequence[Keyring]) -> bytes:
@@ -26,7 +31,7 @@ def dump_keyrings(keyrings: Sequence[Keyring]) -> bytes:
         for part in (keyring.secret(), keyring.evaluation_keys):
             parts += [len(part).to_bytes(8, "little"), part]
     data = b"".join(parts)
-    return data + hashlib.sha256(data).digest()
+    return data + _check(data)
 
 
 def load_keyrings(data: bytes, plans: Sequence[KeyPlan]) -> list[Keyring] | None:
@@ -35,8 +40,8 @@ def load_keyrings(data: bytes, plans: Sequence[KeyPlan]) -> list[Keyring] | None
         raise InputError("these are not SilentWood keys")
     if not data.startswith(_MAGIC):
         raise InputError("these keys were stored by another release")
-    view = memoryview(data)[:-_DIGEST_BYTES]
-    if hashlib.sha256(view).digest() != data[-_DIGEST_BYTES:]:
+    view = memoryview(data)[:-_CHECK_BYTES]
+    if _check(view) != data[-_CHECK_BYTES:]:
         raise InputError("the stored keys are damaged")
     view = view[len(_MAGIC) :]
     if view[:_DIGEST_BYTES] != key_digest(plans):

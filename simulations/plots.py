@@ -48,7 +48,7 @@ class Chart:
             style = {"linestyle": "--", "markerfacecolor": "none"} if name in self.quoted else {}
             axes.plot(self.places, values, marker="o", label=name, **style)
         axes.set_xticks(self.places)
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
 
     def _bars(self, axes: Any, series: Mapping[str, list[float]]) -> None:
         import numpy as np

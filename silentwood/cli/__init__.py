@@ -1,5 +1,7 @@
 """The command line. Each command is the `command` of its own module, imported only when it is wanted."""
 
+import atexit
+import gc
 import importlib
 import sys
 
@@ -24,6 +26,9 @@ def _application(wanted: str) -> typer.Typer:
 
 def main() -> None:
     """Run a command. A user's mistake ends as one line on stderr."""
+    # Imports make many objects and little garbage. Scan them seldom, and not at all as the process ends.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         _application(sys.argv[1] if len(sys.argv) > 1 else "")(prog_name="silentwood")
     except (SilentWoodError, OSError) as error:

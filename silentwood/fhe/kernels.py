@@ -2,7 +2,8 @@
 
 An array is (polynomials, moduli, degree) residues in NTT form, in the device's own memory, number type and
 order. Unless a call says otherwise its moduli are the first of the ring's. No call changes an operand.
-Every result is exact, and centred wherever a representative matters, so all devices agree on each residue.
+Every result is exact, and centred wherever a representative matters, so devices agree on each residue. The
+one exception is a conversion from several primes within 2^-50 of a tie, where either side is right.
 """
 
 from abc import ABC, abstractmethod

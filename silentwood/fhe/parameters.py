@@ -7,6 +7,7 @@ A ciphertext's *level* is its number of primes. The last prime of a set serves k
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 
 PRIME_BITS = 50
 
@@ -27,9 +28,12 @@ def _is_prime(n: int) -> bool:
         return n in bases
     twos = ((n - 1) & (1 - n)).bit_length() - 1
     odd = (n - 1) >> twos
-    return all(
-        pow(base, odd, n) == 1 or any(pow(base, odd << k, n) == n - 1 for k in range(twos)) for base in bases
-    )
+
+    def passes(base: int) -> bool:
+        squares = accumulate(range(twos - 1), lambda x, _: x * x % n, initial=pow(base, odd, n))
+        return any(x == n - 1 or (k == 0 and x == 1) for k, x in enumerate(squares))
+
+    return all(map(passes, bases))
 
 
 def ntt_primes(degree: int, count: int, below: int = 1 << PRIME_BITS) -> tuple[int, ...]:

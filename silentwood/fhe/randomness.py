@@ -67,7 +67,8 @@ def flooding(parameters: Parameters, level: int, count: int) -> Values:
 class Sanitiser:
     """What hides a circuit: a ciphertext gains `mask` times the public key, plus `noise`.
 
-    `mask` is ternary. `noise` is (2, level, degree) residues: errors, and on the first polynomial flooding.
+    `mask` is ternary. `noise` is (2, level, degree) residues, not quite reduced: errors, and on the first
+    polynomial flooding.
     """
 
     mask: Values
@@ -81,6 +82,4 @@ class Sanitiser:
         noise = np.zeros((2, level, degree), dtype=np.int64)
         noise[0, :, :sent] = flooding(parameters, level, sent) + _error(sent)
         noise[1] = _error(degree)
-        for index, prime in enumerate(parameters.primes[:level]):
-            noise[:, index] = reduce_mod(noise[:, index], prime)
         return cls(below(3, degree) - 1, noise)

@@ -69,9 +69,10 @@ class SealEvaluator(Evaluator[Native, SealKeys]):
         context = self._context
         level = min(ciphertext.coeff_modulus_size(), keys.plan.public)
         sanitiser = Sanitiser.draw(self.parameters, level, scalar)
+        noise = sanitiser.noise % np.array(self.parameters.primes[:level])[:, np.newaxis]
         mask = context.polynomial(sanitiser.mask % self.parameters.plain_modulus)
         zero = evaluated(self._native.multiply_plain, context.ciphertext(keys.public[:, :level]), mask)
-        hidden = self.add(self.add(self.drop(ciphertext, level), zero), context.ciphertext(sanitiser.noise))
+        hidden = self.add(self.add(self.drop(ciphertext, level), zero), context.ciphertext(noise))
         return codec.pack_released(self.residues(self.drop(hidden, 1))[:, 0], self.parameters, scalar)
 
     def add(self, a: Native, b: Native) -> Native:
