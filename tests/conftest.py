@@ -13,6 +13,9 @@ def pytest_addoption(parser):
     parser.addoption(
         "--real-files", type=Path, help="a folder with data/ and models/ for the real-file tests"
     )
+    parser.addoption(
+        "--every-row", action="store_true", help="check all the benchmarks' test rows, not 200 of each"
+    )
 
 
 def real_files(request, name):

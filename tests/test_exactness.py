@@ -1,4 +1,4 @@
-"""XGBoost's answer through two real processes, and on `clear` for every test row of the benchmarks."""
+"""XGBoost's answer through two real processes, and on `clear` for the benchmarks' test rows."""
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ from silentwood.forest import links
 from silentwood.forest.keys import order_keys
 from silentwood.simulations.bench.datasets import NAMES, Benchmarks
 from silentwood.transport.process import server_process
-from support.native import assert_margins, edge_rows, trained
+from support.boosters import assert_margins, edge_rows, trained
 
 
 @pytest.fixture(scope="module")
@@ -68,10 +68,10 @@ def test_the_seal_backend_serves(tmp_path, key_file):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
-def test_the_benchmarks(name, data_folder, tmp_path, key_file):
+def test_the_benchmarks(name, request, data_folder, tmp_path, key_file):
     benchmarks, model = Benchmarks(tmp_path, data_folder), xgboost.XGBClassifier(n_jobs=1)
     model.load_model(benchmarks.model(name))
-    X = benchmarks.test_rows(name)
+    X = benchmarks.test_rows(name)[: None if request.config.getoption("--every-row") else 200]
     edges = edge_rows(model, X, 50)
     check_served(model, np.concatenate((X[:5], edges[:5])), tmp_path, key_file)
 

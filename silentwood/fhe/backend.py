@@ -5,7 +5,7 @@ state of a query, so any number of threads may share it. Values are integers, ta
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -77,6 +77,14 @@ class Prepared:
     weights: Weights
     level: int
     encoded: Any
+
+
+def shared_level(levels: Iterable[int]) -> int:
+    """The level of an operation's operands. Kernels check no bounds, so a mismatch must stop here."""
+    distinct = set(levels)
+    if len(distinct) != 1:
+        raise ValueError(f"the operands are at levels {sorted(distinct)}")
+    return distinct.pop()
 
 
 def reversed_polynomial(vector: Values) -> Values:

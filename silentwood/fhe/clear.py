@@ -9,21 +9,27 @@ from typing import NamedTuple
 import numpy as np
 
 from silentwood.errors import MalformedError
-from silentwood.fhe.backend import Backend, Evaluator, Keyring, Prepared, Values, Weights
+from silentwood.fhe.backend import Backend, Evaluator, Keyring, Prepared, Values, Weights, shared_level
 from silentwood.fhe.codec import expect_size
 from silentwood.fhe.modular import multiply_mod, reduce_mod
 from silentwood.fhe.parameters import RELINEARISATION, SWAP, KeyPlan, Parameters
 from silentwood.fhe.randomness import below
 
 _KEY_BYTES = 32
+# The sum of two values below this is still an int64.
+_ROOMY = 1 << 62
 
 
 class Slots(NamedTuple):
-    """`values` are sums of fewer than 2^20 terms below t: only a product or a release reduces them."""
+    """`values` are at most `bound` in size, and are reduced only where they must be."""
 
     values: Values
     level: int
-    terms: int = 1
+    bound: int
+
+
+def _level(*operands: Slots | Prepared) -> int:
+    return shared_level(operand.level for operand in operands)
 
 
 def _unpack(data: bytes, count: int) -> Values:
@@ -35,11 +41,12 @@ class ClearEvaluator(Evaluator[Slots, KeyPlan]):
     def _reduced(self, values: Values) -> Values:
         return reduce_mod(values, self.parameters.plain_modulus)
 
+    def _slots(self, reduced: Values, level: int) -> Slots:
+        return Slots(reduced, level, self.parameters.plain_modulus)
+
     def _sum(self, values: Values, a: Slots, b: Slots) -> Slots:
-        if a.level != b.level:
-            raise ValueError(f"the operands are at levels {a.level} and {b.level}")
-        terms = a.terms + b.terms
-        return Slots(values, a.level, terms) if terms < 1 << 20 else Slots(self._reduced(values), a.level)
+        level, bound = _level(a, b), a.bound + b.bound
+        return Slots(values, level, bound) if bound < _ROOMY else self._slots(self._reduced(values), level)
 
     def _product(self, a: Values, b: Values | int) -> Values:
         return multiply_mod(self._reduced(a), b, self.parameters.plain_modulus)
@@ -55,7 +62,7 @@ class ClearEvaluator(Evaluator[Slots, KeyPlan]):
         values = _unpack(data, self.parameters.degree)
         if values.min() < 0 or values.max() >= self.parameters.plain_modulus:
             raise MalformedError("a value is not below the plain modulus")
-        return Slots(values, self.parameters.top)
+        return self._slots(values, self.parameters.top)
 
     def release(self, ciphertext: Slots, keys: KeyPlan, *, scalar: bool = False) -> bytes:
         values = self._reduced(ciphertext.values)
@@ -72,15 +79,15 @@ class ClearEvaluator(Evaluator[Slots, KeyPlan]):
         return self._sum(a.values - b.values, a, b)
 
     def add_plain(self, a: Slots, values: Values) -> Slots:
-        return self.add(a, Slots(self._reduced(values), a.level))
+        return self.add(a, self._slots(self._reduced(values), a.level))
 
     def scale(self, a: Slots, factor: int) -> Slots:
-        return Slots(self._product(a.values, factor % self.parameters.plain_modulus), a.level)
+        return self._slots(self._product(a.values, factor % self.parameters.plain_modulus), a.level)
 
     def multiply(self, a: Slots, others: Sequence[Slots], keys: KeyPlan) -> list[Slots]:
         keys.require(RELINEARISATION, a.level)
         factor = self._reduced(a.values)
-        return [self._sum(self._product(other.values, factor), a, other) for other in others]
+        return [self._slots(self._product(b.values, factor), _level(a, b)) for b in others]
 
     def rotate(self, a: Slots, step: int, keys: KeyPlan, plus: Slots | None = None) -> Slots:
         keys.require(self.parameters.galois_element(step), a.level)
@@ -94,22 +101,27 @@ class ClearEvaluator(Evaluator[Slots, KeyPlan]):
         return a._replace(level=min(level, a.level))
 
     def prepare(self, weights: Weights, level: int) -> Prepared:
-        return Prepared(weights, level, None)
+        """For each entry, its place among all the inputs' slots and among all the sums'."""
+        counts = np.diff(weights.starts)
+        rows, columns = np.divmod(np.arange(len(counts)), weights.columns)
+        places = [
+            np.repeat(part * self.parameters.degree, counts) + weights.slots for part in (columns, rows)
+        ]
+        return Prepared(weights, level, places)
 
     def dot(self, ciphertexts: Sequence[Slots], weights: Weights | Prepared) -> list[Slots]:
-        grid = weights.weights if isinstance(weights, Prepared) else weights
-        levels = {ciphertext.level for ciphertext in ciphertexts}
-        if len(levels | ({weights.level} if isinstance(weights, Prepared) else set())) != 1:
-            raise ValueError("the operands are at different levels")
-        degree = self.parameters.degree
-        rows, columns = np.divmod(
-            np.repeat(np.arange(len(grid.starts) - 1), np.diff(grid.starts)), grid.columns
-        )
-        inputs = np.concatenate([ciphertext.values for ciphertext in ciphertexts])
-        sums = np.zeros(grid.rows * degree, dtype=np.int64)
-        products = self._product(inputs[columns * degree + grid.slots], grid.values)
-        np.add.at(sums, rows * degree + grid.slots, products)
-        return [Slots(row, ciphertexts[0].level, grid.columns) for row in sums.reshape(-1, degree)]
+        prepared = weights if isinstance(weights, Prepared) else self.prepare(weights, ciphertexts[0].level)
+        _level(prepared, *ciphertexts)
+        grid, (sources, targets), modulus = prepared.weights, prepared.encoded, self.parameters.plain_modulus
+        inputs = np.concatenate([ciphertext.values for ciphertext in ciphertexts])[sources]
+        bound = max(ciphertext.bound for ciphertext in ciphertexts) * int(np.abs(grid.values).max(initial=1))
+        if bound * grid.columns < _ROOMY:
+            products = inputs * grid.values
+        else:
+            products, bound = self._product(inputs, grid.values), modulus
+        sums = np.zeros((grid.rows, self.parameters.degree), dtype=np.int64)
+        np.add.at(sums.reshape(-1), targets, products)
+        return [Slots(row, prepared.level, bound * grid.columns) for row in sums]
 
     def inner_product(self, ciphertexts: Sequence[Slots], vectors: Values) -> Slots:
         # The other coefficients cannot be released, so they are left at zero.
@@ -118,7 +130,7 @@ class ClearEvaluator(Evaluator[Slots, KeyPlan]):
             values[0] = self._reduced(
                 values[0] + self._product(ciphertext.values, self._reduced(vector)).sum()
             )
-        return Slots(values, ciphertexts[0].level)
+        return self._slots(values, ciphertexts[0].level)
 
 
 class ClearBackend(Backend):

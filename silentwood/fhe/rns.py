@@ -12,7 +12,15 @@ from typing import Any, Generic
 import numpy as np
 
 from silentwood.fhe import codec
-from silentwood.fhe.backend import Backend, Evaluator, Prepared, Values, Weights, reversed_polynomial
+from silentwood.fhe.backend import (
+    Backend,
+    Evaluator,
+    Prepared,
+    Values,
+    Weights,
+    reversed_polynomial,
+    shared_level,
+)
 from silentwood.fhe.codec import Seeded
 from silentwood.fhe.kernels import Array, Kernels
 from silentwood.fhe.modular import centre, multiply_mod, reduce_mod
@@ -148,11 +156,7 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
 
 
 def _level(*arrays: Array) -> int:
-    """The level that operands share. Kernels check no bounds, so a mismatch must stop here."""
-    levels = {array.shape[1] for array in arrays}
-    if len(levels) != 1:
-        raise ValueError(f"the operands are at levels {sorted(levels)}")
-    return levels.pop()
+    return shared_level(array.shape[1] for array in arrays)
 
 
 class RnsBackend(Backend):

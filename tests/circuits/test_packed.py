@@ -17,7 +17,7 @@ from silentwood.fhe.registry import open_backend
 from silentwood.forest.keys import order_keys
 from silentwood.forest.model import LEAF, Forest, Tree
 from silentwood.forest.schema import Feature, Schema
-from support.native import assert_margins, edge_rows, trained
+from support.boosters import assert_margins, edge_rows, trained
 from support.rings import INSECURE_RINGS
 
 

@@ -32,7 +32,7 @@ from silentwood.forest.schema import check_schema
 from silentwood.parties import Client
 from silentwood.rows.encoding import row_keys
 from support import quick
-from support.native import assert_margins, trained
+from support.boosters import assert_margins, trained
 from support.rings import INSECURE_SCORES
 
 CHANCE = 1e-10

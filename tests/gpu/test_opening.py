@@ -10,7 +10,7 @@ import pytest
 from silentwood.errors import BackendError
 from silentwood.fhe.gpu import opening
 from silentwood.fhe.registry import open_backend
-from support.native import trained
+from support.boosters import trained
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from silentwood.circuits.packed.layout import RINGS
 from silentwood.circuits.packed.plan import PackedPlan
 from silentwood.circuits.registry import compile_plan
 from silentwood.forest.keys import order_keys
-from support.native import assert_margins, edge_rows, trained
+from support.boosters import assert_margins, edge_rows, trained
 from support.natives import assert_close
 from support.paper import random_forest
 
