@@ -6,8 +6,10 @@ EXTRAS ?= dev
 REAL_FILES ?=
 
 BIN := $(abspath $(VENV))/bin
+OPENMP := $(abspath $(VENV))/openmp
 # The libraries' own thread pools only fight the test workers for the cores.
-PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal \
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 LD_LIBRARY_PATH=$(OPENMP)$${LD_LIBRARY_PATH:+:$$LD_LIBRARY_PATH} \
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal \
 	$(if $(REAL_FILES),--real-files=$(REAL_FILES))
 
 .PHONY: demo test test-slow lint check-install
@@ -41,7 +43,10 @@ $(VENV)/installed: pyproject.toml | $(VENV)/pyvenv.cfg
 	touch $@
 
 # Compiling the kernels here keeps the test workers from each doing it.
+# The tests train with LightGBM, which wants the system's OpenMP. Where there is none, it borrows a wheel's.
 $(VENV)/installed-$(EXTRAS): pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/pip install --quiet --editable ".[$(EXTRAS)]"
 	$(BIN)/python -c "import silentwood.fhe.cpu.device"
+	$(BIN)/python -c "import lightgbm" 2>/dev/null || { mkdir -p $(OPENMP) && \
+		ln -sf $(abspath $(VENV))/lib/python*/site-packages/scikit_learn.libs/libgomp* $(OPENMP)/libgomp.so.1; }
 	touch $@ $(VENV)/installed
