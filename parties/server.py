@@ -25,7 +25,8 @@ from silentwood.parties.refusals import write_refusal
 from silentwood.parties.terms import Terms, key_digest, read_terms, write_manifest
 from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
 
-KEY_CACHE_BYTES = 1 << 30
+# Room for 16 clients of the packed circuit, which keeps the whole process near 1.4 GB.
+KEY_CACHE_BYTES = 800 << 20
 BUDGET_WINDOW = 3600.0
 
 State = Literal["open", "keys", "keyed", "query", "challenged", "reply", "working", "closed"]

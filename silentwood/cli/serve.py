@@ -16,7 +16,7 @@ from silentwood.cli.modelling import AllTrees, Bits, Missing, ModelPath, Ranges,
 from silentwood.cli.reading import reads_rows
 from silentwood.errors import InputError
 from silentwood.fhe.registry import BACKENDS
-from silentwood.parties.server import BUDGET_WINDOW
+from silentwood.parties.server import BUDGET_WINDOW, KEY_CACHE_BYTES
 from silentwood.rows.options import ReadOptions
 from silentwood.transport.addresses import DEFAULT_ADDRESS
 from silentwood.transport.limits import DRAIN_SECONDS, Limits
@@ -87,7 +87,8 @@ def command(
         float | None, _option("Security", "SECONDS", "Stretch round 1 to this, and round 2 to a tenth of it.")
     ] = None,
     key_cache_mib: Annotated[
-        int | None, _option("Limits", "MIB", "Memory for clients' keys.", show_default="1024", min=1)
+        int | None,
+        _option("Limits", "MIB", "Memory for clients' keys.", show_default=str(KEY_CACHE_BYTES >> 20), min=1),
     ] = None,
     workers: Annotated[int, _option("Limits", "N", "Queries evaluated at once.")] = Limits.workers,
     queue: Annotated[int, _option("Limits", "N", "Queries that may wait for a worker.")] = Limits.queue,
