@@ -127,7 +127,7 @@ def test_what_was_decided_is_noted(tmp_path, form, said):
         (BODY.replace("39", "3g"), "line 1, column 1: .* header or a faulty row"),
         ((CLEAN * 2).encode() + b"1,K\xf6ln,2\n", "line 9: a character in another encoding"),
         (CLEAN.encode("utf-16")[:-1], "line 4: this is not utf-16"),
-        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        pytest.param(SAME["gzip"][:-9], "cut short", id="gzip cut short"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "binary data"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), "xls workbook"),
     ],
