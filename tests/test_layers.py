@@ -8,8 +8,8 @@ import pytest
 
 CORE = {"errors", "forest", "fhe", "circuits"}
 MAY_IMPORT = {
-    "forest": {"errors"},
-    "fhe": {"errors"},
+    "forest": {"errors", "caching"},
+    "fhe": {"errors", "caching"},
     "rows": {"errors", "forest"},
     "circuits": CORE,
     "protos": set(),

@@ -5,6 +5,8 @@ from typing import Any, TypeVar, cast
 
 from numba import njit
 
+from silentwood.caching import cacheable
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -17,7 +19,11 @@ def inlined(function: Function) -> Function:
 
 def compiled(signature: str) -> Callable[[Function], Function]:
     """Compiled, or read from the cache, as its module is imported, so that no query waits for it."""
-    return cast(Callable[[Function], Function], njit(signature, cache=True, **_OPTIONS))
+
+    def decorate(function: Function) -> Function:
+        return cast(Function, njit(signature, cache=cacheable(function), **_OPTIONS)(function))
+
+    return decorate
 
 
 def routine(function: Function) -> Function:

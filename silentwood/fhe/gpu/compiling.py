@@ -11,6 +11,8 @@ from typing import Any, TypeVar, cast
 from numba import cuda
 from numba.cuda.core import config
 
+from silentwood.caching import cacheable
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Kernel = Callable[..., None]
 
@@ -28,7 +30,7 @@ def compile_kernel(kernel: Kernel) -> Any:
     """For the current GPU. Link-time optimisation is off, so that what runs is the PTX that is tested."""
     if SIMULATED:
         return cuda.jit(kernel)
-    return cuda.jit(signature(kernel), cache=True, lto=False)(kernel)
+    return cuda.jit(signature(kernel), cache=cacheable(kernel), lto=False)(kernel)
 
 
 def inlined(function: Function) -> Function:

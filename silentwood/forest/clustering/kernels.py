@@ -4,23 +4,25 @@
 (outputs, rows). Every kernel leaves `scores` equal to the base plus the values of the leaves in `reached`.
 """
 
-from typing import TypeVar, cast
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from silentwood.caching import cacheable
 from silentwood.forest.clustering.ensemble import NUMERIC, Nodes
 from silentwood.forest.model import LEAF
 
 Values = NDArray[np.float32]
 Indices = NDArray[np.int32]
 Reals = NDArray[np.float64]
-Kernel = TypeVar("Kernel")
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 
 def _compiled(function: Kernel, inline: str = "never") -> Kernel:
-    return cast(Kernel, njit(cache=True, inline=inline)(function))
+    return cast(Kernel, njit(cache=cacheable(function), inline=inline)(function))
 
 
 def _inlined(function: Kernel) -> Kernel:
