@@ -9,6 +9,7 @@ import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 
+from silentwood.circuits.watch import AbandonedError
 from silentwood.parties.errors import RefusedError
 from silentwood.parties.server import Work
 from silentwood.transport.limits import Limits
@@ -49,18 +50,21 @@ class Workers:
 
     def _run(self, work: Work) -> list[bytes]:
         start = time.monotonic()
-        messages = work.run()
-        if padding := self._pad_to * _PADDING_SHARE.get(work.body, 0):
-            # The worker itself waits. Were it freed, time in the queue would show the true time instead.
-            spent = time.monotonic() - start
-            if spent > padding:
-                self._metrics.overruns.inc()
-                log(
-                    logging.WARNING,
-                    "padding overrun",
-                    step=work.body,
-                    seconds=round(spent, 3),
-                    padding=padding,
-                )
-            self._closed.wait(math.ceil(spent / padding) * padding - spent)
+        try:
+            messages = work.run()
+        except AbandonedError:
+            # Or a client could cancel its query to learn, from the queue, how far it had come.
+            self._pad(work.body, time.monotonic() - start)
+            raise
+        self._pad(work.body, time.monotonic() - start)
         return messages
+
+    def _pad(self, body: str, spent: float) -> None:
+        """The worker itself waits. Were it freed, time in the queue would show the true time instead."""
+        padding = self._pad_to * _PADDING_SHARE.get(body, 0)
+        if not padding:
+            return
+        if spent > padding:
+            self._metrics.overruns.inc()
+            log(logging.WARNING, "padding overrun", step=body, seconds=round(spent, 3), padding=padding)
+        self._closed.wait(math.ceil(spent / padding) * padding - spent)

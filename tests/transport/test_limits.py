@@ -141,6 +141,19 @@ def test_padding_stretches_both_rounds_and_holds_the_worker():
         assert min(seconds) >= 0.33 and time.monotonic() - start >= 0.63
 
 
+def test_a_cancelled_query_stops_but_keeps_its_padded_worker():
+    with quick.serve(MODEL, pad_to=2, workers=1) as server, quick.connect(server.address) as remote:
+        held, start = Held(server), time.monotonic()
+        with ThreadPoolExecutor() as pool:
+            pool.submit(remote.predict, X[:1])
+            until(lambda: held.begun)
+            remote.close()
+        until(lambda: metric(server, "streams") == 0)
+        held.go.set()
+        until(lambda: metric(server, "pending") == 0)
+        assert not held.completed and time.monotonic() - start >= 2
+
+
 def test_an_overrun_of_the_padding_is_counted():
     with quick.serve(MODEL, pad_to=1e-5) as server:
         assert served(server)
