@@ -64,7 +64,9 @@ def command(
     concrete_python: Annotated[Path | None, _option("FILE", "A Python with concrete-ml 1.9.0.")] = None,
 ) -> None:
     """Measure the benchmark tables. Cells are saved as they come, and a later run resumes."""
-    from silentwood.simulations.bench.cases import Settings, usable_cores
+    import joblib
+
+    from silentwood.simulations.bench.cases import Settings
     from silentwood.simulations.bench.catalogue import TABLES
     from silentwood.simulations.bench.datasets import Benchmarks
     from silentwood.simulations.bench.harness import Harness
@@ -78,7 +80,7 @@ def command(
         benchmarks=_names(benchmarks),
         circuits=_names(circuits),
         backend=backend,
-        cores=cores or usable_cores(),
+        cores=cores or joblib.cpu_count(),
         rows=rows,
         cap_seconds=cap,
         rounds=rounds,
@@ -92,7 +94,7 @@ def command(
     )
     path = results or work / "results.json"
     if not saved:
-        _keep_to(settings.cores, usable_cores())
+        _keep_to(settings.cores, joblib.cpu_count())
     elif not path.exists():
         raise InputError(f"nothing is saved in {path}: name the file with --results, or leave --saved out")
     if plots is not None:

@@ -1,16 +1,20 @@
-"""Modular arithmetic on NumPy arrays, for moduli below 2^50."""
+"""Modular arithmetic on integers and NumPy arrays, for moduli below 2^50."""
+
+from typing import TypeVar
 
 import numpy as np
 
 from silentwood.fhe.backend import Values
 
+Integers = TypeVar("Integers", int, Values)
 
-def reduce_mod(values: Values, modulus: int) -> Values:
+
+def reduce_mod(values: Integers, modulus: int) -> Integers:
     """`values % modulus`. NumPy vectorises division by a scalar, but not the remainder."""
     return values - values // modulus * modulus
 
 
-def centre(values: Values, modulus: int) -> Values:
+def centre(values: Integers, modulus: int) -> Integers:
     """The representatives in (-modulus / 2, modulus / 2]."""
     offset = (modulus - 1) // 2
     return reduce_mod(values + offset, modulus) - offset

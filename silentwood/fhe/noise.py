@@ -105,7 +105,7 @@ class Estimator(Evaluator[Estimate, KeyPlan]):
         return self._disturbed(a, 0.5, a.level)
 
     def scale(self, a: Estimate, factor: int) -> Estimate:
-        size = min(factor % self.parameters.plain_modulus, -factor % self.parameters.plain_modulus)
+        size = abs(centre(factor, self.parameters.plain_modulus))
         return replace(a, spread=a.spread * size, peak=a.peak * size)
 
     def multiply(self, a: Estimate, others: Sequence[Estimate], keys: KeyPlan) -> list[Estimate]:

@@ -103,8 +103,7 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
         return self.kernels.linear(a, self.kernels.forward(remainder.reshape(1, 1, -1), level), factors)
 
     def scale(self, a: Array, factor: int) -> Array:
-        modulus = self.parameters.plain_modulus
-        return self.kernels.linear(None, a, [(factor + modulus // 2) % modulus - modulus // 2] * a.shape[1])
+        return self.kernels.linear(None, a, [centre(factor, self.parameters.plain_modulus)] * a.shape[1])
 
     def multiply(self, a: Array, others: Sequence[Array], keys: RnsKeys[Array]) -> list[Array]:
         """`a` is rescaled from Q to an auxiliary modulus P, so that the tensor is scaled by t / P.

@@ -10,6 +10,7 @@ import tenseal.sealapi as seal
 from silentwood.fhe import codec
 from silentwood.fhe.backend import Backend, Evaluator, Prepared, Values, Weights, reversed_polynomial
 from silentwood.fhe.codec import Seeded
+from silentwood.fhe.modular import centre
 from silentwood.fhe.parameters import RELINEARISATION, KeyPlan, Parameters
 from silentwood.fhe.randomness import Sanitiser
 from silentwood.fhe.sealio import evaluated, seal_context
@@ -87,11 +88,10 @@ class SealEvaluator(Evaluator[Native, SealKeys]):
         )
 
     def scale(self, a: Native, factor: int) -> Native:
-        modulus = self.parameters.plain_modulus
-        size = min(factor % modulus, -factor % modulus)
-        scaled = evaluated(self._native.multiply_plain, a, seal.Plaintext(f"{size:X}"))
         # SEAL would not centre a constant, and so would multiply the noise by up to t.
-        return scaled if size == factor % modulus else evaluated(self._native.negate, scaled)
+        factor = centre(factor, self.parameters.plain_modulus)
+        scaled = evaluated(self._native.multiply_plain, a, seal.Plaintext(f"{abs(factor):X}"))
+        return scaled if factor > 0 else evaluated(self._native.negate, scaled)
 
     def multiply(self, a: Native, others: Sequence[Native], keys: SealKeys) -> list[Native]:
         keys.plan.require(RELINEARISATION, a.coeff_modulus_size())

@@ -1,8 +1,9 @@
 """The settings of a run, and the cases that its tables ask for. Tables that ask alike share a cell."""
 
-import os
 from dataclasses import dataclass, field
 from pathlib import Path
+
+import joblib
 
 from silentwood.circuits.registry import CIRCUITS
 from silentwood.errors import InputError
@@ -15,10 +16,6 @@ INTENSITY = 0.2
 ENOUGH_SECONDS = 6.0
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 @dataclass(frozen=True)
 class Settings:
     """`benchmarks` is empty where each table takes its own. `rtt_ms` is None for plain loopback."""
@@ -26,7 +23,7 @@ class Settings:
     benchmarks: tuple[str, ...] = ()
     circuits: tuple[str, ...] = ("packed", "paper")
     backend: str = "numba"
-    cores: int = field(default_factory=usable_cores)
+    cores: int = field(default_factory=joblib.cpu_count)
     rows: int = 5
     cap_seconds: float = 600
     rounds: int = 100

@@ -6,22 +6,19 @@ Every array whose address is passed is held in a variable until the call returns
 from collections.abc import Sequence
 from functools import partial
 
+import joblib
 import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.fhe.backend import Values, Weights
 from silentwood.fhe.cpu import ntt, plaintexts, polynomials, switching
 from silentwood.fhe.cpu.memory import Buffer
-from silentwood.fhe.cpu.team import Team, available_cores
+from silentwood.fhe.cpu.team import Team
 from silentwood.fhe.cpu.vector import WORD
 from silentwood.fhe.kernels import Kernels
 from silentwood.fhe.modular import centre
 from silentwood.fhe.ring import Conversion, Ring
 from silentwood.fhe.rns import RnsBackend
-
-
-def _centred(value: int, modulus: int) -> int:
-    return (value + modulus // 2) % modulus - modulus // 2
 
 
 def _address(buffer: Buffer | None) -> int:
@@ -52,9 +49,7 @@ class CpuKernels(Kernels[Buffer]):
         self._tables = Buffer(1, *tables.shape, recycled=False)
         self._tables.array[0] = tables
         special = ring.moduli[ring.special]
-        self._special_inverses = _words(
-            [_centred(pow(special, -1, p), p) for p in ring.moduli[: ring.special]]
-        )
+        self._special_inverses = _words([centre(pow(special, -1, p), p) for p in ring.moduli[: ring.special]])
         self._automorphisms: dict[int, NDArray[np.uint32]] = {}
         self._conversions: dict[Conversion, Buffer] = {}
 
@@ -92,7 +87,7 @@ class CpuKernels(Kernels[Buffer]):
     def linear(self, a: Buffer | None, b: Buffer, factors: Sequence[int]) -> Buffer:
         count, level, degree = (a or b).shape
         out = Buffer(count, level, degree)
-        centred = _words([_centred(*pair) for pair in zip(factors, self.ring.moduli[:level], strict=True)])
+        centred = _words([centre(*pair) for pair in zip(factors, self.ring.moduli[:level], strict=True)])
         operands = (_address(a), b.address, b.shape[0], centred.address, out.address)
         self._team.run(polynomials.linear, count * level, degree, self._table(0), count, level, *operands)
         return out
@@ -101,13 +96,13 @@ class CpuKernels(Kernels[Buffer]):
         if conversion not in self._conversions:
             sources = [self.ring.moduli[index] for index in conversion.sources]
             words: list[float] = [
-                _centred(pre * pow(self._degree, -1, p), p)
+                centre(pre * pow(self._degree, -1, p), p)
                 for pre, p in zip(conversion.pre, sources, strict=True)
             ]
             words += [1 / prime for prime in sources]
             for j, index in enumerate(conversion.targets):
                 row = (*conversion.matrix[j], conversion.wrap[j], conversion.own[j])
-                words += [_centred(factor, self.ring.moduli[index]) for factor in row]
+                words += [centre(factor, self.ring.moduli[index]) for factor in row]
             self._conversions.setdefault(conversion, _words(words))
         return self._conversions[conversion]
 
@@ -218,4 +213,5 @@ class CpuKernels(Kernels[Buffer]):
 
 
 def numba_backend(threads: int | None = None) -> RnsBackend:
-    return RnsBackend("numba", partial(CpuKernels, team=Team(threads or available_cores())))
+    """By default on every core, as far as the process's affinity and its container's quota allow."""
+    return RnsBackend("numba", partial(CpuKernels, team=Team(threads or joblib.cpu_count())))

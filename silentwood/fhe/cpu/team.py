@@ -6,7 +6,6 @@ claimed nothing, so a busy machine slows a call down but does not stall it. Only
 touches the operands, and the caller returns when all tasks are finished.
 """
 
-import os
 import sys
 import threading
 import weakref
@@ -91,10 +90,6 @@ def end(ticket: Ticket, thread: int, tasks: int) -> None:
 def shared(function: Callable[..., None]) -> Callable[..., None]:
     """A kernel of a ticket, the thread's number and then integers."""
     return compiled(f"void(int64[::1], {'int64, ' * (function.__code__.co_argcount - 1)})")(function)
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _serve(jobs: "SimpleQueue[Job | None]", bell: Ticket) -> None:

@@ -6,6 +6,7 @@ around. Arrays hold *centred* residues, of size below p / 2. Constant factors ar
 
 from numba import int64, uint64
 
+from silentwood.fhe import modular
 from silentwood.fhe.gpu.compiling import SIMULATED, Memory, inlined
 
 # A modulus p, and its inverse modulo R.
@@ -46,7 +47,7 @@ else:
 
 def as_factor(value: int, p: int) -> int:
     """What `multiply` must be given to multiply by `value`."""
-    return ((value << 64) + p // 2) % p - p // 2
+    return modular.centre(value << 64, p)
 
 
 def header(p: int) -> list[int]:
