@@ -21,10 +21,10 @@ from silentwood.forest import links
 from silentwood.forest.keys import Keys
 from silentwood.forest.schema import Schema
 from silentwood.parties import framing
-from silentwood.parties.client_keys import dump_keyrings, load_keyrings
+from silentwood.parties.client_keys import ClientKeys
 from silentwood.parties.errors import ProtocolError, RefusedError
 from silentwood.parties.refusals import read_refusal
-from silentwood.parties.terms import Terms, key_digest, read_terms
+from silentwood.parties.terms import Terms, read_terms
 from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
 from silentwood.rows.encoding import row_keys
 
@@ -42,13 +42,12 @@ class Client:
     def __init__(
         self, *, max_bytes: int = MAX_BYTES, _keyring: Callable[[KeyPlan], Keyring] = SealKeyring
     ) -> None:
-        self.key_digest = b""
         # Counts the times that the server took the keys, and is 0 while it is thought not to have them.
         self.accepted = 0
         self._max_bytes = max_bytes
         self._keyring = _keyring
         self._terms: Terms | None = None
-        self._keyrings: Sequence[Keyring] = ()
+        self._keys: ClientKeys | None = None
         self._uploads = 0
         self._lock = threading.RLock()
 
@@ -89,33 +88,28 @@ class Client:
     def predict_raw(self, scores: Any) -> NDArray[Any]:
         return links.raw(self.schema, self._table(scores))
 
-    def keyrings(self) -> Sequence[Keyring]:
+    def keys(self) -> ClientKeys:
         """The keys of each round, made when they are first wanted."""
         with self._lock:
-            if not self._keyrings:
-                self._hold([self._keyring(plan) for plan in self.terms.layout.key_plans])
-            return self._keyrings
+            if self._keys is None:
+                self._keys = ClientKeys.of([self._keyring(plan) for plan in self.terms.layout.key_plans])
+            return self._keys
 
     def dump_keys(self) -> bytes:
         """The keys, secret ones included, for `load_keys` in a later run."""
         with self._lock:
-            return dump_keyrings(self.keyrings())
+            return self.keys().dump()
 
     def load_keys(self, data: bytes) -> bool:
         """Use stored keys, which the server may still hold. False if they do not suit the manifest."""
-        keyrings = load_keyrings(data, self.terms.layout.key_plans)
-        if keyrings is not None:
-            self._hold(keyrings)
+        keys = ClientKeys.load(bytes(data), self.terms.layout.key_plans)
+        if keys is not None:
+            self._keys = keys
             self._note_accepted()
-        return keyrings is not None
+        return keys is not None
 
     def _table(self, scores: Any) -> Scores:
         return np.asarray(scores, dtype=np.float64).reshape(-1, self.schema.outputs)
-
-    def _hold(self, keyrings: Sequence[Keyring]) -> None:
-        plans = self.terms.layout.key_plans
-        self.key_digest = key_digest(plans, (keyring.evaluation_keys for keyring in keyrings))
-        self._keyrings = keyrings
 
     def _note_accepted(self) -> None:
         with self._lock:
@@ -199,14 +193,14 @@ class Query(Conversation):
         self._row = row
         self._upload = upload
         self._terms = client.terms
-        self._keyrings = client.keyrings()
+        self._keys = client.keys()
         self._accepted = client.accepted
         self._payload: framing.Payload | None = None
 
     def start(self) -> Iterable[bytes]:
         if not self._upload:
             return self._query()
-        keys = [keyring.evaluation_keys for keyring in self._keyrings]
+        keys = [keyring.evaluation_keys for keyring in self._keys.keyrings]
         return self._write("keys", keys, "accepted", manifest_digest=self._terms.digest)
 
     def refused(self, error: ProtocolError | RefusedError) -> ProtocolError | RefusedError:
@@ -226,13 +220,13 @@ class Query(Conversation):
     def _query(self) -> Iterable[bytes]:
         layout = self._terms.layout
         with self._client._lock, self.watch.stage("encrypt"):
-            query = [self._keyrings[0].encrypt(values) for values in layout.encode(self._row)]
-        digests = {"manifest_digest": self._terms.digest, "key_digest": self._client.key_digest}
+            query = [self._keys.keyrings[0].encrypt(values) for values in layout.encode(self._row)]
+        digests = {"manifest_digest": self._terms.digest, "key_digest": self._keys.digest}
         return self._write("query", query, "challenge" if layout.challenges else "result", **digests)
 
     def _advance(self, body: str, message: ServerMessage) -> Iterable[bytes]:
         if body == "accepted":
-            if message.accepted.key_digest != self._client.key_digest:
+            if message.accepted.key_digest != self._keys.digest:
                 raise MalformedError("it accepted other keys than were sent")
             self._client._note_accepted()
             return self._query()
@@ -242,7 +236,7 @@ class Query(Conversation):
             self.expected = body
             return ()
         items, self._payload = self._payload.items, None
-        layout, first, last = self._terms.layout, self._keyrings[0], self._keyrings[-1]
+        layout, first, last = self._terms.layout, self._keys.keyrings[0], self._keys.keyrings[-1]
         if body == "challenge":
             with self._client._lock, self.watch.stage("convert"):
                 reply = [last.encrypt(layout.convert(first.decrypt(item))) for item in items]

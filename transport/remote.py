@@ -143,7 +143,7 @@ class Remote:
 
     def _answer(self, row: Keys, scope: Scope) -> Answer:
         client, traffic = self._client, Traffic()
-        client.keyrings()
+        digest = client.keys().digest
         start, set_up, forgotten = time.perf_counter(), 0.0, 0
 
         def attempt() -> Answer:
@@ -164,7 +164,7 @@ class Remote:
                 if not upload:
                     keyed()
                 try:
-                    self._link.carry(query, scope, traffic, client.key_digest, keyed)
+                    self._link.carry(query, scope, traffic, digest, keyed)
                 except RefusedError as error:
                     forgotten += error.reason == "unknown_keys"
                     raise

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import importlib
+import os
 import sys
 
 import typer
@@ -26,10 +27,14 @@ def _application(wanted: str) -> typer.Typer:
 
 def main() -> None:
     """Run a command. A user's mistake ends as one line on stderr."""
+    wanted = sys.argv[1] if len(sys.argv) > 1 else ""
+    if wanted in ("serve", "predict"):
+        # Neither multiplies matrices, and OpenBLAS's threads would spin on every core as it loads.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make many objects and little garbage. Scan them seldom, and not at all as the process ends.
-    gc.set_threshold(50_000)
+    gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     try:
-        _application(sys.argv[1] if len(sys.argv) > 1 else "")(prog_name="silentwood")
+        _application(wanted)(prog_name="silentwood")
     except (SilentWoodError, OSError) as error:
         sys.exit(f"error: {' '.join(str(error).split())}")

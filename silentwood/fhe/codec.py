@@ -66,7 +66,7 @@ def unpack(data: bytes | memoryview, width: int) -> Values:
     return groups.reshape(-1)
 
 
-def expect_size(what: str, data: bytes, size: int) -> None:
+def expect_size(what: str, data: bytes | memoryview, size: int) -> None:
     if len(data) != size:
         raise MalformedError(f"{what} must have {size} bytes, not {len(data)}")
 

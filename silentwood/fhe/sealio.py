@@ -84,22 +84,22 @@ def evaluated(operation: Callable[..., None], *operands: object) -> Any:
 
 
 class SealContext:
-    """SEAL's context for a parameter set, with conversions."""
+    """SEAL's context for a parameter set, with conversions. Without a `chain` it knows only the top level."""
 
-    def __init__(self, parameters: Parameters) -> None:
+    def __init__(self, parameters: Parameters, chain: bool) -> None:
         self.parameters = parameters
         chosen = seal.EncryptionParameters(seal.SCHEME_TYPE.BFV)
         chosen.set_poly_modulus_degree(parameters.degree)
         chosen.set_plain_modulus(parameters.plain_modulus)
         chosen.set_coeff_modulus([seal.Modulus(prime) for prime in parameters.primes])
         security = seal.SEC_LEVEL_TYPE.TC128 if parameters.secure else seal.SEC_LEVEL_TYPE.NONE
-        self.native = seal.SEALContext(chosen, True, security)
+        self.native = seal.SEALContext(chosen, chain, security)
         if not self.native.parameters_set():
             raise ValueError(f"SEAL refuses {parameters.name}: {self.native.parameters_error_message()}")
         self.ids: dict[int, list[int]] = {}
         link = self.native.key_context_data()
-        for level in range(len(parameters.primes), 0, -1):
-            self.ids[level] = link.parms_id()
+        while link is not None:
+            self.ids[len(parameters.primes) - len(self.ids)] = link.parms_id()
             link = link.next_context_data()
         self.encoder = seal.BatchEncoder(self.native) if parameters.batched else None
 
@@ -179,6 +179,6 @@ class SealContext:
 
 
 @functools.cache
-def seal_context(parameters: Parameters) -> SealContext:
+def seal_context(parameters: Parameters, *, chain: bool = True) -> SealContext:
     """One context for each parameter set, because SEAL's memory pool never gives memory back."""
-    return SealContext(parameters)
+    return SealContext(parameters, chain)

@@ -65,9 +65,9 @@ def decimal_mark(columns: Columns, numeric: Iterable[int], note: Note) -> str:
 
 
 def is_absent(cell: object) -> bool:
-    """Whether a cell is None, NaN or pandas' NA."""
-    pandas = sys.modules.get("pandas")
-    if cell is None or cell is np.ma.masked or (pandas is not None and cell is pandas.NA):
+    """Whether a cell is None, NaN, masked or pandas' NA."""
+    pandas, masking = sys.modules.get("pandas"), sys.modules.get("numpy.ma")
+    if cell is None or (masking and cell is masking.masked) or (pandas and cell is pandas.NA):
         return True
     return isinstance(cell, float | np.floating) and math.isnan(cell)
 

@@ -245,7 +245,7 @@ def test_4_the_rounds_have_independent_keys_of_128_bits(models):
     layout = models[0][0].layout
     assert [plan.parameters for plan in layout.key_plans] == [PACKED_PATHS, PACKED_SCORES]
     client = quick.greeted(quick.server(quick.forest()), Client)
-    first, second = (secret_coefficients(keyring)[:8192] for keyring in client.keyrings())
+    first, second = (secret_coefficients(keyring)[:8192] for keyring in client.keys().keyrings)
     assert stats.binomtest(int((first == second).sum()), 8192, 1 / 3).pvalue > CHANCE
     with pytest.raises(ValueError, match="128-bit"):
         Parameters("paths", 8192, T, ntt_primes(8192, 5))

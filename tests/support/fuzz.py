@@ -55,7 +55,7 @@ def targets():
             session.close()
 
     found = {"envelope": (query[:-5], accept)}
-    for evaluator, ring in zip(server.program.evaluators, client.keyrings(), strict=True):
+    for evaluator, ring in zip(server.program.evaluators, client.keys().keyrings, strict=True):
         name, fresh = ring.plan.parameters.name, ring.encrypt(np.ones(ring.plan.parameters.degree, np.int64))
         keys = evaluator.load_keys(ring.plan, ring.evaluation_keys)
         found[f"{name} keys"] = (

@@ -103,7 +103,7 @@ def test_tokens_guard_even_the_manifest_and_logs_hold_no_secret(caplog):
     records = [record for record in caplog.records if record.name == "silentwood"]
     text = "".join(map(JsonLines().format, records))
     assert '"client": "a", "reason": "over_budget"' in text
-    assert not any(secret in text for secret in ("a" * 15, "c" * 16, remote._client.key_digest.hex()[:8]))
+    assert not any(secret in text for secret in ("a" * 15, "c" * 16, remote._client.keys().digest.hex()[:8]))
     assert {name for record in records for name in record.fields} <= {
         *("address", "metrics", "circuit", "backend", "tls", "authenticated"),
         *("client", "reason", "detail", "outcome", "seconds", "streams"),

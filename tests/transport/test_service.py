@@ -163,7 +163,7 @@ def test_health_reflection_and_metrics():
             text = page.read().decode()
     assert "silentwood_queries_total 6.0" in text
     assert 'silentwood_stage_seconds_total{stage="compare"}' in text
-    assert remote._client.key_digest.hex()[:12] not in text
+    assert remote._client.keys().digest.hex()[:12] not in text
 
 
 def test_closing_drains_open_queries_and_takes_no_new_ones():
