@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from silentwood.cli.modelling import AllTrees
+from silentwood.cli.modelling import AllTrees, Missing
 from silentwood.cli.reading import note, reads_rows
 from silentwood.forest.clustering.settings import Settings
 from silentwood.forest.training import check_destination, library_of
@@ -110,6 +110,7 @@ def command(
     learning_rate: LearningRate = None,
     regularisation: Regularisation = 1.0,
     all_trees: AllTrees = False,
+    missing: Missing = None,
     reading: ReadOptions,
 ) -> None:
     """Merge a model's nearby thresholds, for faster queries. The output is an ordinary model file."""
@@ -118,7 +119,7 @@ def command(
 
     settings = Settings(intensity, guard, tolerance, refit, learning_rate, regularisation, seed, distortion)
     files = {"train": train, "validation": validation} | ({} if test is None else {"test": test})
-    native = open_native(model, all_trees, None)
+    native = open_native(model, all_trees, missing)
     check_destination(output, library_of(native.model), [*files.values(), *([] if overwrite else [model])])
     schema = native.forest.schema
     pairs = {

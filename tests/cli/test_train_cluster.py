@@ -70,6 +70,19 @@ def test_clustering_later_gives_the_file_that_clustering_at_once_does(run):
     assert load("later.json").schema.classes == ("short", "tall")
 
 
+def test_a_missing_marker_is_clustered_as_a_missing_value_is(run):
+    run(f"{TRAIN} --label kind -o m.json --splits s")
+    for marker, output in ((np.nan, "empty.json"), (-999, "marked.json --missing -999")):
+        for path in ("s/train.csv", "s/validation.csv"):
+            rows = pd.read_csv(path)
+            rows.loc[::5, "width"] = marker
+            rows.to_csv(path, index=False)
+        run(f"{CLUSTER} -o {output}")
+    run(f"{CLUSTER} -o unmarked.json")
+    empty, marked, unmarked = (Path(f"{name}.json").read_bytes() for name in ("empty", "marked", "unmarked"))
+    assert empty == marked != unmarked
+
+
 def test_regression_is_told_from_the_labels_and_guarded_by_its_loss(run):
     report, progress = run(f"{TRAIN} --label width -o m.ubj --intensity 0.3")
     before, after = map(float, report["validation rmse"])
