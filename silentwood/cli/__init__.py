@@ -5,6 +5,7 @@ import gc
 import importlib
 import os
 import sys
+from typing import Annotated
 
 import typer
 
@@ -13,9 +14,25 @@ from silentwood.errors import SilentWoodError
 COMMANDS = ("demo", "serve", "predict", "inspect", "train", "cluster", "simulate", "bench")
 
 
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"silentwood {version('silentwood')}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Private inference over decision forests."""
+
+
 def _application(wanted: str) -> typer.Typer:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-    app.callback(help="Private inference over decision forests.")(lambda: None)
+    app.callback()(_options)
     for name in [wanted] if wanted in COMMANDS else COMMANDS:
         command = importlib.import_module(f"{__name__}.{name}").command
         if isinstance(command, typer.Typer):
