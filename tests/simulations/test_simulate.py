@@ -50,7 +50,7 @@ def test_the_relay_limits_bandwidth_from_python(files):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_an_interrupt_leaves_nothing_running(files, ending):
     with subprocess.Popen(
         command(files, "--rtt", "300", "--queries", "200"),
