@@ -6,6 +6,8 @@ EXTRAS ?= dev
 REAL_FILES ?=
 
 BIN := $(abspath $(VENV))/bin
+# pip compiles no bytecode for an editable install.
+SOURCES := silentwood parties protos transport simulations
 OPENMP := $(abspath $(VENV))/openmp
 # The libraries' own thread pools only fight the test workers for the cores.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 LD_LIBRARY_PATH=$(OPENMP)$${LD_LIBRARY_PATH:+:$$LD_LIBRARY_PATH} \
@@ -40,12 +42,14 @@ $(VENV)/pyvenv.cfg:
 
 $(VENV)/installed: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/pip install --quiet --editable .
+	$(BIN)/python -m compileall -q $(SOURCES)
 	touch $@
 
 # Compiling the kernels here keeps the test workers from each doing it.
 # The tests train with LightGBM, which wants the system's OpenMP. Where there is none, it borrows a wheel's.
 $(VENV)/installed-$(EXTRAS): pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/pip install --quiet --editable ".[$(EXTRAS)]"
+	$(BIN)/python -m compileall -q $(SOURCES)
 	$(BIN)/python -c "import silentwood.fhe.cpu.device"
 	$(BIN)/python -c "import lightgbm" 2>/dev/null || { mkdir -p $(OPENMP) && \
 		ln -sf $(abspath $(VENV))/lib/python*/site-packages/scikit_learn.libs/libgomp* $(OPENMP)/libgomp.so.1; }
