@@ -3,6 +3,7 @@
 A model file's name holds every setting that made it, and a file appears only once it is whole.
 """
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -111,7 +112,10 @@ class Benchmarks:
                 from silentwood.clustering_api import cluster
 
                 plain = self.model(name, rounds, depth, seed, None, validation)
-                model = cluster(plain, split.train, split.validation, intensity=intensity, seed=seed).model
+                # The warnings of a blind guard are advice to a model's owner, which a benchmark cannot take.
+                with warnings.catch_warnings(action="ignore", category=UserWarning):
+                    result = cluster(plain, split.train, split.validation, intensity=intensity, seed=seed)
+                model = result.model
             save(model, path)
         return path
 
