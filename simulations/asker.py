@@ -43,6 +43,8 @@ class Asker:
         start = time.perf_counter()
         self._remote = connect(address, insecure=True, keys=keys, timeout=_TIMEOUT, retry_for=_RETRY_SECONDS)
         self._open.enter_context(self._remote)
+        # The server is new to stored keys too. A query that it refused for them would count twice.
+        self._remote._client.accepted = 0
         return self._remote.schema, time.perf_counter() - start
 
     def ask(self, keys: Keys, in_flight: int = 1) -> Answers:

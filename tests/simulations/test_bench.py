@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import silentwood
 from silentwood.rows.encoding import row_keys
+from silentwood.simulations.asker import Asker
 from silentwood.simulations.bench.cases import Settings
 from silentwood.simulations.bench.catalogue import TABLES
 from silentwood.simulations.bench.datasets import Benchmarks
@@ -19,6 +21,8 @@ from silentwood.simulations.bench.harness import Harness
 from silentwood.simulations.bench.results import Results, Table
 from silentwood.simulations.bench.subject import Subject
 from silentwood.simulations.checking import WrongAnswerError
+from silentwood.simulations.children import Child
+from support import quick
 from support.processes import descendants
 
 TINY = Settings(benchmarks=("breast",), cores=1, rows=1, rounds=2, depth=2, clients=2, queries=11)
@@ -113,6 +117,16 @@ def test_a_cell_over_the_cap_is_not_run_until_the_cap_is_raised(benchmarks, tmp_
     assert measured["key_bytes"] > measured["bytes"] > 100_000 and measured["transforms"] > 0
     assert cell(600) == measured
     assert descendants(os.getpid()) == before
+
+
+@pytest.mark.slow
+def test_a_first_query_with_stored_keys_is_sent_once(tmp_path):
+    model, sizes = quick.forest(), set()
+    for _ in range(2):
+        with silentwood.serve(model, "127.0.0.1:0", threads=1) as server, Child(Asker) as client:
+            schema, _ = client.call("connect", server.address, tmp_path / "keys")
+            sizes.update(client.call("ask", row_keys(schema, quick.rows(2))).bytes)
+    assert len(sizes) == 1
 
 
 def test_a_python_without_concrete_ml_is_a_failure_that_says_so(benchmarks):
