@@ -14,7 +14,7 @@ def pytest_addoption(parser):
         "--real-files", type=Path, help="a folder with data/ and models/ for the real-file tests"
     )
     parser.addoption(
-        "--every-row", action="store_true", help="check all the benchmarks' test rows, not 100 of each"
+        "--every-row", action="store_true", help="check all the benchmarks' test rows, not 200 of each"
     )
 
 

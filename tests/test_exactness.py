@@ -71,7 +71,7 @@ def test_the_seal_backend_serves(tmp_path, key_file):
 def test_the_benchmarks(name, request, data_folder, tmp_path, key_file):
     benchmarks, model = Benchmarks(tmp_path, data_folder), xgboost.XGBClassifier(n_jobs=1)
     model.load_model(benchmarks.model(name))
-    X = benchmarks.test_rows(name)[: None if request.config.getoption("--every-row") else 100]
+    X = benchmarks.test_rows(name)[: None if request.config.getoption("--every-row") else 200]
     edges = edge_rows(model, X, 50)
     check_served(model, np.concatenate((X[:5], edges[:5])), tmp_path, key_file)
 
