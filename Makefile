@@ -50,7 +50,7 @@ $(VENV)/installed: pyproject.toml | $(VENV)/pyvenv.cfg
 $(VENV)/installed-$(EXTRAS): pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/pip install --quiet --editable ".[$(EXTRAS)]"
 	$(BIN)/python -m compileall -q $(SOURCES)
-	$(BIN)/python -c "import silentwood.fhe.cpu.device"
+	$(BIN)/python -c "import silentwood.fhe.backends.rns.cpu.device"
 	$(BIN)/python -c "import lightgbm" 2>/dev/null || { mkdir -p $(OPENMP) && \
 		ln -sf $(abspath $(VENV))/lib/python*/site-packages/scikit_learn.libs/libgomp* $(OPENMP)/libgomp.so.1; }
 	touch $@ $(VENV)/installed

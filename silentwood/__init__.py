@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 from silentwood.errors import BackendError, InputError, ModelError, SilentWoodError
 
 if TYPE_CHECKING:
-    from silentwood.clustering_api import cluster
+    from silentwood.api.cluster import cluster
+    from silentwood.api.load import load
     from silentwood.parties.errors import ProtocolError, RefusedError, UnavailableError
-    from silentwood.preparing import load
-    from silentwood.transport.async_remote import connect_async
-    from silentwood.transport.remote import connect
-    from silentwood.transport.serving import serve
+    from silentwood.transport.client.async_remote import connect_async
+    from silentwood.transport.client.remote import connect
+    from silentwood.transport.server.host import serve
 
 __all__ = [
     "BackendError",
@@ -35,11 +35,11 @@ _MODULES = {
     "ProtocolError": "parties.errors",
     "RefusedError": "parties.errors",
     "UnavailableError": "parties.errors",
-    "cluster": "clustering_api",
-    "connect": "transport.remote",
-    "connect_async": "transport.async_remote",
-    "load": "preparing",
-    "serve": "transport.serving",
+    "cluster": "api.cluster",
+    "connect": "transport.client.remote",
+    "connect_async": "transport.client.async_remote",
+    "load": "api.load",
+    "serve": "transport.server.host",
 }
 
 if not TYPE_CHECKING:  # A type checker would take any misspelt name for an attribute.

@@ -10,14 +10,14 @@ import numpy as np
 
 from silentwood.errors import InputError
 from silentwood.forest.loading import load
-from silentwood.rows.encoding import row_keys
-from silentwood.rows.table import read_table
-from silentwood.simulations.asker import Asker
-from silentwood.simulations.checking import check
-from silentwood.simulations.children import Child
-from silentwood.simulations.links.choice import open_link
-from silentwood.simulations.links.conditions import Conditions
-from silentwood.simulations.served import serving
+from silentwood.rows.files.table import read_table
+from silentwood.rows.values import row_keys
+from silentwood.simulations.child_process import Child
+from silentwood.simulations.client_process import Asker
+from silentwood.simulations.networks.choice import open_link
+from silentwood.simulations.networks.conditions import Conditions
+from silentwood.simulations.oracle import check
+from silentwood.simulations.server_process import serving
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Kernels compile where Numba has nowhere to cache them."""
 
 from silentwood import caching
-from silentwood.fhe.cpu.compiling import compiled
+from silentwood.fhe.backends.rns.cpu.compiling import compiled
 
 
 def test_a_kernel_that_cannot_be_cached_still_compiles_and_says_so(caplog):

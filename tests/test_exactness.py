@@ -5,13 +5,13 @@ import pytest
 import xgboost
 
 import silentwood
-from silentwood.circuits.local import LocalRun
 from silentwood.circuits.registry import compile_plan
 from silentwood.forest import links
-from silentwood.forest.keys import order_keys
+from silentwood.forest.order_keys import order_keys
 from silentwood.simulations.bench.datasets import NAMES, Benchmarks
-from silentwood.transport.process import server_process
+from silentwood.transport.server.process import server_process
 from support.boosters import assert_margins, edge_rows, trained
+from support.local import LocalRun
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from silentwood.fhe import randomness
-from silentwood.fhe.backend import Values
+from silentwood.fhe.interfaces import Values
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ A `Program` is a plan made ready on one backend. Ciphertexts pass in and out as 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,17 @@ from numpy.typing import NDArray
 
 from silentwood.circuits.manifest import Manifest
 from silentwood.circuits.watch import Watch
-from silentwood.fhe.backend import AnyEvaluator, Backend, Values
+from silentwood.fhe.interfaces import AnyEvaluator, Backend, Values
 from silentwood.fhe.parameters import KeyPlan
-from silentwood.forest.keys import Keys
+from silentwood.forest.order_keys import OrderKeys
 
 
 class Layout(ABC):
     """What the messages hold.
 
     `key_plans` has an entry for each round. The `queries` and `challenges` ciphertexts are under the first,
-    and as many replies as challenges, and the `results` scalars, under the last. A circuit of one round
-    has no challenges.
+    and the `replies` and `results` under the last. A circuit of one round has no challenges. One query
+    scores `rows` rows. If that is 1, each result is a scalar, and otherwise a whole ciphertext.
     """
 
     manifest: Manifest
@@ -31,18 +31,23 @@ class Layout(ABC):
     queries: int
     challenges: int
     results: int
+    rows = 1
+
+    @property
+    def replies(self) -> int:
+        return self.challenges
 
     @abstractmethod
-    def encode(self, row: Keys) -> list[Values]:
-        """The query's plaintexts for one row of keys."""
+    def encode(self, rows: OrderKeys, /) -> Iterable[Values]:
+        """The query's plaintexts: for one row as (features,), or for a batch as (1 to `rows`, features)."""
 
     @abstractmethod
     def convert(self, challenge: Values) -> Values:
-        """The reply's plaintext for a decrypted challenge. It never fails, whatever the values."""
+        """The reply's plaintexts for a decrypted challenge, end to end. No value makes it fail."""
 
     @abstractmethod
-    def decode(self, results: Sequence[int]) -> NDArray[np.float64]:
-        """The scores. It never fails, whatever the values."""
+    def decode(self, results: Sequence[Any]) -> NDArray[np.float64]:
+        """The scores, as (outputs,) or for a batch (`rows`, outputs). It never fails, whatever the values."""
 
 
 class Program(ABC):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from silentwood.circuits.scores import to_fixed
-from silentwood.fhe.backend import Values
+from silentwood.fhe.interfaces import Values
 from silentwood.forest.model import LEAF, Forest, Tree
 
 

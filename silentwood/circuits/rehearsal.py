@@ -5,7 +5,7 @@ from typing import cast
 
 from silentwood.circuits.circuit import Program
 from silentwood.circuits.watch import Watch
-from silentwood.fhe.noise import Estimator
+from silentwood.fhe.backends.noise import Estimator
 
 
 def rehearse(program: Program) -> tuple[float, Counter[str]]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.errors import ModelError
-from silentwood.fhe.backend import AnyEvaluator, Values
+from silentwood.fhe.interfaces import AnyEvaluator, Values
 from silentwood.fhe.modular import centre
 from silentwood.forest.model import LEAF, Forest
 

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from silentwood.cli.modelling import AllTrees, Missing
-from silentwood.cli.reading import note, reads_rows
+from silentwood.cli.options.model import AllTrees, Missing
+from silentwood.cli.options.rows import note, reads_rows
 from silentwood.forest.clustering.settings import Settings
 from silentwood.forest.training import check_destination, library_of
 from silentwood.rows.options import ReadOptions
 
 if TYPE_CHECKING:
-    from silentwood.clustering_api import Pair
+    from silentwood.api.cluster import Pair
     from silentwood.forest.clustering.merging import Tally
     from silentwood.forest.clustering.native import Native
 
@@ -69,7 +69,7 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
 
 def cluster_and_save(native: "Native", pairs: Mapping[str, "Pair"], settings: Settings, output: Path) -> None:
     """The model is on disk before the report is begun."""
-    from silentwood.clustering_api import cluster_native
+    from silentwood.api.cluster import cluster_native
 
     with progress() as show:
 

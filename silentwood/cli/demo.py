@@ -11,7 +11,7 @@ import typer
 from silentwood.errors import SilentWoodError
 
 if TYPE_CHECKING:
-    from silentwood.transport.remote import Answer
+    from silentwood.transport.client.remote import Answer
 
 _TREES = 100
 _DEPTH = 7
@@ -26,8 +26,8 @@ def command(
     import numpy as np
 
     from silentwood.forest import links
-    from silentwood.transport.process import server_process
-    from silentwood.transport.remote import connect
+    from silentwood.transport.client.remote import connect
+    from silentwood.transport.server.process import server_process
 
     _say(f"Training {_TREES} XGBoost trees on the Wisconsin breast cancer data...")
     model, held_out, diagnoses = _train()

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from silentwood.circuits.registry import CIRCUITS, compile_plan
-from silentwood.cli.modelling import AllTrees, Bits, Missing, ModelPath, Ranges, UsedFeaturesOnly, open_model
-from silentwood.cli.reading import reads_rows
+from silentwood.cli.options.model import ModelOptions, ModelPath, open_model, reads_model
+from silentwood.cli.options.rows import reads_rows
 from silentwood.forest.model import LEAF, Forest
 from silentwood.forest.schema import Feature
 from silentwood.rows.options import ReadOptions
@@ -70,19 +70,16 @@ def _section(title: str, lines: Iterable[tuple[str, object]]) -> str:
 
 
 @reads_rows
+@reads_model
 def command(
     model: ModelPath,
     *,
     circuit: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(CIRCUITS)}.")] = "packed",
-    all_trees: AllTrees = False,
-    missing: Missing = None,
-    used_features_only: UsedFeaturesOnly = False,
-    bits: Bits = 32,
-    ranges: Ranges = None,
+    loading: ModelOptions,
     reading: ReadOptions,
 ) -> None:
     """Show a model's size, its expected cost, and exactly what a client would learn."""
-    forest = open_model(model, all_trees, missing, used_features_only, bits, ranges, reading)
+    forest = open_model(model, reading=reading, **loading)
     plan = compile_plan(forest, circuit)
     figures = plan.figures()
     sections = (

@@ -14,17 +14,17 @@ from typing import Annotated, TextIO
 
 import typer
 
-from silentwood.cli.connecting import connects
-from silentwood.cli.reading import note, reads_rows
+from silentwood.cli.options.connection import connects
+from silentwood.cli.options.rows import note, reads_rows
 from silentwood.errors import InputError, SilentWoodError
-from silentwood.rows.encoding import matched_values, value_keys
 from silentwood.rows.expectation import Expectation
+from silentwood.rows.files.table import read_table
 from silentwood.rows.matching import match
 from silentwood.rows.options import ReadOptions
 from silentwood.rows.output import Output
-from silentwood.rows.table import read_table
+from silentwood.rows.values import matched_values, value_keys
 from silentwood.transport.addresses import DEFAULT_ADDRESS
-from silentwood.transport.remote import IN_FLIGHT, Answer, ConnectOptions, connect
+from silentwood.transport.client.remote import IN_FLIGHT, Answer, ConnectOptions, connect
 
 _STATS = ("seconds", "bytes_sent", "bytes_received", "key_bytes")
 

@@ -12,16 +12,16 @@ import typer
 
 import silentwood
 from silentwood.circuits.registry import CIRCUITS
-from silentwood.cli.modelling import AllTrees, Bits, Missing, ModelPath, Ranges, UsedFeaturesOnly, open_model
-from silentwood.cli.reading import reads_rows
+from silentwood.cli.options.model import ModelOptions, ModelPath, open_model, reads_model
+from silentwood.cli.options.rows import reads_rows
 from silentwood.errors import InputError
-from silentwood.fhe.registry import BACKENDS
-from silentwood.parties.server import BUDGET_WINDOW, KEY_CACHE_BYTES
+from silentwood.fhe.backends.registry import BACKENDS
+from silentwood.parties.server.party import BUDGET_WINDOW, KEY_CACHE_BYTES
 from silentwood.rows.options import ReadOptions
 from silentwood.transport.addresses import DEFAULT_ADDRESS
-from silentwood.transport.limits import DRAIN_SECONDS, Limits
 from silentwood.transport.logs import JsonLines, logger, quieten_grpc
 from silentwood.transport.security import parse_tokens
+from silentwood.transport.server.limits import DRAIN_SECONDS, Limits
 
 
 class Level(StrEnum):
@@ -45,6 +45,7 @@ def _tokens(file: Path | None) -> dict[str, str] | None:
 
 
 @reads_rows
+@reads_model
 def command(
     model: ModelPath,
     *,
@@ -55,11 +56,6 @@ def command(
     revision: Annotated[
         str, _option(None, "LABEL", "Published in the manifest, so that clients notice a retrained model.")
     ] = "",
-    all_trees: AllTrees = False,
-    missing: Missing = None,
-    used_features_only: UsedFeaturesOnly = False,
-    bits: Bits = 32,
-    ranges: Ranges = None,
     tls_cert: Annotated[
         str | None, _pem("The server's certificate chain: a file or PEM text.", "SERVER_CERT")
     ] = None,
@@ -110,6 +106,7 @@ def command(
     log_level: Annotated[
         Level, typer.Option(help="JSON lines on stderr; debug has one a query.", rich_help_panel="Operations")
     ] = Level.info,
+    loading: ModelOptions,
     reading: ReadOptions,
 ) -> None:
     """Serve a model. Prints `listening on HOST:PORT` once warm."""
@@ -123,7 +120,7 @@ def command(
     logger.addHandler(handler)
     logger.setLevel(log_level.upper())
     server = silentwood.serve(
-        open_model(model, all_trees, missing, used_features_only, bits, ranges, reading),
+        open_model(model, reading=reading, **loading),
         listen,
         circuit=circuit,
         backend=backend,

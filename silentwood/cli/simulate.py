@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from silentwood.cli.reading import note, reads_rows
+from silentwood.cli.options.rows import note, reads_rows
 from silentwood.errors import InputError
 from silentwood.rows.options import ReadOptions
 
@@ -52,7 +52,7 @@ def command(
     reading: ReadOptions,
 ) -> None:
     """Time private queries over an emulated link."""
-    from silentwood.rows.table import read_table
+    from silentwood.rows.files.table import read_table
     from silentwood.simulations import simulate
 
     try:

@@ -11,7 +11,7 @@ import typer
 from numpy.typing import NDArray
 
 from silentwood.cli import cluster as shared
-from silentwood.cli.reading import note, reads_rows
+from silentwood.cli.options.rows import note, reads_rows
 from silentwood.errors import InputError
 from silentwood.forest import training
 from silentwood.forest.clustering.settings import Settings
@@ -61,7 +61,7 @@ def command(
     reading: ReadOptions,
 ) -> None:
     """Train XGBoost or AdaBoost on rows split 6:2:2 for training, validation and testing."""
-    from silentwood.clustering_api import describe, report
+    from silentwood.api.cluster import describe, report
     from silentwood.forest.clustering.native import open_native
     from silentwood.rows.labelled import read_labelled
 

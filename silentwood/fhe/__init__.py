@@ -1,1 +1,1 @@
-"""BFV: parameters, the ciphertext codec, the client's keys and the server's backends."""
+"""BFV. What both sides share is here; `client` holds the secret keys, and `backends` compute for a server."""

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from silentwood.errors import MalformedError
-from silentwood.fhe.backend import Values
+from silentwood.fhe.interfaces import Values
 from silentwood.fhe.parameters import PRIME_BITS, KeyPlan, Parameters
 
 SEED_BYTES = 64

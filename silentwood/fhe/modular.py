@@ -4,7 +4,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from silentwood.fhe.backend import Values
+from silentwood.fhe.interfaces import Values
 
 Integers = TypeVar("Integers", int, Values)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from silentwood.fhe.backend import Values
+from silentwood.fhe.interfaces import Values
 from silentwood.fhe.modular import multiply_mod, reduce_mod
 from silentwood.fhe.parameters import Parameters
 

@@ -16,14 +16,16 @@ import numpy as np
 import tenseal.sealapi as seal
 import zstandard
 
-from silentwood.fhe.backend import Values
 from silentwood.fhe.codec import SEED_BYTES, Seeded
+from silentwood.fhe.interfaces import Values
 from silentwood.fhe.parameters import Parameters
 
 # Magic, header size, major and minor version, compression, reserved, total size.
 _HEADER = struct.Struct("<HBBBBHQ")
 # Parameter id, NTT form, polynomials, degree, primes, scale, correction factor.
 _CIPHERTEXT = struct.Struct("<4Q?3QdQ")
+# Parameter id, words, scale.
+_PLAINTEXT = struct.Struct("<5Qd")
 _COUNT = struct.Struct("<Q")
 _BLAKE2XB = b"\x01"
 
@@ -59,6 +61,11 @@ def _members(item: Any) -> bytes:
 def _read_array(data: bytes, at: int) -> Values:
     (count,) = _COUNT.unpack_from(data, at + _HEADER.size)
     return np.frombuffer(data, "<i8", count, at + _HEADER.size + _COUNT.size)
+
+
+def saved_words(item: Any) -> Values:
+    """The words of anything that SEAL saves as a plaintext."""
+    return _read_array(_members(item), _PLAINTEXT.size)
 
 
 def _read_seeded(data: bytes, degree: int) -> Seeded:
@@ -114,10 +121,14 @@ class SealContext:
         head = _CIPHERTEXT.pack(*self.ids[level], ntt, 2, degree, level, 1.0, 1)
         return head, _array(residues), b"" if seed is None else _framed(_BLAKE2XB, seed)
 
+    def fill(self, item: Any, words: Values, level: int = 0) -> Any:
+        """Load words into anything that SEAL saves as a plaintext: coefficients, or residues at a `level`."""
+        head = _PLAINTEXT.pack(*(self.ids[level] if level else (0, 0, 0, 0)), words.size, 1.0)
+        return self._load(item, head, _array(words))
+
     def polynomial(self, coefficients: Values) -> Any:
         """A plaintext from coefficients in [0, t)."""
-        head = struct.pack("<5Qd", 0, 0, 0, 0, len(coefficients), 1.0)
-        return self._load(seal.Plaintext(), head, _array(coefficients))
+        return self.fill(seal.Plaintext(), coefficients)
 
     def plaintext(self, values: Values) -> Any:
         """A plaintext from slots in [0, t), or from coefficients where there are no slots."""
@@ -131,7 +142,7 @@ class SealContext:
         degree = self.parameters.degree
         if self.encoder is not None:
             return np.fromiter(self.encoder.decode_uint64(plaintext), np.int64, degree)
-        coefficients = _read_array(_members(plaintext), struct.calcsize("<5Qd"))
+        coefficients = saved_words(plaintext)
         return np.pad(coefficients, (0, degree - len(coefficients)))
 
     def ciphertext(self, residues: Values) -> Any:
@@ -169,13 +180,6 @@ class SealContext:
             members.append(_COUNT.pack(len(pairs)))
             members += [_framed(*self._pair(pair.body, ntt=True, seed=pair.seed)) for pair in pairs]
         return self._load(item, *members)
-
-    def secret_residues(self, secret_key: Any) -> Values:
-        return _read_array(_members(secret_key), struct.calcsize("<5Qd"))
-
-    def secret_key(self, residues: Values) -> Any:
-        head = struct.pack("<5Qd", *self.ids[len(self.parameters.primes)], residues.size, 1.0)
-        return self._load(seal.SecretKey(), head, _array(residues))
 
 
 @functools.cache

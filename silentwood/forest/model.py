@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from silentwood.forest.keys import Keys
+from silentwood.forest.order_keys import OrderKeys
 from silentwood.forest.schema import Schema
 
 LEAF = -1
@@ -31,7 +31,7 @@ class Tree:
     values: NDArray[np.float64]
     output: int = 0
 
-    def leaves(self, keys: Keys) -> NDArray[np.intp]:
+    def leaves(self, keys: OrderKeys) -> NDArray[np.intp]:
         """The node at which each row ends."""
         reached = np.zeros(len(keys), dtype=np.intp)
         pending = [(0, np.arange(len(keys)))]
@@ -57,7 +57,7 @@ class Forest:
     def __repr__(self) -> str:
         return f"<Forest of {len(self.trees)} trees on {len(self.schema.features)} features>"
 
-    def scores(self, keys: Keys) -> NDArray[np.float64]:
+    def scores(self, keys: OrderKeys) -> NDArray[np.float64]:
         """Scores in the clear, as (rows, outputs)."""
         scores = np.tile(self.base, (len(keys), 1))
         for tree in self.trees:

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from silentwood.errors import InputError
 from silentwood.forest import links
-from silentwood.forest.keys import ABSENT, MISSING, Keys, key_values, order_keys
 from silentwood.forest.model import LEAF, Forest, Tree
+from silentwood.forest.order_keys import ABSENT, MISSING, OrderKeys, key_values, order_keys
 from silentwood.forest.schema import Feature, Schema
 
 _FIRST = ABSENT + 1
@@ -26,7 +26,7 @@ Values = NDArray[np.float32]
 Bound = float | NDArray[np.float64]
 
 
-def quantised_keys(schema: Schema, values: ArrayLike) -> Keys:
+def quantised_keys(schema: Schema, values: ArrayLike) -> OrderKeys:
     """16-bit keys for (rows, published features) of numbers, category codes and NaN."""
     low, high = np.array([_range(feature) for feature in schema.features]).T
     floats = _floats(values)

@@ -11,14 +11,14 @@ from silentwood.errors import InputError
 from silentwood.forest.schema import Label, Schema
 from silentwood.rows.categories import Vocabulary
 from silentwood.rows.columns import Columns
-from silentwood.rows.encoding import matched_values
 from silentwood.rows.expectation import Expectation
+from silentwood.rows.files.table import read_table
 from silentwood.rows.matching import match
 from silentwood.rows.numbers import column_numbers, decimal_mark, is_absent
 from silentwood.rows.options import DEFAULTS, Note, ReadOptions, warn
 from silentwood.rows.spelling import TRUTHS, is_number, spells_missing, trimmed
-from silentwood.rows.table import read_table
 from silentwood.rows.text import listed, quoted
+from silentwood.rows.values import matched_values
 
 _UNSEEN = "\0unseen"
 

@@ -5,16 +5,16 @@ import time
 from contextlib import ExitStack
 from functools import partial
 
-from silentwood.forest.keys import Keys
-from silentwood.rows.encoding import row_keys
-from silentwood.simulations.asker import Answers, Asker
+from silentwood.forest.order_keys import OrderKeys
+from silentwood.rows.values import row_keys
 from silentwood.simulations.bench.cases import Case
 from silentwood.simulations.bench.grids import Exhibits, column, grid, megabytes, ratio
 from silentwood.simulations.bench.harness import Harness
 from silentwood.simulations.bench.results import Cell
 from silentwood.simulations.bench.subject import Subject
-from silentwood.simulations.children import Child
-from silentwood.simulations.served import Served
+from silentwood.simulations.child_process import Child
+from silentwood.simulations.client_process import Answers, Asker
+from silentwood.simulations.server_process import Served
 
 # Twice the server's workers, so that it never waits for this client.
 _SATURATING = 4
@@ -63,14 +63,14 @@ def capacity(harness: Harness) -> Exhibits:
     ]
 
 
-def _join(subject: Subject, server: Served, client: Child, deadline: float) -> Keys:
+def _join(subject: Subject, server: Served, client: Child, deadline: float) -> OrderKeys:
     """Connect as a new client, and return the test rows' keys."""
     schema, _ = client.call("connect", server.address, deadline=deadline)
     return row_keys(schema, subject.rows)
 
 
 def _rate(
-    subject: Subject, keys: Keys, clients: list[Child], each: int, in_flight: int, deadline: float
+    subject: Subject, keys: OrderKeys, clients: list[Child], each: int, in_flight: int, deadline: float
 ) -> float:
     """Queries a second, from the first one's start to the last one's end. Each client has rows of its own."""
     shares = [subject.positions(index * each, each) for index in range(len(clients))]

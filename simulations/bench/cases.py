@@ -7,9 +7,9 @@ import joblib
 
 from silentwood.circuits.registry import CIRCUITS
 from silentwood.errors import InputError
-from silentwood.fhe.registry import BACKENDS
+from silentwood.fhe.backends.registry import BACKENDS
 from silentwood.simulations.bench.datasets import NAMES
-from silentwood.simulations.links.choice import LINKS
+from silentwood.simulations.networks.choice import LINKS
 
 INTENSITY = 0.2
 # A cell asks for no more rows once its queries have taken this long.

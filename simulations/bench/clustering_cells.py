@@ -9,7 +9,7 @@ import numpy as np
 import xgboost
 from sklearn import metrics
 
-from silentwood.clustering_api import cluster
+from silentwood.api.cluster import cluster
 from silentwood.forest.clustering.native import open_native
 from silentwood.simulations.bench.cases import INTENSITY
 from silentwood.simulations.bench.datasets import Benchmarks, Part

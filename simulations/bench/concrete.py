@@ -11,7 +11,7 @@ import numpy as np
 from silentwood.simulations.bench.cases import ENOUGH_SECONDS, Case
 from silentwood.simulations.bench.datasets import Split
 from silentwood.simulations.bench.results import Cell
-from silentwood.simulations.children import OutOfTimeError, SimulationError
+from silentwood.simulations.child_process import OutOfTimeError, SimulationError
 
 BITS = 8
 _DRIVER = Path(__file__).with_name("concrete_driver.py")

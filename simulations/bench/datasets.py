@@ -109,7 +109,7 @@ class Benchmarks:
             if intensity is None:
                 model = fit_xgboost(*split.train, rounds=rounds, depth=depth, seed=seed)
             else:
-                from silentwood.clustering_api import cluster
+                from silentwood.api.cluster import cluster
 
                 plain = self.model(name, rounds, depth, seed, None, validation)
                 # The warnings of a blind guard are advice to a model's owner, which a benchmark cannot take.

@@ -16,19 +16,19 @@ from pathlib import Path
 from typing import Self
 
 from silentwood.circuits.registry import compile_plan
-from silentwood.simulations.asker import Asker
 from silentwood.simulations.bench.cases import Case, Settings
 from silentwood.simulations.bench.concrete import BITS, measure_concrete
 from silentwood.simulations.bench.datasets import Benchmarks
 from silentwood.simulations.bench.queries import time_predict, time_queries
 from silentwood.simulations.bench.results import Cell, Results
 from silentwood.simulations.bench.subject import Subject
-from silentwood.simulations.children import Child, OutOfTimeError, SimulationError
-from silentwood.simulations.links.choice import open_link
-from silentwood.simulations.links.conditions import Conditions
-from silentwood.simulations.links.link import Link
-from silentwood.simulations.served import Served, serving
-from silentwood.transport.process import StartError
+from silentwood.simulations.child_process import Child, OutOfTimeError, SimulationError
+from silentwood.simulations.client_process import Asker
+from silentwood.simulations.networks.choice import open_link
+from silentwood.simulations.networks.conditions import Conditions
+from silentwood.simulations.networks.network import Network
+from silentwood.simulations.server_process import Served, serving
+from silentwood.transport.server.process import StartError
 
 
 class Harness:
@@ -42,7 +42,7 @@ class Harness:
         self._run = ExitStack()
         # Starting a process costs more than many cells do. So a client is kept, and a server across a link.
         self._client_life, self._server_life = ExitStack(), ExitStack()
-        self._client: tuple[Link | None, Child] | None = None
+        self._client: tuple[Network | None, Child] | None = None
         self._server: tuple[Case, Served] | None = None
 
     def __enter__(self) -> Self:
@@ -132,12 +132,12 @@ class Harness:
         return cell | {"measured_rtt_ms": measured, "link": f"{described}; {link.limits}"}
 
     @cached_property
-    def _link(self) -> Link:
+    def _link(self) -> Network:
         link, remarks = open_link(self.settings.link, self.settings.congestion)
         print(*remarks, sep="\n", file=sys.stderr)
         return self._run.enter_context(link)
 
-    def _asker(self, link: Link | None) -> Child:
+    def _asker(self, link: Network | None) -> Child:
         if self._client is None or self._client[0] is not link:
             self._end_processes()
             client = self._client_life.enter_context(Child(Asker, link.client_prefix if link else ()))
@@ -157,9 +157,9 @@ class Harness:
 
 
 def _kernel_times(*kernels: str) -> Cell:
-    from silentwood.fhe import timing
+    from silentwood.simulations import units
 
-    return {f"{kernel}_seconds": getattr(timing, f"{kernel}_seconds")() for kernel in kernels}
+    return {f"{kernel}_seconds": getattr(units, f"{kernel}_seconds")() for kernel in kernels}
 
 
 def _machine(cores: int) -> str:

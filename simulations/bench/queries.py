@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from silentwood.rows.encoding import row_keys
-from silentwood.simulations.asker import Answers
+from silentwood.rows.values import row_keys
 from silentwood.simulations.bench.cases import ENOUGH_SECONDS
 from silentwood.simulations.bench.results import Cell
 from silentwood.simulations.bench.subject import Subject, write_rows
-from silentwood.simulations.children import Child, OutOfTimeError, SimulationError
-from silentwood.simulations.served import Served
+from silentwood.simulations.child_process import Child, OutOfTimeError, SimulationError
+from silentwood.simulations.client_process import Answers
+from silentwood.simulations.server_process import Served
 
 # Beside a query this long, what a first one has extra is lost in the noise.
 _SLOW_SECONDS = ENOUGH_SECONDS / 2

@@ -11,7 +11,7 @@ from silentwood.forest.model import Forest
 from silentwood.forest.quantising import quantise, quantised_keys
 from silentwood.simulations.bench.cases import INTENSITY, Case
 from silentwood.simulations.bench.datasets import Benchmarks
-from silentwood.simulations.checking import agree, check
+from silentwood.simulations.oracle import agree, check
 
 
 class Subject:

@@ -6,18 +6,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import silentwood
-from silentwood.circuits.local import LocalRun
 from silentwood.circuits.packed import program
 from silentwood.circuits.packed.diagonals import Diagonals
 from silentwood.circuits.packed.plan import PackedPlan
 from silentwood.circuits.paths import Comparison, Condition, failures, path_forest
 from silentwood.circuits.scores import choose_scale
 from silentwood.circuits.watch import AbandonedError
-from silentwood.fhe.registry import open_backend
-from silentwood.forest.keys import order_keys
+from silentwood.fhe.backends.registry import open_backend
 from silentwood.forest.model import LEAF, Forest, Tree
+from silentwood.forest.order_keys import order_keys
 from silentwood.forest.schema import Feature, Schema
 from support.boosters import assert_margins, edge_rows, trained
+from support.local import LocalRun
 from support.rings import INSECURE_RINGS
 
 

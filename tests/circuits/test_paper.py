@@ -11,12 +11,12 @@ from sklearn.ensemble import AdaBoostClassifier, RandomForestClassifier
 from xgboost import XGBClassifier, XGBRegressor
 
 from silentwood.circuits import registry
-from silentwood.circuits.local import LocalRun
-from silentwood.circuits.paper import holding
+from silentwood.circuits.paper import comparison_cache
 from silentwood.circuits.watch import AbandonedError, Watch
 from silentwood.errors import InputError, MalformedError, ModelError
 from silentwood.forest.loading import load
 from silentwood.forest.quantising import quantise, quantised_keys
+from support.local import LocalRun
 from support.natives import assert_close, assert_matches, awkward, frame, keys_of, sample
 from support.paper import BLIND, CIRCUITS, forest_of, random_forest, small_plan
 
@@ -146,7 +146,7 @@ def test_each_technique_removes_its_own_work():
 def test_comparisons_that_outgrow_memory_are_extracted_again(circuit, monkeypatch):
     forest, keys = random_forest(trees=4)
     roomy = small_plan(forest, circuit).figures()
-    monkeypatch.setattr(holding, "HELD_BYTES", 0)
+    monkeypatch.setattr(comparison_cache, "HELD_BYTES", 0)
     plan = small_plan(forest, circuit)
     assert plan.figures()["rotations"] > roomy["rotations"]
     assert_exact(plan, forest, keys[:3])

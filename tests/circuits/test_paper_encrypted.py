@@ -2,10 +2,10 @@
 
 import pytest
 
-from silentwood.circuits.local import LocalRun
 from silentwood.circuits.registry import compile_plan
-from silentwood.fhe.noise import FLOODING_BUDGET
-from silentwood.fhe.registry import open_backend
+from silentwood.fhe.backends.noise import FLOODING_BUDGET
+from silentwood.fhe.backends.registry import open_backend
+from support.local import LocalRun
 from support.natives import assert_close
 from support.paper import CIRCUITS, forest_of, random_forest, small_plan
 

@@ -9,13 +9,13 @@ from scipy.stats import kstest
 
 from silentwood.circuits import registry
 from silentwood.circuits.bcc import Distribution
-from silentwood.circuits.local import LocalRun
 from silentwood.circuits.paper import plan as planning
 from silentwood.circuits.watch import Watch
 from silentwood.errors import ModelError
-from silentwood.fhe.clear import ClearBackend, ClearEvaluator
-from silentwood.fhe.noise import FLOODING_BUDGET
+from silentwood.fhe.backends.clear import ClearBackend, ClearEvaluator
+from silentwood.fhe.backends.noise import FLOODING_BUDGET
 from silentwood.fhe.parameters import ntt_primes
+from support.local import LocalRun
 from support.paper import BLIND, CIRCUITS, forest_of, insecure_parameters, random_forest, small_plan
 
 every_circuit = pytest.mark.parametrize("circuit", CIRCUITS)

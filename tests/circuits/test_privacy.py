@@ -14,25 +14,25 @@ from scipy import stats
 
 import silentwood
 from silentwood.circuits.bcc import Distribution
-from silentwood.circuits.local import LocalRun
 from silentwood.circuits.packed import plan as planning
 from silentwood.circuits.packed.layout import PackedLayout
 from silentwood.circuits.packed.plan import PackedPlan
 from silentwood.circuits.rehearsal import rehearse
 from silentwood.errors import MalformedError
 from silentwood.fhe import codec, randomness
-from silentwood.fhe.backend import reversed_polynomial
-from silentwood.fhe.keyring import SealKeyring
+from silentwood.fhe.backends.noise import FLOODING_BUDGET, EstimatingBackend
+from silentwood.fhe.backends.registry import open_backend
+from silentwood.fhe.client.keyring import SealKeyring
+from silentwood.fhe.interfaces import reversed_polynomial
 from silentwood.fhe.modular import centre
-from silentwood.fhe.noise import FLOODING_BUDGET, EstimatingBackend
 from silentwood.fhe.parameters import PACKED_PATHS, PACKED_SCORES, KeyPlan, Parameters, ntt_primes
-from silentwood.fhe.registry import open_backend
-from silentwood.forest.keys import order_keys
+from silentwood.forest.order_keys import order_keys
 from silentwood.forest.schema import check_schema
 from silentwood.parties import Client
-from silentwood.rows.encoding import row_keys
+from silentwood.rows.values import row_keys
 from support import quick
 from support.boosters import assert_margins, trained
+from support.local import LocalRun
 from support.rings import INSECURE_SCORES
 
 CHANCE = 1e-10

@@ -8,7 +8,8 @@ import silentwood
 from silentwood import SilentWoodError
 from silentwood.cli import demo
 from silentwood.parties import terms
-from silentwood.transport import process, remote
+from silentwood.transport.client import remote
+from silentwood.transport.server import process
 from support import quick
 
 

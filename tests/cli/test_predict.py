@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from silentwood.cli import main, predict
 from silentwood.parties import terms
-from silentwood.transport.remote import Remote
+from silentwood.transport.client.remote import Remote
 from support import quick
 from support.rows import named
 

@@ -14,7 +14,7 @@ import xgboost
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_wine
 
-from silentwood.transport.process import StartError, server_process
+from silentwood.transport.server.process import StartError, server_process
 from support.processes import wait_until_gone
 
 HEAVY = {"numba", "xgboost", "lightgbm", "pandas", "scipy", "sklearn", "treelite", "pyarrow", "openpyxl"}
@@ -106,7 +106,7 @@ def test_a_silent_server_is_given_up_and_ended(tmp_path):
 def test_a_server_ends_when_its_parent_is_killed(wine, tmp_path):
     wine[0].save_model(tmp_path / "model.json")
     script = (
-        "import os, sys; from silentwood.transport.process import server_process\n"
+        "import os, sys; from silentwood.transport.server.process import server_process\n"
         "with server_process(sys.argv[1], '--threads', '1') as server:\n"
         "    print(server.pid, flush=True); os.kill(os.getpid(), 9)"
     )

@@ -12,8 +12,8 @@ import xgboost
 from silentwood.cli import main
 from silentwood.forest import links
 from silentwood.forest.loading import load
-from silentwood.rows.encoding import row_keys
-from silentwood.rows.table import read_table
+from silentwood.rows.files.table import read_table
+from silentwood.rows.values import row_keys
 
 TRAIN = "train rows.csv --rounds 6 --depth 3"
 CLUSTER = "cluster m.json --train s/train.csv --validation s/validation.csv --label kind"

@@ -11,12 +11,12 @@ from sklearn import metrics
 from sklearn.ensemble import RandomForestClassifier
 
 import silentwood
-from silentwood.circuits.local import LocalRun
 from silentwood.circuits.registry import compile_plan
 from silentwood.errors import InputError, ModelError
 from silentwood.forest.loading import load
-from silentwood.rows.encoding import row_keys
+from silentwood.rows.values import row_keys
 from support.boosted import KINDS, fitted, margins, trees
+from support.local import LocalRun
 
 pytestmark = pytest.mark.filterwarnings("error:the .*guard:UserWarning")
 

@@ -14,7 +14,7 @@ import pytest
 
 import silentwood
 from silentwood import RefusedError, UnavailableError
-from silentwood.transport.process import server_process
+from silentwood.transport.server.process import server_process
 from support import doomed, quick
 from support.streams import metric, until
 

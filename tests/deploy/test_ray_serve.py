@@ -87,7 +87,7 @@ def test_the_ordinary_client_on_a_cluster_that_grows_and_loses_a_replica(ray_ins
     ],
 )
 def test_a_bad_option_is_named_before_any_replica_starts(ray_installed, options, cause):
-    from silentwood.transport.ray_serve import application
+    from silentwood.transport.server.ray_serve import application
 
     with pytest.raises(InputError, match=cause):
         application(quick.forest(), **{"insecure": True, **options})

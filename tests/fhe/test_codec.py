@@ -5,10 +5,10 @@ import pytest
 
 from silentwood.errors import MalformedError
 from silentwood.fhe import codec, randomness
-from silentwood.fhe.keyring import SealKeyring
+from silentwood.fhe.backends.registry import open_backend
+from silentwood.fhe.client.keyring import SealKeyring
 from silentwood.fhe.modular import multiply_mod
 from silentwood.fhe.parameters import PACKED_PATHS, KeyPlan, Parameters, ntt_primes
-from silentwood.fhe.registry import open_backend
 from support.rings import INSECURE_PATHS
 
 PLAN = KeyPlan(INSECURE_PATHS, 3, 2, ((1, 4),))

@@ -1,7 +1,7 @@
 import pytest
 
-from silentwood.fhe.clear import ClearBackend
-from silentwood.fhe.registry import open_backend
+from silentwood.fhe.backends.clear import ClearBackend
+from silentwood.fhe.backends.registry import open_backend
 from support.conformance import Conformance
 from support.rings import INSECURE_RINGS
 

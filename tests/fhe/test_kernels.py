@@ -10,14 +10,14 @@ import numpy as np
 import pytest
 import tenseal.sealapi as seal
 
-from silentwood.fhe.backend import Weights
+from silentwood.fhe.backends.rns.cpu.device import CpuKernels
+from silentwood.fhe.backends.rns.cpu.team import Team
+from silentwood.fhe.backends.rns.ring import Ring
+from silentwood.fhe.backends.rns.seeds import expand_seed
 from silentwood.fhe.codec import Seeded
-from silentwood.fhe.cpu.device import CpuKernels
-from silentwood.fhe.cpu.team import Team
+from silentwood.fhe.interfaces import Weights
 from silentwood.fhe.parameters import PACKED_PATHS, PACKED_SCORES, Parameters, ntt_primes
-from silentwood.fhe.ring import Ring
 from silentwood.fhe.sealio import seal_context
-from silentwood.fhe.seeds import expand_seed
 
 LONG_CHAIN = Parameters("insecure_long", 256, 65537, ntt_primes(256, 17))
 

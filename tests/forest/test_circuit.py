@@ -10,7 +10,7 @@ from sklearn import ensemble
 from sklearn.tree import DecisionTreeClassifier
 
 from silentwood import load
-from silentwood.fhe.registry import open_backend
+from silentwood.fhe.backends.registry import open_backend
 from support.natives import SPECIAL, assert_matches, awkward, circuit_scores, frame, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:numpy")

@@ -6,7 +6,7 @@ import pytest
 
 from silentwood.errors import InputError, MalformedError, ModelError
 from silentwood.forest import links
-from silentwood.forest.keys import key_values, order_key, order_keys
+from silentwood.forest.order_keys import key_values, order_key, order_keys
 from silentwood.forest.schema import (
     CLASSIFIER_LINKS,
     MAX_FEATURES,

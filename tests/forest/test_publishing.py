@@ -8,9 +8,9 @@ import xgboost as xgb
 from sklearn.ensemble import RandomForestClassifier
 
 from silentwood import load
-from silentwood.cli.modelling import open_model
+from silentwood.cli.options.model import open_model
 from silentwood.errors import InputError, ModelError
-from silentwood.forest.keys import ABSENT, MISSING
+from silentwood.forest.order_keys import ABSENT, MISSING
 from silentwood.forest.quantising import quantised_keys
 from silentwood.forest.schema import MAX_FEATURES, check_schema
 from silentwood.rows.options import ReadOptions

@@ -13,7 +13,7 @@ from sklearn.ensemble import RandomForestClassifier
 from silentwood import load
 from silentwood.errors import ModelError
 from silentwood.forest import links
-from silentwood.forest.keys import ABSENT, key_values, order_keys
+from silentwood.forest.order_keys import ABSENT, key_values, order_keys
 from support.natives import assert_close, assert_matches, circuit_scores, scores_of
 
 

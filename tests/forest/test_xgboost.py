@@ -10,8 +10,8 @@ import xgboost as xgb
 
 from silentwood.errors import ModelError
 from silentwood.forest import links
-from silentwood.forest.keys import ABSENT, order_keys
 from silentwood.forest.loading import load
+from silentwood.forest.order_keys import ABSENT, order_keys
 from support.natives import ODD_CODES, assert_close, assert_matches, awkward, frame, sample, scores_of
 
 SMALL = {"n_estimators": 4, "max_depth": 4, "n_jobs": 1}

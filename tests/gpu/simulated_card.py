@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 
-from silentwood.circuits.local import LocalRun
 from silentwood.circuits.packed.plan import PackedPlan
 from silentwood.errors import BackendError
-from silentwood.fhe.gpu import opening
-from silentwood.fhe.gpu.card import Geometry
-from silentwood.fhe.gpu.device import cuda_backend
-from silentwood.fhe.registry import open_backend
+from silentwood.fhe.backends.registry import open_backend
+from silentwood.fhe.backends.rns.gpu import discovery
+from silentwood.fhe.backends.rns.gpu.card import Geometry
+from silentwood.fhe.backends.rns.gpu.device import cuda_backend
 from support import quick
 from support.cards import CountingCard
+from support.local import LocalRun
 from support.paper import random_forest, small_plan
 
 # 702 in all, as docs/gpu.md says.
@@ -91,7 +91,7 @@ def test_a_query_that_runs_out_of_memory_leaves_none_taken(warm):
 
 
 def test_the_simulator_is_never_served_on(monkeypatch):
-    monkeypatch.setattr(opening, "missing", lambda: None)
+    monkeypatch.setattr(discovery, "missing", lambda: None)
     assert open_backend("auto", 1).name == "numba"
     with pytest.raises(BackendError, match="unset NUMBA_ENABLE_CUDASIM"):
         open_backend("cuda")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from silentwood.fhe.gpu.device import cuda_backend
+from silentwood.fhe.backends.rns.gpu.device import cuda_backend
 from support.cards import SimulatedCard
 from support.conformance import Conformance
 from support.inference import assert_packed_queries, assert_paper_query

@@ -3,8 +3,8 @@
 import pytest
 from numba import cuda, int64
 
-from silentwood.fhe.gpu.card import Geometry
-from silentwood.fhe.gpu.compiling import my_entries
+from silentwood.fhe.backends.rns.gpu.card import Geometry
+from silentwood.fhe.backends.rns.gpu.compiling import my_entries
 from support.cards import KernelFault, WatchedCard
 from support.twins import LARGEST, Pair, Twins, ring_of
 

@@ -5,10 +5,10 @@ from types import SimpleNamespace
 import pytest
 
 from silentwood.circuits.paper.variants import BASELINE
-from silentwood.fhe.gpu import opening
-from silentwood.fhe.gpu.card import KERNELS
-from silentwood.fhe.gpu.device import cuda_backend
-from silentwood.fhe.registry import open_backend
+from silentwood.fhe.backends.registry import open_backend
+from silentwood.fhe.backends.rns.gpu import discovery
+from silentwood.fhe.backends.rns.gpu.card import KERNELS
+from silentwood.fhe.backends.rns.gpu.device import cuda_backend
 from support.cards import CompiledCard
 from support.inference import assert_packed_queries, assert_paper_query
 from support.twins import Twins
@@ -39,9 +39,9 @@ def test_auto_takes_a_card_only_if_every_kernel_works(idle, monkeypatch, caplog)
     card.launch = lambda kernel, *rest: kernel is idle or launch(kernel, *rest)
     context = SimpleNamespace(get_memory_info=lambda: SimpleNamespace(free=1 << 30))
     monkeypatch.setattr("numba.cuda.current_context", lambda: context)
-    monkeypatch.setattr("silentwood.fhe.gpu.card.Card", lambda *_: card)
-    monkeypatch.setattr("silentwood.fhe.gpu.compiling.SIMULATED", False)
-    monkeypatch.setattr(opening, "missing", lambda: None)
-    monkeypatch.setattr(opening, "open_gpu", opening.open_gpu.__wrapped__)
+    monkeypatch.setattr("silentwood.fhe.backends.rns.gpu.card.Card", lambda *_: card)
+    monkeypatch.setattr("silentwood.fhe.backends.rns.gpu.compiling.SIMULATED", False)
+    monkeypatch.setattr(discovery, "missing", lambda: None)
+    monkeypatch.setattr(discovery, "open_gpu", discovery.open_gpu.__wrapped__)
     assert open_backend("auto", 1).name == ("numba" if idle else "cuda")
     assert ("differs from the CPU's" in caplog.text) == bool(idle)

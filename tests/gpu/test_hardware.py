@@ -3,8 +3,8 @@
 import pytest
 
 from silentwood.circuits.paper.variants import BASELINE
-from silentwood.fhe.gpu.opening import missing
-from silentwood.fhe.registry import open_backend
+from silentwood.fhe.backends.registry import open_backend
+from silentwood.fhe.backends.rns.gpu.discovery import missing
 from support.conformance import Conformance
 from support.inference import assert_packed_queries, assert_paper_query
 from support.twins import Twins
@@ -19,7 +19,7 @@ def backend():
 
 @pytest.fixture(scope="module")
 def card():
-    from silentwood.fhe.gpu.card import Card, Geometry
+    from silentwood.fhe.backends.rns.gpu.card import Card, Geometry
 
     return Card(1 << 30, Geometry())
 

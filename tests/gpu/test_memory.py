@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from silentwood.errors import BackendError
-from silentwood.fhe.gpu.memory import Arena, Buffer
+from silentwood.fhe.backends.rns.gpu.memory import Arena, Buffer
 
 WORDS = 1 << 17
 

@@ -19,8 +19,8 @@ def compiled(request):
     """The architecture, and each kernel's PTX."""
     from numba import cuda
 
-    from silentwood.fhe.gpu.card import KERNELS
-    from silentwood.fhe.gpu.compiling import signature
+    from silentwood.fhe.backends.rns.gpu.card import KERNELS
+    from silentwood.fhe.backends.rns.gpu.compiling import signature
 
     with pytest.MonkeyPatch.context() as patch:
         # Numba asks the current GPU what to compile a device function for.
@@ -51,7 +51,7 @@ def test_transforms_go_through_shared_memory(compiled):
 
 
 def test_a_kernel_assembles_with_no_spill_and_fits_a_block(compiled, tmp_path):
-    from silentwood.fhe.gpu.card import Geometry
+    from silentwood.fhe.backends.rns.gpu.card import Geometry
 
     ptxas = next(file.locate() for file in files("nvidia-cuda-nvcc-cu12") if file.stem == "ptxas")
     architecture, texts = compiled

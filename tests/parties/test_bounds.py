@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from silentwood import InputError, RefusedError
-from silentwood.parties.budget import Budget
-from silentwood.parties.key_cache import KeyCache
+from silentwood.parties.server.budget import Budget
+from silentwood.parties.server.key_cache import KeyCache
 
 
 def upload(cache, owner, digest):

@@ -7,10 +7,10 @@ import pytest
 
 from silentwood.circuits.manifest import Manifest
 from silentwood.circuits.registry import layout_for
+from silentwood.fhe.backends.seal import SealBackend
 from silentwood.fhe.parameters import KeyPlan
-from silentwood.fhe.seal import SealBackend
 from silentwood.forest.schema import Feature, Schema
-from silentwood.parties.client_keys import ClientKeys
+from silentwood.parties.client.key_store import ClientKeys
 from silentwood.parties.terms import Terms, key_digest, write_manifest
 from support.rings import INSECURE_PATHS, INSECURE_SCORES
 

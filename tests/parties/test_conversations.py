@@ -8,7 +8,7 @@ import pytest
 from silentwood import InputError, ProtocolError, RefusedError
 from silentwood.circuits.registry import CIRCUITS
 from silentwood.parties import Client, Server, framing
-from silentwood.parties.server import EXPECTED
+from silentwood.parties.server.party import EXPECTED
 from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
 from support import quick
 from support.tampering import KINDS, rewritten

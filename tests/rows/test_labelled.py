@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from silentwood.errors import InputError
-from silentwood.rows.encoding import row_values
 from silentwood.rows.labelled import read_labelled
 from silentwood.rows.options import ReadOptions
+from silentwood.rows.values import row_values
 from support.rows import named, saved, unnamed
 
 CLEAN = "age,city,label\n39,Oslo,1\n,Rome,0\n41.5,NA,1\n"

@@ -8,8 +8,8 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from silentwood.errors import InputError
-from silentwood.forest.keys import ABSENT, MISSING, order_keys
-from silentwood.rows.encoding import row_keys, row_values
+from silentwood.forest.order_keys import ABSENT, MISSING, order_keys
+from silentwood.rows.values import row_keys, row_values
 from support.rows import named, unnamed
 
 SCHEMA = named("age", "city", city=("Oslo", "Rome"))

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from silentwood.errors import InputError
-from silentwood.rows.encoding import row_values
+from silentwood.rows.files.table import Table, read_table
 from silentwood.rows.options import ReadOptions
-from silentwood.rows.table import Table, read_table
 from silentwood.rows.text import terminal_safe
+from silentwood.rows.values import row_values
 from support.rows import named, read, unnamed
 
 NAN = np.nan

@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 
-from silentwood.forest.keys import ABSENT
 from silentwood.forest.loading import load
+from silentwood.forest.order_keys import ABSENT
 from silentwood.forest.quantising import quantise
-from silentwood.rows.encoding import row_keys
-from silentwood.rows.table import read_table
+from silentwood.rows.files.table import read_table
+from silentwood.rows.values import row_keys
 
 MODELS = {
     "xgboost": lambda **more: xgboost.XGBRegressor(n_estimators=5, n_jobs=1, enable_categorical=True, **more),

@@ -12,16 +12,16 @@ import pandas as pd
 import pytest
 
 import silentwood
-from silentwood.rows.encoding import row_keys
-from silentwood.simulations.asker import Asker
+from silentwood.rows.values import row_keys
 from silentwood.simulations.bench.cases import Settings
 from silentwood.simulations.bench.catalogue import TABLES
 from silentwood.simulations.bench.datasets import Benchmarks
 from silentwood.simulations.bench.harness import Harness
 from silentwood.simulations.bench.results import Results, Table
 from silentwood.simulations.bench.subject import Subject
-from silentwood.simulations.checking import WrongAnswerError
-from silentwood.simulations.children import Child
+from silentwood.simulations.child_process import Child
+from silentwood.simulations.client_process import Asker
+from silentwood.simulations.oracle import WrongAnswerError
 from support import quick
 from support.processes import descendants
 

@@ -17,8 +17,8 @@ from numba.cuda.simulator.kernel import BlockThread
 from numba.cuda.simulator.kernelapi import FakeCUDAShared
 from numba.extending import intrinsic
 
-from silentwood.fhe.gpu.card import KERNELS, Card, Geometry
-from silentwood.fhe.gpu.memory import WORD
+from silentwood.fhe.backends.rns.gpu.card import KERNELS, Card, Geometry
+from silentwood.fhe.backends.rns.gpu.memory import WORD
 
 ONE_THREAD = Geometry(threads=1, blocks=1)
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from silentwood.errors import MalformedError
-from silentwood.fhe.backend import Weights
-from silentwood.fhe.clear import ClearBackend, ClearKeyring
-from silentwood.fhe.keyring import SealKeyring
+from silentwood.fhe.backends.clear import ClearBackend, ClearKeyring
+from silentwood.fhe.client.keyring import SealKeyring
+from silentwood.fhe.interfaces import Weights
 from silentwood.fhe.parameters import PACKED_PATHS, PACKED_SCORES, SWAP, KeyPlan
 
 

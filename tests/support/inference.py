@@ -3,12 +3,12 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import silentwood
-from silentwood.circuits.local import LocalRun
 from silentwood.circuits.packed.layout import RINGS
 from silentwood.circuits.packed.plan import PackedPlan
 from silentwood.circuits.registry import compile_plan
-from silentwood.forest.keys import order_keys
+from silentwood.forest.order_keys import order_keys
 from support.boosters import assert_margins, edge_rows, trained
+from support.local import LocalRun
 from support.natives import assert_close
 from support.paper import random_forest
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from silentwood.circuits.local import LocalRun
 from silentwood.circuits.registry import compile_plan
 from silentwood.forest import links
-from silentwood.forest.keys import ABSENT, key_values
+from silentwood.forest.order_keys import ABSENT, key_values
 from silentwood.forest.schema import check_schema
-from silentwood.rows.encoding import row_keys
+from silentwood.rows.values import row_keys
+from support.local import LocalRun
 
 TINY = float(np.float32(1e-35))
 SPECIAL = [0.0, -0.0, 1e-45, -1e-45, TINY, -TINY, 2e-35, -2e-35, 3.4e38, -3.4e38]

@@ -8,9 +8,9 @@ import numpy as np
 
 import silentwood
 from silentwood.fhe import codec
-from silentwood.fhe.clear import ClearBackend, ClearEvaluator, ClearKeyring
-from silentwood.forest.keys import order_keys
+from silentwood.fhe.backends.clear import ClearBackend, ClearEvaluator, ClearKeyring
 from silentwood.forest.model import LEAF, Forest, Tree
+from silentwood.forest.order_keys import order_keys
 from silentwood.forest.schema import Feature, Schema
 from silentwood.parties import Client, Server, terms
 

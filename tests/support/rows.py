@@ -1,9 +1,9 @@
 """Small schemas, and files read for them."""
 
 from silentwood.forest.schema import Feature, Schema
-from silentwood.rows.encoding import row_values
+from silentwood.rows.files.table import read_table
 from silentwood.rows.options import ReadOptions
-from silentwood.rows.table import read_table
+from silentwood.rows.values import row_values
 
 
 def named(*names, classes=None, **categories):

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from silentwood.fhe.backend import Weights
+from silentwood.fhe.backends.registry import open_backend
+from silentwood.fhe.interfaces import Weights
 from silentwood.fhe.parameters import Parameters, ntt_primes
-from silentwood.fhe.registry import open_backend
 
 LARGEST = (1 << 51) - 1
 
@@ -18,7 +18,7 @@ class Pair:
     """The GPU's kernels and the CPU's for one ring."""
 
     def __init__(self, card, parameters):
-        from silentwood.fhe.gpu.device import cuda_backend
+        from silentwood.fhe.backends.rns.gpu.device import cuda_backend
 
         backends = cuda_backend(card), open_backend("numba", threads=1)
         self.gpu, self.cpu = (backend.evaluator(parameters).kernels for backend in backends)
@@ -145,7 +145,7 @@ class Twins:
 
     @pytest.mark.parametrize("batch", [1, 1 << 30])
     def test_dot_products_in_batches(self, pair, batch, monkeypatch):
-        monkeypatch.setattr("silentwood.fhe.gpu.device.BATCH_BYTES", batch)
+        monkeypatch.setattr("silentwood.fhe.backends.rns.gpu.device.BATCH_BYTES", batch)
         weights = self.weights(pair)
         pair.agree(lambda kernels, a, b: kernels.dot([a, b], weights), (2, [0]), (2, [0]))
 

@@ -127,7 +127,7 @@ def test_work_stops_for_a_client_that_has_gone():
 
 def test_the_client_has_a_deadline():
     with quick.serve(MODEL) as server, quick.connect(server.address) as remote:
-        held, remote._link._timeout = Held(server), 0.3
+        held, remote._connection._timeout = Held(server), 0.3
         with pytest.raises(UnavailableError, match=r"no answer within 0\.3 s"):
             remote.predict(X[:1])
         held.go.set()

@@ -6,7 +6,7 @@ import pytest
 
 import silentwood
 from silentwood import InputError, ProtocolError, RefusedError
-from silentwood.transport.link import Scope, Traffic
+from silentwood.transport.client.connection import Scope, Traffic
 from support import quick
 from support.tampering import DETECTED, HARMLESS, SURVIVED, Tampered, Tampering
 
@@ -41,7 +41,7 @@ class Rig:
         try:
             return job(
                 self.new_client(),
-                lambda c: self.remote._link.carry(Tampered(c, tampering), Scope(), Traffic()),
+                lambda c: self.remote._connection.carry(Tampered(c, tampering), Scope(), Traffic()),
             )
         finally:
             assert tampering.count >= index

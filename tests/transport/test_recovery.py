@@ -11,7 +11,7 @@ import pytest
 import silentwood
 from silentwood import InputError, RefusedError, UnavailableError
 from silentwood.parties import Client
-from silentwood.transport.key_file import use_key_file
+from silentwood.transport.client.key_file import use_key_file
 from support import doomed, quick
 from support.streams import metric
 

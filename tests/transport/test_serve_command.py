@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from sklearn.datasets import load_iris
 
-from silentwood.transport.process import server_process
+from silentwood.transport.server.process import server_process
 from support.certificates import Authority
 
 TOKEN = "t" * 16

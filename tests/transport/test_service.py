@@ -15,8 +15,8 @@ import silentwood
 from silentwood import InputError, ProtocolError, RefusedError, UnavailableError
 from silentwood.protos.silentwood_pb2_grpc import add_InferenceServicer_to_server
 from silentwood.transport.contract import ROUTING_KEY, SERVICE
-from silentwood.transport.event_loop import in_background
-from silentwood.transport.servicer import Servicer
+from silentwood.transport.server.event_loop import in_background
+from silentwood.transport.server.servicer import Servicer
 from support import quick
 from support.streams import Held, RawStream, metric, until
 

@@ -10,7 +10,7 @@ from silentwood.circuits.packed.diagonals import Diagonals
 from silentwood.circuits.packed.layout import RUNS, PackedLayout
 from silentwood.circuits.packed.placement import place
 from silentwood.circuits.paths import Comparison, PathSet, failures
-from silentwood.fhe.backend import Values, Weights
+from silentwood.fhe.interfaces import Values, Weights
 
 
 @dataclass(frozen=True, eq=False)

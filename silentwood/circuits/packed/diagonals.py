@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from silentwood.circuits.packed.layout import BABY_STEPS, ODD_STEP
-from silentwood.fhe.backend import Values, Weights
+from silentwood.fhe.interfaces import Values, Weights
 
 # A step and how many multiples of it, from 0. Earlier axes vary fastest.
 Axes = tuple[tuple[int, int], ...]

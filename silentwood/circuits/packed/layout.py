@@ -19,9 +19,9 @@ from silentwood.circuits.bcc import TRUE_PATHS, Distribution
 from silentwood.circuits.circuit import Layout
 from silentwood.circuits.manifest import Manifest
 from silentwood.circuits.scores import from_fixed
-from silentwood.fhe.backend import Values
+from silentwood.fhe.interfaces import Values
 from silentwood.fhe.parameters import PACKED_PATHS, PACKED_SCORES, SWAP, KeyPlan, Parameters
-from silentwood.forest.keys import Keys
+from silentwood.forest.order_keys import OrderKeys
 
 DIGIT_BITS = 4
 RUNS = 8
@@ -74,7 +74,7 @@ class PackedLayout(Layout):
         shifts = DIGIT_BITS * np.arange(self.digits - 1, -1, -1)
         return np.asarray(keys >> shifts[:, np.newaxis] & (2**DIGIT_BITS - 1))
 
-    def encode(self, row: Keys) -> list[Values]:
+    def encode(self, row: OrderKeys) -> list[Values]:
         plaintexts = []
         for query in range(self.queries):
             digits = self.split(row[self.lane_features(query)].astype(np.int64)).reshape(-1)

@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import maximum_flow
 
 from silentwood.circuits.packed.layout import BABY_STEPS, ODD_STEP, RUNS, PackedLayout
 from silentwood.circuits.paths import Comparison
-from silentwood.fhe.backend import Values
+from silentwood.fhe.interfaces import Values
 
 _SHIFT_COUNTS = (1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64)
 

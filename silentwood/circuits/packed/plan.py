@@ -13,8 +13,8 @@ from silentwood.circuits.paths import Comparison, PathSet, path_forest
 from silentwood.circuits.rehearsal import rehearse
 from silentwood.circuits.scores import choose_scale
 from silentwood.errors import ModelError
-from silentwood.fhe.backend import Backend
-from silentwood.fhe.noise import FLOODING_BUDGET, EstimatingBackend
+from silentwood.fhe.backends.noise import FLOODING_BUDGET, EstimatingBackend
+from silentwood.fhe.interfaces import Backend
 from silentwood.forest.model import Forest
 
 

@@ -12,7 +12,7 @@ from silentwood.circuits.packed.diagonals import Axes
 from silentwood.circuits.packed.layout import LOW_LEVEL, ODD_STEP, RUNS, PackedLayout
 from silentwood.circuits.scores import aggregate
 from silentwood.circuits.watch import Watch
-from silentwood.fhe.backend import AnyEvaluator, Backend, Prepared, Values, Weights
+from silentwood.fhe.interfaces import AnyEvaluator, Backend, Prepared, Values, Weights
 from silentwood.fhe.parameters import SWAP
 
 # Fixed plaintexts are kept encoded up to this many bytes. The rest are encoded again for each query.

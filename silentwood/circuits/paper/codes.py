@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from silentwood.fhe.backend import Values
+from silentwood.fhe.interfaces import Values
 
 WEIGHT = 8
 

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from silentwood.circuits.paper.codes import CODE_LENGTHS, point
-from silentwood.fhe.backend import Values
+from silentwood.fhe.interfaces import Values
 from silentwood.fhe.parameters import SWAP
 
 

@@ -20,9 +20,9 @@ from silentwood.circuits.paper.variants import (
 )
 from silentwood.circuits.scores import from_fixed
 from silentwood.errors import InputError, MalformedError
-from silentwood.fhe.backend import Values
+from silentwood.fhe.interfaces import Values
 from silentwood.fhe.parameters import SWAP, KeyPlan, Parameters
-from silentwood.forest.keys import Keys
+from silentwood.forest.order_keys import OrderKeys
 
 
 class PaperLayout(Layout):
@@ -67,7 +67,7 @@ class PaperLayout(Layout):
         levels = multiply_path_levels(MAX_LAYERS)
         return (KeyPlan(parameters, LEAF_LEVEL, levels.products[0], tuple(self._extracting(levels.extract))),)
 
-    def encode(self, row: Keys) -> list[Values]:
+    def encode(self, row: OrderKeys) -> list[Values]:
         keys, lanes = np.asarray(row, dtype=np.int64), self.lanes
         if keys.shape != (lanes.features,) or (keys >> lanes.bits).any():
             raise InputError(f"a row must be {lanes.features} keys of {lanes.bits} bits")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from silentwood.circuits.circuit import Plan, Program
 from silentwood.circuits.manifest import Manifest
-from silentwood.circuits.paper.comparing import Placement, most_on_one_feature
+from silentwood.circuits.paper.comparisons import Placement, most_on_one_feature
 from silentwood.circuits.paper.lanes import repetition_for
 from silentwood.circuits.paper.layout import PaperLayout
 from silentwood.circuits.paper.multiply_path import MultiplyPathProgram, MultiplyPaths
@@ -13,8 +13,8 @@ from silentwood.circuits.paper.variants import VARIANTS
 from silentwood.circuits.rehearsal import rehearse
 from silentwood.circuits.scores import choose_scale
 from silentwood.errors import ModelError
-from silentwood.fhe.backend import Backend
-from silentwood.fhe.noise import FLOODING_BUDGET, EstimatingBackend
+from silentwood.fhe.backends.noise import FLOODING_BUDGET, EstimatingBackend
+from silentwood.fhe.interfaces import Backend
 from silentwood.fhe.parameters import Parameters
 from silentwood.forest.model import Forest
 

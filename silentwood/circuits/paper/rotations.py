@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from silentwood.fhe.backend import AnyEvaluator
+from silentwood.fhe.interfaces import AnyEvaluator
 
 
 @dataclass(frozen=True)

@@ -13,14 +13,14 @@ import numpy as np
 
 from silentwood.circuits.bcc import Distribution, Shuffle
 from silentwood.circuits.circuit import Program
-from silentwood.circuits.paper.comparing import TRUE, Comparator, Compared, Placement, tests_presence
-from silentwood.circuits.paper.holding import Held
+from silentwood.circuits.paper.comparison_cache import Held
+from silentwood.circuits.paper.comparisons import TRUE, Comparator, Compared, Placement, tests_presence
 from silentwood.circuits.paper.layout import PaperLayout
 from silentwood.circuits.paper.variants import SHUFFLE_LEVEL, SUM_PATH_LEVELS
 from silentwood.circuits.paths import Comparison, Path, PathSet, failures, path_forest
 from silentwood.circuits.scores import aggregate
 from silentwood.circuits.watch import Watch
-from silentwood.fhe.backend import Backend, Values, Weights
+from silentwood.fhe.interfaces import Backend, Values, Weights
 from silentwood.fhe.parameters import SWAP
 from silentwood.forest.model import Forest
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from silentwood.forest.keys import ABSENT, MISSING, order_key
+from silentwood.forest.order_keys import ABSENT, MISSING, order_key
 from silentwood.forest.schema import Feature
 
 _LARGEST = float.fromhex("0x1.fffffep127")

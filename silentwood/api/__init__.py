@@ -1,0 +1,1 @@
+"""The functions of `silentwood` that join several layers."""

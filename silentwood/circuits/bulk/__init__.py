@@ -1,0 +1,1 @@
+"""The bulk circuit: a slot for each row."""

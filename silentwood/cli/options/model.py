@@ -1,0 +1,66 @@
+"""The options of every command that reads a model as it would be served."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from silentwood.cli.options.groups import Command, with_group
+from silentwood.cli.options.rows import note
+from silentwood.rows.files.table import read_table
+from silentwood.rows.options import ReadOptions
+
+if TYPE_CHECKING:
+    from silentwood.forest.model import Forest
+
+
+def _option(name: str, description: str, metavar: str | None = None) -> Any:
+    return typer.Option(name, metavar=metavar, help=description, rich_help_panel="The model")
+
+
+ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="An XGBoost, LightGBM or skops file.")]
+AllTrees = Annotated[bool, _option("--all-trees", "Go past an early-stopped model's best iteration.")]
+Missing = Annotated[
+    float | None, _option("--missing", "The missing marker that an XGBoost model was trained with.", "NUMBER")
+]
+UsedFeaturesOnly = Annotated[
+    bool,
+    _option("--used-features-only", "Publish only the features that the trees test, which reveals them."),
+]
+Bits = Annotated[int, _option("--bits", "32 is exact. 16 is quantised, and needs --ranges.", "16|32")]
+Ranges = Annotated[
+    Path | None, _option("--ranges", "Typical rows, for the ranges published at 16 bits.", "DATA")
+]
+
+
+ModelOptions = dict[str, Any]
+
+
+def _model_options(
+    *,
+    all_trees: AllTrees = False,
+    missing: Missing = None,
+    used_features_only: UsedFeaturesOnly = False,
+    bits: Bits = 32,
+    ranges: Ranges = None,
+) -> ModelOptions:
+    return locals()
+
+
+def reads_model(command: Command) -> Command:
+    """Give a command the options of `load`, which reach it together as its parameter `loading`."""
+    return with_group(command, "loading", _model_options)
+
+
+def open_model(
+    model: Path, *, reading: ReadOptions | None = None, ranges: Path | None = None, **options: Any
+) -> "Forest":
+    """A forest that can be served. What was decided and what is revealed go to stderr."""
+    from silentwood.api.load import load
+    from silentwood.forest.schema import check_servable
+
+    forest = load(model, ranges=ranges and read_table(ranges, reading or ReadOptions()), **options)
+    check_servable(forest.schema)
+    for text in forest.notes:
+        note(text)
+    return forest

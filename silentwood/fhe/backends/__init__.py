@@ -1,0 +1,1 @@
+"""What a server computes with. None of it sees a secret key."""

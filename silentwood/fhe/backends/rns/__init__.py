@@ -1,0 +1,1 @@
+"""Our own BFV evaluator, on CPU or GPU kernels."""

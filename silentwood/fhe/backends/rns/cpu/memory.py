@@ -1,0 +1,62 @@
+"""Arrays of residues, on huge pages where the system has them.
+
+The first touch of a new page costs more than its share of an NTT, so working memory is recycled and never
+given back: it levels off at what the busiest moment needed. Keys and prepared plaintexts have mappings of
+their own, which go back to the system as soon as they are dropped.
+"""
+
+import mmap
+from collections import defaultdict
+from contextlib import suppress
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from silentwood.fhe.backends.rns.cpu.vector import WORD
+
+_HUGE_PAGE = 2 << 20
+_SLAB_WORDS = 2 * _HUGE_PAGE // WORD
+_MOST_IN_SLAB = 32
+
+_Storage = tuple[NDArray[np.float64], int]
+
+
+def _mapped(count: int, words: int) -> list[_Storage]:
+    """Some arrays in one new mapping, which begin on a huge page."""
+    mapping = mmap.mmap(-1, count * words * WORD + _HUGE_PAGE, access=mmap.ACCESS_COPY)
+    whole = np.frombuffer(mapping)
+    skip = -whole.ctypes.data % _HUGE_PAGE
+    with suppress(AttributeError, OSError):
+        mapping.madvise(mmap.MADV_HUGEPAGE, skip, count * words * WORD)
+    return [(row, row.ctypes.data) for row in whole[skip // WORD :][: count * words].reshape(count, words)]
+
+
+class Buffer:
+    """Uninitialised float64 words. `array` and `address` are good only while the buffer lives."""
+
+    __slots__ = ("_home", "_storage", "address", "shape")
+    # No lock guards these lists, since a collection may free a buffer at any point. Each step is atomic.
+    _spares: ClassVar[defaultdict[int, list[_Storage]]] = defaultdict(list)
+
+    def __init__(self, polynomials: int, moduli: int, degree: int, *, recycled: bool = True) -> None:
+        words = polynomials * moduli * degree
+        self._home: list[_Storage] | None = None
+        spares = self._spares[words] if recycled else []
+        try:
+            self._storage = spares.pop()
+        except IndexError:
+            count = min(_MOST_IN_SLAB, -(-_SLAB_WORDS // words)) if recycled else 1
+            self._storage, *rest = _mapped(count, words)
+            spares += rest
+        self._home = spares
+        self.address = self._storage[1]
+        self.shape = (polynomials, moduli, degree)
+
+    @property
+    def array(self) -> NDArray[np.float64]:
+        return self._storage[0].reshape(self.shape)
+
+    def __del__(self) -> None:
+        if self._home is not None:
+            self._home.append(self._storage)

@@ -1,0 +1,169 @@
+"""BFV in residue number systems, on any device's kernels.
+
+It reads SEAL's ciphertexts and keys, and SEAL decrypts what it writes. It never sees a secret key.
+Ciphertexts stay in NTT form between operations.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Generic
+
+import numpy as np
+
+from silentwood.fhe import codec
+from silentwood.fhe.backends.rns.kernels import Array, Kernels
+from silentwood.fhe.backends.rns.ring import Ring
+from silentwood.fhe.backends.rns.seeds import expand_seed
+from silentwood.fhe.codec import Seeded
+from silentwood.fhe.interfaces import (
+    Backend,
+    Evaluator,
+    Prepared,
+    Values,
+    Weights,
+    reversed_polynomial,
+    shared_level,
+)
+from silentwood.fhe.modular import centre, multiply_mod, reduce_mod
+from silentwood.fhe.parameters import RELINEARISATION, KeyPlan, Parameters
+from silentwood.fhe.randomness import Sanitiser
+
+
+@dataclass(frozen=True)
+class RnsKeys(Generic[Array]):
+    plan: KeyPlan
+    public: Array
+    switching: dict[int, Array]
+
+
+class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
+    def __init__(self, parameters: Parameters, kernels: Kernels[Array]) -> None:
+        super().__init__(parameters)
+        self.kernels = kernels
+        self._ring = kernels.ring
+        self._extension = cache(self._ring.extension)
+        self._division = cache(self._ring.division)
+
+    def _pair(self, pair: Seeded, primes: Sequence[int], kept: Sequence[int]) -> Values:
+        return np.stack((pair.body, expand_seed(pair.seed, primes, self.parameters.degree)[list(kept)]))
+
+    def _fresh(self, pair: Seeded) -> Array:
+        level = len(pair.body)
+        return self.kernels.forward(self._pair(pair, self.parameters.primes[:-1], range(level)), level)
+
+    def load_keys(self, plan: KeyPlan, data: bytes) -> RnsKeys[Array]:
+        material = codec.unpack_keys(data, plan)
+        switching = {}
+        for name, pairs in material.switching.items():
+            kept = codec.key_primes(self.parameters, len(pairs))
+            whole = np.concatenate([self._pair(pair, self.parameters.primes, kept) for pair in pairs])
+            switching[name] = self.kernels.adopt(whole, kept)
+        return RnsKeys(plan, self._fresh(material.public), switching)
+
+    def key_memory(self, plan: KeyPlan) -> int:
+        rows = plan.public + sum(level * (level + 1) for level in plan.switching.values())
+        return 16 * self.parameters.degree * rows
+
+    def load(self, data: bytes) -> Array:
+        return self._fresh(codec.unpack_fresh(data, self.parameters))
+
+    def residues(self, ciphertext: Array) -> Values:
+        return self.kernels.inverse(ciphertext)
+
+    def release(self, ciphertext: Array, keys: RnsKeys[Array], *, scalar: bool = False) -> bytes:
+        kernels = self.kernels
+        level = min(ciphertext.shape[1], keys.plan.public)
+        sanitiser = Sanitiser.draw(self.parameters, level, scalar)
+        mask = kernels.forward(sanitiser.mask.reshape(1, 1, -1), level)
+        (zero,) = kernels.products([keys.public], mask, np.zeros((1, 1), dtype=np.int64))
+        hidden = self.add(
+            self.add(self.drop(ciphertext, level), zero), kernels.forward(sanitiser.noise, level)
+        )
+        return codec.pack_released(self.residues(self.drop(hidden, 1))[:, 0], self.parameters, scalar)
+
+    def add(self, a: Array, b: Array) -> Array:
+        return self.kernels.linear(a, b, [1] * _level(a, b))
+
+    def subtract(self, a: Array, b: Array) -> Array:
+        return self.kernels.linear(a, b, [-1] * _level(a, b))
+
+    def add_plain(self, a: Array, values: Values) -> Array:
+        level, modulus = a.shape[1], self.parameters.plain_modulus
+        values = reduce_mod(values, modulus)
+        # round(Q m / t) is (Q m - [Q m mod t]) / t, and under Q only its second term is left.
+        if self.parameters.batched:
+            entries = np.empty_like(values)
+            entries[self._ring.slot_entries] = values
+            message = self.kernels.adopt(entries.reshape(1, 1, -1), self._ring.plain)
+            scaling = self._division(self._ring.plain, range(level), self.parameters.modulus(level))
+            return self.kernels.linear(a, self.kernels.convert(message, scaling), [1] * level)
+        remainder = centre(multiply_mod(values, self.parameters.modulus(level) % modulus, modulus), modulus)
+        factors = [-pow(modulus, -1, prime) for prime in self.parameters.primes[:level]]
+        return self.kernels.linear(a, self.kernels.forward(remainder.reshape(1, 1, -1), level), factors)
+
+    def scale(self, a: Array, factor: int) -> Array:
+        return self.kernels.linear(None, a, [centre(factor, self.parameters.plain_modulus)] * a.shape[1])
+
+    def multiply(self, a: Array, others: Sequence[Array], keys: RnsKeys[Array]) -> list[Array]:
+        """`a` is rescaled from Q to an auxiliary modulus P, so that the tensor is scaled by t / P.
+
+        The tensor then need only be right modulo P Q, and P need be no larger than Q.
+        """
+        kernels, level = self.kernels, _level(a, *others)
+        keys.plan.require(RELINEARISATION, level)
+        q, p = range(level), self._ring.auxiliary(level)
+        a_p = kernels.convert(a, self._division(q, p, self._ring.product(p)))
+        a_q = kernels.convert(a_p, self._extension(p, q))
+        products = []
+        for b in others:
+            tensor_p = kernels.tensor(a_p, kernels.convert(b, self._extension(q, p)), p.start)
+            scaling = self._division(p, q, self.parameters.plain_modulus)
+            product = kernels.convert(tensor_p, scaling, kernels.tensor(a_q, b))
+            products.append(kernels.switch_key(product, 1, keys.switching[RELINEARISATION]))
+        return products
+
+    def rotate(self, a: Array, step: int, keys: RnsKeys[Array], plus: Array | None = None) -> Array:
+        element = self.parameters.galois_element(step)
+        keys.plan.require(element, _level(a, a if plus is None else plus))
+        return self.kernels.switch_key(a, element, keys.switching[element], plus)
+
+    def drop(self, a: Array, level: int) -> Array:
+        if level >= a.shape[1]:
+            return a
+        return self.kernels.convert(a, self._division(range(level, a.shape[1]), range(level)), a)
+
+    def prepare(self, weights: Weights, level: int) -> Prepared:
+        return Prepared(weights, level, self.kernels.encode(weights, level))
+
+    def dot(self, ciphertexts: Sequence[Array], weights: Weights | Prepared) -> list[Array]:
+        grid = weights.weights if isinstance(weights, Prepared) else weights
+        if len(ciphertexts) != grid.columns:
+            raise ValueError(f"{grid.columns} columns of weights cannot take {len(ciphertexts)} ciphertexts")
+        if isinstance(weights, Prepared):
+            _level(weights.encoded, *ciphertexts)
+            return self.kernels.products(ciphertexts, weights.encoded, grid.numbering)
+        _level(*ciphertexts)
+        return self.kernels.dot(ciphertexts, weights)
+
+    def inner_product(self, ciphertexts: Sequence[Array], vectors: Values) -> Array:
+        polynomials = np.stack([reversed_polynomial(vector) for vector in vectors])[:, np.newaxis]
+        plaintexts = self.kernels.forward(
+            centre(polynomials, self.parameters.plain_modulus), _level(*ciphertexts)
+        )
+        return self.kernels.products(ciphertexts, plaintexts, np.arange(len(vectors)).reshape(1, -1))[0]
+
+
+def _level(*arrays: Array) -> int:
+    return shared_level(array.shape[1] for array in arrays)
+
+
+class RnsBackend(Backend):
+    """The RNS evaluator on the kernels that `device` makes for a ring."""
+
+    def __init__(self, name: str, device: Callable[[Ring], Kernels[Any]]) -> None:
+        self.name = name
+        self._device = device
+
+    def evaluator(self, parameters: Parameters) -> RnsEvaluator[Any]:
+        return RnsEvaluator(parameters, self._device(Ring(parameters)))

@@ -1,0 +1,1 @@
+"""All the code that makes, reads or uses a secret key, and nothing else."""

@@ -1,0 +1,128 @@
+"""The client's keys. SEAL alone makes and uses a secret key."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import tenseal.sealapi as seal
+
+from silentwood.errors import MalformedError
+from silentwood.fhe import codec
+from silentwood.fhe.codec import KeyMaterial, Seeded
+from silentwood.fhe.interfaces import Keyring, Values
+from silentwood.fhe.modular import reduce_mod
+from silentwood.fhe.parameters import PRIME_BITS, RELINEARISATION, KeyPlan
+from silentwood.fhe.randomness import below
+from silentwood.fhe.sealio import SealContext, evaluated, saved_words, seal_context
+
+
+class _Secret(NamedTuple):
+    """SEAL's secret key, and the context that it is good in."""
+
+    context: SealContext
+    key: seal.SecretKey
+
+    @classmethod
+    def of(cls, context: SealContext, residues: Values) -> "_Secret":
+        return cls(context, context.fill(seal.SecretKey(), residues, len(residues)))
+
+
+class SealKeyring(Keyring):
+    """A new secret key, with the evaluation keys of a plan."""
+
+    _evaluation_keys: bytes | memoryview
+
+    def __init__(self, plan: KeyPlan) -> None:
+        context = seal_context(plan.parameters)
+        generator = seal.KeyGenerator(context.native)
+        secret = _Secret(context, generator.secret_key())
+        self._adopt(plan, secret, secret)
+        self._evaluation_keys = codec.pack_keys(self._generate(generator))
+
+    @classmethod
+    def restore(
+        cls, plan: KeyPlan, secret: bytes | memoryview, evaluation_keys: bytes | memoryview
+    ) -> "SealKeyring":
+        """The keyring that gave `secret()` and `evaluation_keys`.
+
+        It encrypts at the top level and decrypts under one prime. Contexts for just those two take SEAL
+        half as long to build as the whole chain, which a short run would notice.
+        """
+        parameters = plan.parameters
+        codec.expect_size(
+            "a secret key", secret, len(parameters.primes) * parameters.degree * PRIME_BITS // 8
+        )
+        codec.expect_size("the evaluation keys", evaluation_keys, codec.keys_size(plan))
+        residues = codec.unpack(secret, PRIME_BITS).reshape(-1, parameters.degree)
+        if (residues.max(axis=1) >= parameters.primes).any():
+            raise MalformedError("a residue of the secret key is not below its prime")
+        top = seal_context(parameters, chain=False)
+        bottom = seal_context(replace(parameters, primes=parameters.primes[:1]))
+        keyring = cls.__new__(cls)
+        keyring._adopt(plan, _Secret.of(top, residues), _Secret.of(bottom, residues[:1]))
+        keyring._evaluation_keys = evaluation_keys
+        return keyring
+
+    def _adopt(self, plan: KeyPlan, writing: _Secret, reading: _Secret) -> None:
+        self.plan = plan
+        self._writing, self._secret_key = writing
+        self._reading = reading.context
+        self._encryptor = seal.Encryptor(writing.context.native, writing.key)
+        self._decryptor = seal.Decryptor(reading.context.native, reading.key)
+
+    def _generate(self, generator: seal.KeyGenerator) -> KeyMaterial:
+        # A public key is an encryption of zero, and only in that form do the bindings seed it.
+        zero = self._writing.seeded(self._encryptor.encrypt_symmetric(seal.Plaintext(1)))
+        switching = {}
+        for name, level in self.plan.switching.items():
+            key = (
+                generator.create_relin_keys()
+                if name == RELINEARISATION
+                else generator.create_galois_keys([name])
+            )
+            kept = codec.key_primes(self.plan.parameters, level)
+            switching[name] = [
+                Seeded(pair.body[kept], pair.seed) for pair in self._writing.seeded_key(key)[:level]
+            ]
+        return KeyMaterial(Seeded(zero.body[: self.plan.public], zero.seed), switching)
+
+    def secret(self) -> bytes:
+        """The secret key's residues in SEAL's NTT order, bit-packed. It must never reach a peer."""
+        return codec.pack(saved_words(self._secret_key), PRIME_BITS)
+
+    @property
+    def evaluation_keys(self) -> bytes:
+        return bytes(self._evaluation_keys)
+
+    def encrypt(self, values: Values) -> bytes:
+        serialisable = self._encryptor.encrypt_symmetric(self._writing.plaintext(values))
+        return codec.pack_seeded(self._writing.seeded(serialisable))
+
+    def _released(self, data: bytes, scalar: bool) -> seal.Ciphertext:
+        residues = codec.unpack_released(data, self.plan.parameters, scalar)
+        return self._reading.ciphertext(residues[:, np.newaxis])
+
+    def _decrypt(self, ciphertext: seal.Ciphertext) -> seal.Plaintext:
+        plaintext = seal.Plaintext()
+        self._decryptor.decrypt(ciphertext, plaintext)
+        return plaintext
+
+    @cached_property
+    def _blind(self) -> tuple[Values, seal.Plaintext]:
+        """Small values cross from SEAL faster, which a server could time. So they cross with this added."""
+        values = below(self.plan.parameters.plain_modulus, self.plan.parameters.degree)
+        return values, self._reading.plaintext(values)
+
+    def decrypt(self, data: bytes) -> Values:
+        blind, plaintext = self._blind
+        add_plain = seal.Evaluator(self._reading.native).add_plain
+        blinded = self._decrypt(evaluated(add_plain, self._released(data, scalar=False), plaintext))
+        return reduce_mod(self._reading.values(blinded) - blind, self.plan.parameters.plain_modulus)
+
+    def decrypt_scalar(self, data: bytes) -> int:
+        return int(self._decrypt(self._released(data, scalar=True))[0])
+
+    def noise_budget(self, residues: Values) -> int:
+        """SEAL's measure, in bits, for (2, level, degree) coefficients. Once restored, only at level 1."""
+        return int(self._decryptor.invariant_noise_budget(self._reading.ciphertext(residues)))

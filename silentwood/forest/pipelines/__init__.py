@@ -1,0 +1,1 @@
+"""A scikit-learn pipeline's steps, folded into the trees."""

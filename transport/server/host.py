@@ -1,0 +1,191 @@
+"""`serve`: a forest on a port, with health, reflection and metrics. Options are checked before it binds."""
+
+import logging
+import socket
+import threading
+from collections.abc import Mapping
+from typing import Self
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+from prometheus_client import start_http_server
+
+from silentwood.errors import InputError
+from silentwood.fhe.interfaces import Backend
+from silentwood.forest.model import Forest
+from silentwood.parties.server.party import BUDGET_WINDOW, Server
+from silentwood.transport.addresses import DEFAULT_ADDRESS, Address
+from silentwood.transport.checks import check_seconds
+from silentwood.transport.contract import SERVER_OPTIONS, SERVICE
+from silentwood.transport.logs import log
+from silentwood.transport.security import Gate, Pem, server_credentials
+from silentwood.transport.server.event_loop import in_background
+from silentwood.transport.server.limits import DRAIN_SECONDS, Limits
+from silentwood.transport.server.servicer import Servicer
+
+_FLUSH_SECONDS = 0.5
+
+
+def _check_free(address: Address) -> None:
+    """gRPC would log a failure to bind, and raise without its cause."""
+    try:
+        family, kind, _, _, place = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)[0]
+        with socket.socket(family, kind) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            probe.bind(place)
+    except OSError as error:
+        raise InputError(
+            f"cannot listen on {address}: {error.strerror}; choose another, or port 0 for any free port"
+        ) from None
+
+
+class RunningServer:
+    """Answers at `address` from background threads until it is closed."""
+
+    def __init__(
+        self,
+        servicer: Servicer,
+        address: Address,
+        credentials: grpc.ServerCredentials | None,
+        metrics: Address | None,
+        drain: float,
+    ) -> None:
+        self.metrics_address: str | None = None
+        self._servicer = servicer
+        self._drain = drain
+        self._exporter = None
+        self._closing = threading.Lock()
+        self._closed = threading.Event()
+        self.address = str(Address(address.host, in_background(self._start(address, credentials)).result()))
+        if metrics is not None:
+            try:
+                self._exporter, _ = start_http_server(metrics.port, metrics.host, servicer.metrics.registry)
+            except OSError as error:
+                self.close()
+                raise InputError(f"cannot serve metrics on {metrics}: {error.strerror}") from None
+            self.metrics_address = str(Address(metrics.host, self._exporter.server_port))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def wait(self, timeout: float | None = None) -> bool:
+        """Block until the server is closed, and say whether it is."""
+        return self._closed.wait(timeout)
+
+    def close(self, drain: float | None = None) -> None:
+        """Take no new streams, give the open ones `drain` seconds to finish, and stop."""
+        with self._closing:
+            if self._closed.is_set():
+                return
+            log(logging.INFO, "draining", streams=len(self._servicer.streams))
+            in_background(self._stop(self._drain if drain is None else drain)).result()
+            self._servicer.close()
+            if self._exporter is not None:
+                self._exporter.shutdown()
+                self._exporter.server_close()
+            self._closed.set()
+            log(logging.INFO, "stopped")
+
+    async def _start(self, address: Address, credentials: grpc.ServerCredentials | None) -> int:
+        # For each connection. A limit on the whole server would let idle health watchers shut everyone out.
+        ceiling = ("grpc.max_concurrent_streams", 2 * self._servicer.streams.limit + 16)
+        self._host = grpc.aio.server(options=[*SERVER_OPTIONS, ceiling])
+        self._servicer.add_to(self._host)
+        self._health = health.aio.HealthServicer()
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._host)
+        await self._health.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
+        reflection.enable_server_reflection(
+            [SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME], self._host
+        )
+        try:
+            if credentials is None:
+                port = self._host.add_insecure_port(str(address))
+            else:
+                port = self._host.add_secure_port(str(address), credentials)
+        except RuntimeError:
+            raise InputError(
+                f"cannot listen on {address}: the port was just taken, or the TLS key is wrong"
+            ) from None
+        await self._host.start()
+        return port
+
+    async def _stop(self, drain: float) -> None:
+        await self._health.enter_graceful_shutdown()
+        # gRPC's own grace would also wait for health watchers, which never leave.
+        await self._servicer.streams.drain(drain)
+        await self._host.stop(min(drain, _FLUSH_SECONDS))
+
+
+def serve(
+    forest: Forest,
+    address: str = DEFAULT_ADDRESS,
+    *,
+    circuit: str = "packed",
+    backend: str | Backend = "auto",
+    threads: int | None = None,
+    revision: str = "",
+    tls_cert: Pem | None = None,
+    tls_key: Pem | None = None,
+    client_ca: Pem | None = None,
+    tokens: Mapping[str, str] | None = None,
+    insecure: bool = False,
+    budget: int | None = None,
+    budget_window: float = BUDGET_WINDOW,
+    pad_to: float | None = None,
+    key_cache_bytes: int | None = None,
+    workers: int = Limits.workers,
+    queue: int = Limits.queue,
+    max_streams: int | None = None,
+    idle_timeout: float = Limits.idle_timeout,
+    reply_timeout: float = Limits.reply_timeout,
+    metrics: str | None = None,
+    drain: float = DRAIN_SECONDS,
+) -> RunningServer:
+    """Serve a forest in the background, and return once it is warm. Port 0 picks a free one.
+
+    An address beyond loopback needs `tls_cert` and `tls_key`, or `insecure`. `tokens` maps each client's
+    name to its bearer token, and `client_ca` asks for mutual TLS.
+    """
+    listen = Address.parse(address).for_listening()
+    exported = None if metrics is None else Address.parse(metrics).for_listening()
+    credentials = server_credentials(tls_cert, tls_key, client_ca)
+    if credentials is None and not insecure:
+        listen.require_loopback("give --tls-cert and --tls-key, or --insecure (insecure=True in Python)")
+    if exported is not None and not insecure:
+        exported.require_loopback(
+            "metrics have no TLS and show how long the model takes; that needs --insecure"
+        )
+    if budget is not None and tokens is None and client_ca is None:
+        raise InputError("a budget is per authenticated client: give --tokens or --client-ca as well")
+    check_seconds("the drain", drain, zero=True)
+    limits = Limits(workers, queue, max_streams, idle_timeout, reply_timeout, pad_to)
+    Gate(tokens)  # Bad tokens are named before the model is compiled.
+    _check_free(listen)
+    server = Server(
+        forest,
+        circuit=circuit,
+        backend=backend,
+        threads=threads,
+        key_cache_bytes=key_cache_bytes,
+        budget=budget,
+        budget_window=budget_window,
+        revision=revision,
+    )
+    running = RunningServer(
+        Servicer(server, tokens=tokens, **vars(limits)), listen, credentials, exported, drain
+    )
+    log(
+        logging.INFO,
+        "listening",
+        address=running.address,
+        metrics=running.metrics_address,
+        circuit=circuit,
+        backend=server.backend.name,
+        tls=credentials is not None,
+        authenticated=tokens is not None or client_ca is not None,
+    )
+    return running

@@ -1,0 +1,99 @@
+"""Open streams and the time that each keeps the server waiting. All of it runs on one event loop.
+
+When room runs out, a stream whose client has stalled gives way to the newcomer.
+"""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from silentwood.parties.errors import RefusedError
+from silentwood.parties.server.party import Session
+
+T = TypeVar("T")
+
+
+class Stream:
+    def __init__(self, client: str, session: Session) -> None:
+        self.client = client
+        self.session = session
+        self.waiting_since: float | None = None
+        self._timeout: asyncio.Timeout | None = None
+        self._shed = False
+
+    async def wait(self, step: Awaitable[T], seconds: float) -> T:
+        """Wait for the client to send or to take a message."""
+        self.waiting_since = time.monotonic()
+        try:
+            async with asyncio.timeout(seconds) as self._timeout:
+                outcome = await step
+            if not self._shed:
+                return outcome
+        except TimeoutError:
+            pass
+        finally:
+            self.waiting_since = self._timeout = None
+        if self._shed:
+            raise RefusedError("busy", "this stream had stalled, and its place was needed")
+        raise RefusedError("idle", f"the client kept it waiting for {seconds:g} s")
+
+    def shed(self) -> None:
+        self._shed = True
+        if self._timeout is not None and not self._timeout.expired():
+            self._timeout.reschedule(0)
+
+
+class Streams:
+    """At most `limit` streams, and half of that for one authenticated client.
+
+    A stream counts as stalled once it has waited `grace` seconds for a message.
+    """
+
+    def __init__(self, limit: int, grace: float) -> None:
+        self.limit = limit
+        self._grace = grace
+        self._draining = False
+        self._open: set[Stream] = set()
+
+    def __len__(self) -> int:
+        return len(self._open)
+
+    def admit(self, stream: Stream) -> None:
+        if self._draining:
+            raise RefusedError("draining", "it is shutting down")
+        share = max(1, self.limit // 2)
+        own = sum(other.client == stream.client for other in self._open) if stream.client else 0
+        if own >= share and not self.shed(lambda other: other.client == stream.client):
+            raise RefusedError("busy", f"this client already has {share} streams open")
+        if len(self._open) >= self.limit and not self.shed():
+            raise RefusedError("busy", f"it already has {self.limit} streams open")
+        self._open.add(stream)
+
+    def leave(self, stream: Stream) -> None:
+        self._open.discard(stream)
+
+    async def drain(self, seconds: float) -> None:
+        """Admit no more, and wait up to `seconds` for those that are open."""
+        self._draining = True
+        deadline = time.monotonic() + seconds
+        while self._open and time.monotonic() < deadline:
+            await asyncio.sleep(0.05)
+
+    def shed(self, eligible: Callable[[Stream], bool] = lambda _: True) -> bool:
+        """End the longest stall of the client with the most streams, if there is one."""
+        now = time.monotonic()
+        counts = Counter(stream.client for stream in self._open)
+        stalled = {
+            stream: (counts[stream.client], now - stream.waiting_since)
+            for stream in self._open
+            if stream.waiting_since is not None
+            and now - stream.waiting_since >= self._grace
+            and eligible(stream)
+        }
+        if stalled:
+            victim = max(stalled, key=stalled.__getitem__)
+            victim.shed()
+            self.leave(victim)
+        return bool(stalled)
