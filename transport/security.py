@@ -1,10 +1,12 @@
 """TLS material and bearer tokens. Both are checked before gRPC sees them, and neither is ever quoted."""
 
+import codecs
 import hashlib
 import os
 import re
 import ssl
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import grpc
@@ -16,6 +18,7 @@ from silentwood.parties.errors import RefusedError
 Pem = str | os.PathLike[str]
 
 MIN_TOKEN = 16
+_LARGEST_FILE = 16 << 20
 _TOKEN = re.compile(r"[\x21-\x7e]{1,4096}")
 
 
@@ -100,6 +103,39 @@ def parse_tokens(text: str) -> dict[str, str]:
             raise InputError(f"token {number} is not `NAME TOKEN` or `TOKEN`, or repeats a name")
         tokens[name] = words[-1]
     return tokens
+
+
+@contextmanager
+def _token_file(path: str | os.PathLike[str]) -> Iterator[str]:
+    """The file's text. Whatever is wrong with it, here or in the block, is said with the file's name."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(_LARGEST_FILE + 1)
+        if len(data) > _LARGEST_FILE:
+            raise InputError(f"it is larger than {_LARGEST_FILE >> 20} MiB")
+        # PowerShell's `>` writes UTF-16.
+        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        text = data.decode("utf-16" if wide else "utf-8-sig", "replace")
+        if not text.strip():
+            raise InputError("it is empty")
+        yield text
+    except (OSError, InputError) as error:
+        cause = error.strerror if isinstance(error, OSError) else error
+        raise InputError(f"cannot use the token file {os.fspath(path)}: {cause}") from None
+
+
+def read_token(path: str | os.PathLike[str]) -> str:
+    """A client's token, which is all that its file holds."""
+    with _token_file(path) as text:
+        return check_token(text.strip())
+
+
+def read_tokens(path: str | os.PathLike[str]) -> dict[str, str]:
+    """A server's tokens by client, which a `Gate` is known to take."""
+    with _token_file(path) as text:
+        tokens = parse_tokens(text)
+        Gate(tokens)
+        return tokens
 
 
 class Gate:
