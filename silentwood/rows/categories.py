@@ -88,7 +88,7 @@ def _loosely(text: str) -> str:
 
 
 def column_codes(
-    columns: Columns, column: int, categories: Sequence[Label], mark: str, note: Note
+    columns: Columns, column: int, categories: Sequence[Label], mark: str, note: Note, strict: bool
 ) -> NDArray[np.float64]:
     """A column as codes, with a note if the model has not seen some of its values."""
     cells = columns.cells[column].tolist()
@@ -101,6 +101,8 @@ def column_codes(
                     f"{columns.place(row, column)}: no known category if the file is "
                     f"{columns.guessed_encoding}, which is a guess; give --encoding, or save it as UTF-8"
                 )
+    if unseen and strict:
+        raise InputError(f"{columns.place(unseen[0], column)}: a category that the model has not seen")
     if unseen:
         note(
             f"{columns.place(unseen[0], column)}: a category that the model has not seen "

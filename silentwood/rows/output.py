@@ -61,3 +61,65 @@ def _text(cell: object) -> str:
 def _figures(values: NDArray[np.float64]) -> list[str]:
     # Nine digits are enough to tell any two float32 values apart.
     return [f"{value:.9g}" for value in values.ravel().tolist()]
+
+
+class Lines:
+    """A line holds the kept cells of its row, then its prediction and probabilities, or its margins.
+
+    No cell holds a line break, so the output has one line for its header and one for each row.
+    """
+
+    def __init__(self, schema: Schema, raw: bool, kept: Sequence[str] = ()) -> None:
+        self._schema = schema
+        self._raw = raw
+        self._kept = kept
+        # Made ahead, so that a line takes the same work whichever class it names.
+        labels = (0, 1) if schema.link == "multilabel" else schema.classes or ()
+        self._labels = {label: _cell(label) for label in labels}
+
+    def header(self) -> str:
+        """The line of column names. A kept one gives way to ours."""
+        own = self._own_names()
+        return ",".join(map(_cell, [f"input_{n}" if n in own else n for n in self._kept] + own)) + "\n"
+
+    def text(self, kept: Sequence[str], scores: NDArray[np.float64]) -> str:
+        """The lines of some rows, given the `kept_cells` and the scores of each."""
+        if not kept:
+            return ""
+        scores = scores.reshape(len(kept), -1)
+        labels: list[list[str]] = []
+        if self._raw:
+            figures = scores
+        elif self._schema.classes is None:
+            figures = links.predict(self._schema, scores).reshape(len(kept), -1)
+        else:
+            chosen = links.predict(self._schema, scores).reshape(len(kept), -1)
+            labels = [[self._labels[label] for label in column] for column in chosen.T.tolist()]
+            figures = links.predict_proba(self._schema, scores)
+        # Nine digits are enough to tell any two float32 values apart.
+        line = "%s" + "%s," * len(labels) + ",".join(["%.9g"] * figures.shape[1]) + "\n"
+        return "".join(map(line.__mod__, zip(kept, *labels, *figures.T.tolist(), strict=True)))
+
+    def _own_names(self) -> list[str]:
+        if self._raw:
+            return [f"score_{output}" for output in range(self._schema.outputs)]
+        targets = links.predict(self._schema, np.zeros((1, self._schema.outputs))).size
+        predictions = ["prediction"] if targets == 1 else [f"prediction_{i}" for i in range(targets)]
+        return predictions + [f"proba_{label}" for label in self._schema.classes or ()]
+
+
+def kept_names(columns: Columns, kept: Sequence[int]) -> list[str]:
+    """What the output calls these columns."""
+    names = columns.names
+    return [(names[column].strip() if names else "") or f"column_{column + 1}" for column in kept]
+
+
+def kept_cells(columns: Columns, kept: Sequence[int]) -> list[str]:
+    """For each row, these columns' cells, each with a comma after it. With no columns there is nothing."""
+    cells = [[f"{_cell(cell)}," for cell in columns.cells[column]] for column in kept]
+    return list(map("".join, zip(*cells, strict=True)))
+
+
+def _cell(cell: object) -> str:
+    text = _text(cell)
+    return '"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text
