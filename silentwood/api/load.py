@@ -12,6 +12,11 @@ from silentwood.forest.schema import check_servable
 from silentwood.rows.files.table import read_table
 from silentwood.rows.values import row_values
 
+_ROUNDING = (
+    "32 bits: the model compares in float64, so a value that agrees with a threshold in its first 7 digits, "
+    "as a date such as 20240105 or a long id may, can take the wrong branch; leave out --bits to be exact"
+)
+
 
 def load(
     model: Any,
@@ -19,7 +24,7 @@ def load(
     all_trees: bool = False,
     missing: float | None = None,
     used_features_only: bool = False,
-    bits: int = 32,
+    bits: int = 64,
     ranges: Any = None,
 ) -> Forest:
     """Read a model file, or a fitted XGBoost, LightGBM or scikit-learn object.
@@ -29,17 +34,19 @@ def load(
     quantises each feature to a published range that covers `ranges`: rows, or the path of a file of them.
     The forest's `notes` say what was decided, what is revealed, and how well 16 bits agree.
     """
-    if bits not in (16, 32):
-        raise InputError(f"--bits is 16 or 32, not {bits}")
+    if bits not in (16, 32, 64):
+        raise InputError(f"--bits is 16, 32 or 64, not {bits}")
     if bits == 16 and ranges is None:
         raise InputError(
             "--bits 16 needs --ranges DATA: typical rows, from which to take each feature's range"
         )
-    if bits == 32 and ranges is not None:
-        raise InputError("--ranges applies only with --bits 16; at 32 bits no range is needed or published")
+    if bits != 16 and ranges is not None:
+        raise InputError("--ranges applies only with --bits 16; otherwise no range is needed or published")
     forest = loading.load(model, all_trees=all_trees, missing=missing)
     if used_features_only:
         forest = narrowing.used_features_only(forest)
+    if bits == 32 and forest.wide:
+        forest = replace(forest, wide=None, notes=(*forest.notes, _ROUNDING))
     if ranges is None:
         return forest
     check_servable(forest.schema)

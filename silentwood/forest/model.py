@@ -31,31 +31,48 @@ class Tree:
     values: NDArray[np.float64]
     output: int = 0
 
-    def leaves(self, keys: OrderKeys) -> NDArray[np.intp]:
+    def leaves(self, order_keys: OrderKeys) -> NDArray[np.intp]:
         """The node at which each row ends."""
-        reached = np.zeros(len(keys), dtype=np.intp)
-        pending = [(0, np.arange(len(keys)))]
+        reached = np.zeros(len(order_keys), dtype=np.intp)
+        pending = [(0, np.arange(len(order_keys)))]
         while pending:
             node, rows = pending.pop()
             if self.feature[node] == LEAF:
                 reached[rows] = node
             elif len(rows):
-                right = np.searchsorted(self.cuts[node], keys[rows, self.feature[node]]) % 2 == 1
+                # Left to itself, NumPy would compare signed cuts with uint64 order keys as floats.
+                cuts = np.array(self.cuts[node], dtype=np.uint64)
+                right = cuts.searchsorted(order_keys[rows, self.feature[node]].astype(np.uint64)) % 2 == 1
                 pending += [(self.left[node], rows[~right]), (self.right[node], rows[right])]
         return reached
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forest:
-    """Scores are `base` plus one leaf of every tree. `notes` tell the owner how the model was read."""
+    """Scores are `base` plus one leaf of every tree. `notes` tell the owner how the model was read.
+
+    A model that compares in float64 has `wide`: the same trees over 64-bit order keys, which are exact.
+    """
 
     schema: Schema
     trees: tuple[Tree, ...]
     base: NDArray[np.float64]
     notes: tuple[str, ...] = ()
+    wide: "Forest | None" = None
 
     def __repr__(self) -> str:
         return f"<Forest of {len(self.trees)} trees on {len(self.schema.features)} features>"
+
+    def tests(self) -> dict[int, set[tuple[int, ...]]]:
+        """The distinct cuts of the nodes on each feature that is tested."""
+        pairs: set[tuple[int, tuple[int, ...]]] = set()
+        for tree in self.trees:
+            pairs.update(zip(tree.feature.tolist(), tree.cuts, strict=True))
+        tests: dict[int, set[tuple[int, ...]]] = {}
+        for index, cuts in pairs:
+            if index != LEAF:
+                tests.setdefault(index, set()).add(cuts)
+        return tests
 
     def scores(self, keys: OrderKeys) -> NDArray[np.float64]:
         """Scores in the clear, as (rows, outputs)."""

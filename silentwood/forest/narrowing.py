@@ -23,4 +23,5 @@ def used_features_only(forest: Forest) -> Forest:
         tuple(replace(tree, feature=renumbered[tree.feature]) for tree in forest.trees),
         forest.base,
         (*forest.notes, note),
+        forest.wide and used_features_only(forest.wide),
     )

@@ -5,7 +5,6 @@ every tree as one value that rounds to it does, so the quantised forest is the o
 """
 
 import math
-from collections import Counter
 from dataclasses import replace
 from decimal import Decimal
 from itertools import pairwise
@@ -15,8 +14,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from silentwood.errors import InputError
 from silentwood.forest import links
-from silentwood.forest.model import LEAF, Forest, Tree
+from silentwood.forest.model import Forest
 from silentwood.forest.order_keys import ABSENT, MISSING, OrderKeys, key_values, order_keys
+from silentwood.forest.rounding import with_cuts_moved
 from silentwood.forest.schema import Feature, Schema
 
 _FIRST = ABSENT + 1
@@ -42,18 +42,13 @@ def quantise(forest: Forest, values: ArrayLike) -> Forest:
         raise InputError(
             f"ranges need at least one row of the model's {len(forest.schema.features)} features"
         )
-    tests: dict[int, set[tuple[int, ...]]] = {}
-    for tree in forest.trees:
-        for index, cuts in zip(tree.feature.tolist(), tree.cuts, strict=True):
-            if index != LEAF:
-                tests.setdefault(index, set()).add(cuts)
+    tests = forest.tests()
     samples = [np.append(column, _markers(tests.get(index, set()))) for index, column in enumerate(floats.T)]
     features = tuple(map(_ranged, forest.schema.features, samples))
-    moves = {
-        index: _moves(features[index], samples[index], sorted(set().union(*tests[index]))) for index in tests
-    }
-    schema = replace(forest.schema, features=features, bits=16)
-    quantised = Forest(schema, tuple(_moved(tree, moves) for tree in forest.trees), forest.base)
+    trees = with_cuts_moved(
+        forest, lambda index, cuts: _moves(features[index], samples[index], sorted(set().union(*cuts)))
+    )
+    quantised = Forest(replace(forest.schema, features=features, bits=16), trees, forest.base)
     notes = (
         "16 bits: clients learn each numeric feature's range, rounded outward; values outside it are clamped",
         _agreement(forest, quantised, floats),
@@ -81,7 +76,7 @@ def _markers(tests: set[tuple[int, ...]]) -> Values:
     """Numbers that a node singles out, as it does a missing marker. Clamping must not swallow them."""
     # Two neighbouring numbers are one key apart, or two across the key that -0 does not use.
     keys = {high for cuts in tests for low, high in pairwise(cuts) if low > ABSENT and high - low <= 2}
-    return key_values(sorted(keys))
+    return _floats(key_values(sorted(keys)))
 
 
 def _ranged(feature: Feature, values: Values) -> Feature:
@@ -123,15 +118,6 @@ def _delegates(low: float, high: float, values: Values) -> Values:
     occupied, starts, counts = np.unique(_levels(seen, low, high), return_index=True, return_counts=True)
     delegates[occupied.astype(np.intp)] = seen[starts + counts // 2]
     return np.maximum.accumulate(delegates)
-
-
-def _moved(tree: Tree, moves: dict[int, dict[int, int | None]]) -> Tree:
-    cuts = []
-    for index, old in zip(tree.feature.tolist(), tree.cuts, strict=True):
-        # Two cuts that meet have no key left between them, and cancel.
-        counts = Counter(moves[index][cut] for cut in old)
-        cuts.append(tuple(cut for cut, count in counts.items() if cut is not None and count % 2))
-    return replace(tree, cuts=tuple(cuts))
 
 
 def _agreement(original: Forest, quantised: Forest, values: Values) -> str:

@@ -77,8 +77,8 @@ def _fault(schema: Schema) -> str | None:
         return f"{count} features, where 1 to {MAX_FEATURES} are allowed"
     if not count <= schema.columns <= MAX_COLUMNS:
         return f"{schema.columns} columns, where {count} to {MAX_COLUMNS} are allowed"
-    if schema.bits not in (16, 32):
-        return f"a width of {schema.bits} bits, where 16 and 32 are allowed"
+    if schema.bits not in (16, 32, 64):
+        return f"a width of {schema.bits} bits, where 16, 32 and 64 are allowed"
     columns = {feature.column for feature in schema.features}
     if len(columns) < count or min(columns) < 0 or max(columns) >= schema.columns:
         return "a feature whose column is repeated or out of range"
@@ -96,7 +96,7 @@ def _feature_fault(feature: Feature, bits: int) -> str | None:
             return f"more than {MAX_CATEGORIES} categories"
         if not _distinct(feature.categories):
             return "a category that is repeated or NaN"
-    if bits == 32 or feature.categories is not None:
+    if bits != 16 or feature.categories is not None:
         return None if feature.low is None and feature.high is None else "a needless range"
     if feature.low is None or feature.high is None or not 0 < feature.high - feature.low < math.inf:
         return "no usable range"

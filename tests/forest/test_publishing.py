@@ -116,7 +116,7 @@ def test_categories_stay_exact_and_ranges_come_from_a_file(tmp_path, capsys):
 def test_options_that_do_not_go_together():
     model = xgb.XGBRegressor(**SMALL).fit(X, TARGET)
     for source, options, cause in [
-        (model, {"bits": 8}, "16 or 32"),
+        (model, {"bits": 8}, "16, 32 or 64"),
         (model, {"bits": 16}, "needs --ranges"),
         (model, {"ranges": X}, "only with --bits 16"),
         (model, {"bits": 16, "ranges": X[:0]}, "row"),

@@ -27,7 +27,14 @@ UsedFeaturesOnly = Annotated[
     bool,
     _option("--used-features-only", "Publish only the features that the trees test, which reveals them."),
 ]
-Bits = Annotated[int, _option("--bits", "32 is exact. 16 is quantised, and needs --ranges.", "16|32")]
+Bits = Annotated[
+    int,
+    _option(
+        "--bits",
+        "The most bits to a value. 64 is exact, 32 rounds to float32, and 16 needs --ranges.",
+        "16|32|64",
+    ),
+]
 Ranges = Annotated[
     Path | None, _option("--ranges", "Typical rows, for the ranges published at 16 bits.", "DATA")
 ]
@@ -41,7 +48,7 @@ def _model_options(
     all_trees: AllTrees = False,
     missing: Missing = None,
     used_features_only: UsedFeaturesOnly = False,
-    bits: Bits = 32,
+    bits: Bits = 64,
     ranges: Ranges = None,
 ) -> ModelOptions:
     return locals()

@@ -1,7 +1,7 @@
 """From trees as a library stores them to a Forest. Nothing that comes out is cyclic, dangling or infinite."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from silentwood.errors import ModelError
 from silentwood.forest.loaders.routing import Rule, Split, route
 from silentwood.forest.model import LEAF, Forest, Tree
+from silentwood.forest.rounding import rounded
 from silentwood.forest.schema import MAX_CATEGORIES, MAX_COLUMNS, MAX_OUTPUTS, Feature, Label, Schema
 
 MAX_NODES = 1 << 23
@@ -99,7 +100,9 @@ def assemble(
     scores = np.asarray(base, dtype=np.float64).ravel()
     if len(scores) not in (1, schema.outputs) or not np.isfinite(scores).all():
         raise damaged("its base score is not a finite number for each output")
-    return Forest(schema, tuple(converted), np.resize(scores, schema.outputs), tuple(notes))
+    schema = replace(schema, bits=rule.bits)
+    forest = Forest(schema, tuple(converted), np.resize(scores, schema.outputs), tuple(notes))
+    return rounded(forest) if rule.bits == 64 else forest
 
 
 def _converted(

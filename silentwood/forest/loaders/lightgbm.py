@@ -59,7 +59,7 @@ def from_text(text: str, labels: tuple[Label, ...] | None = None) -> Forest:
         raise damaged("it is cut short")
     schema = _schema(header, text, len(sections), labels)
     trees = (_tree(section, index % schema.outputs) for index, section in enumerate(sections))
-    return assemble(schema, trees, 0.0, Rule(_goes_left, edges=(-_TINY, _TINY)))
+    return assemble(schema, trees, 0.0, Rule(_goes_left, edges=(-_TINY, _TINY), bits=64))
 
 
 def _fields(section: str) -> dict[str, str]:

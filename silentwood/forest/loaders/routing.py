@@ -31,15 +31,16 @@ class Split(NamedTuple):
 class Rule:
     """How a library routes.
 
-    `goes_left` is its own decision on a float32, with NaN for a missing value. It may change only at the
-    split's threshold, at the ends of its categories, and at `edges`. `sparse_zeros` says that an entry
-    absent from a sparse matrix is 0, and `unseen_missing` that an unseen category is a missing value.
+    `goes_left` is its own decision on a float of `bits` bits, with NaN for a missing value. It may change
+    only at the split's threshold, at the ends of its categories, and at `edges`. `sparse_zeros` says that an
+    entry absent from a sparse matrix is 0, and `unseen_missing` that an unseen category is a missing value.
     """
 
     goes_left: Callable[[Split, float], bool]
     edges: tuple[float, ...] = ()
     sparse_zeros: bool = True
     unseen_missing: bool = True
+    bits: int = 32
 
 
 def route(split: Split, feature: Feature, rule: Rule) -> tuple[tuple[int, ...], bool]:
@@ -47,12 +48,15 @@ def route(split: Split, feature: Feature, rule: Rule) -> tuple[tuple[int, ...], 
     ends = _run_ends(split, rule)
     absent = 0.0 if rule.sparse_zeros else math.nan
     if feature.categories is None:
-        probes = [(order_key(value), value) for value in ends]
+        probes = [(order_key(value, rule.bits), value) for value in ends]
     else:
         count = len(feature.categories)
         unseen = math.nan if rule.unseen_missing else count
         codes = sorted({math.floor(end) for end in (*ends, count - 1) if 0 <= end < count})
-        probes = [*((order_key(code), code) for code in codes), (order_key(count), unseen)]
+        probes = [
+            *((order_key(code, rule.bits), code) for code in codes),
+            (order_key(count, rule.bits), unseen),
+        ]
         if rule.sparse_zeros:
             absent = feature.categories.index(0) if 0 in feature.categories else unseen
     probes = [(MISSING, math.nan), (ABSENT, absent), *probes]
@@ -62,7 +66,7 @@ def route(split: Split, feature: Feature, rule: Rule) -> tuple[tuple[int, ...], 
 
 
 def _run_ends(split: Split, rule: Rule) -> list[float]:
-    """Ascending float32 values, among which is the last of every run that goes one way."""
+    """Ascending values, among which is the last of every run that goes one way."""
     edges: Iterable[float] = [split.threshold]
     if split.categories is not None:
         edges = {-1, *split.categories, *(category + 1 for category in split.categories)}
@@ -70,8 +74,10 @@ def _run_ends(split: Split, rule: Rule) -> list[float]:
     for edge in (*edges, *rule.edges):
         if not math.isnan(edge):
             # Whether the test is < or <=, and whichever way the edge rounds, one of the two ends its run.
-            nearest = _rounded(edge)
-            ends |= {nearest, _below(nearest)}
+            if rule.bits == 64:
+                ends |= {edge, math.nextafter(edge, -math.inf)}
+            else:
+                ends |= {nearest := _rounded(edge), _below(nearest)}
     return sorted(ends)
 
 

@@ -173,7 +173,9 @@ def _binned(model: Any) -> Forest:
             for column, categories in zip(columns, known, strict=False)
         }
     schema = _with_link(_schema(model, int(model.n_trees_per_iteration_), vocabularies), model)
-    return assemble(schema, _binned_trees(model, columns), model._baseline_prediction, _RULE)
+    return assemble(
+        schema, _binned_trees(model, columns), model._baseline_prediction, replace(_RULE, bits=64)
+    )
 
 
 def _binned_trees(model: Any, columns: Sequence[int]) -> Iterator[NativeTree]:
