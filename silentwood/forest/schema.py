@@ -41,6 +41,7 @@ class Schema:
     `columns` counts the model's own columns, of which `features` may publish only some. `named` says
     whether the model came with feature names. `link`, with its one parameter `link_scale`, turns the
     `outputs` scores into predictions. `classes` is None unless the model is a classifier.
+    `rounds_integers`, at 64 bits, says that an array of integers is read as float32, as LightGBM reads it.
     """
 
     features: tuple[Feature, ...]
@@ -51,6 +52,7 @@ class Schema:
     link_scale: float = 1.0
     classes: tuple[Label, ...] | None = None
     bits: int = 32
+    rounds_integers: bool = False
 
 
 def check_servable(schema: Schema) -> None:

@@ -88,7 +88,7 @@ def _schema(header: dict[str, str], text: str, trees: int, labels: tuple[Label, 
     names = header["feature_names"].split(" ")
     named = names != [f"Column_{column}" for column in range(columns)]
     features = features_of(columns, names, vocabularies(text, names, header["feature_infos"].split()))
-    return Schema(features, columns, named, outputs, link, scale, classes)
+    return Schema(features, columns, named, outputs, link, scale, classes, rounds_integers=True)
 
 
 def _tree(fields: dict[str, str], output: int) -> NativeTree:
