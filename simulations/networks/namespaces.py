@@ -17,7 +17,8 @@ from silentwood.simulations.networks.network import LinkError, Network
 SERVER_DEVICE, CLIENT_DEVICE = "to-client", "to-server"
 # From the range that is set aside for benchmarks.
 _SERVER_HOST, _CLIENT_HOST = "198.18.0.1", "198.18.0.2"
-_QUEUE_PACKETS = 50_000
+# Some kernels refuse a queue of more than 32,767.
+_QUEUE_PACKETS = 30_000
 
 
 def _tool(name: str) -> str:
