@@ -79,9 +79,7 @@ def server_process(
                 raise StartError(f"the server was not listening after {timeout:g} seconds") from None
             if address is None:
                 _stop(process)
-                said = log_file.read_text(errors="replace").strip().splitlines()
-                cause = said[-1].removeprefix("error: ") if said else f"exit status {process.returncode}"
-                raise StartError(f"the server did not start: {cause}")
+                raise StartError(f"the server did not start: {_cause(process.returncode, log_file)}")
             yield ServerProcess(address, process, log_file)
         finally:
             _stop(process)
@@ -91,6 +89,14 @@ def server_process(
 
 def _address(stdout: IO[str]) -> str | None:
     return next((line.removeprefix(_READY).strip() for line in stdout if line.startswith(_READY)), None)
+
+
+def _cause(status: int, log_file: Path) -> str:
+    said = log_file.read_text(errors="replace").strip().rpartition("\n")[2]
+    # An event of the log is only what the server did last.
+    if said and not said.startswith("{"):
+        return said.removeprefix("error: ")
+    return "it was killed, perhaps for lack of memory" if status == -9 else f"exit status {status}"
 
 
 def _stop(process: subprocess.Popen[str]) -> None:
@@ -105,10 +111,19 @@ def _stop(process: subprocess.Popen[str]) -> None:
 
 
 def _stop_with_parent() -> None:
-    os.read(sys.stdin.fileno(), 1)
-    os.kill(os.getpid(), signal.SIGTERM)
+    # On Windows a library that inspects stdin as it loads, as NumPy's do, waits for any read that is under
+    # way there. So the pipe moves to a descriptor that nothing else knows of.
+    pipe = os.dup(0)
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
+
+    def wait() -> None:
+        os.read(pipe, 1)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    threading.Thread(target=wait, daemon=True).start()
 
 
 if __name__ == "__main__":
-    threading.Thread(target=_stop_with_parent, daemon=True).start()
+    _stop_with_parent()
     runpy.run_module("silentwood", run_name="__main__")
