@@ -1,63 +1,170 @@
-"""Numba's cache of compiled code. A process that can write nowhere does without it, and starts slowly.
+"""Compiled kernels on disk, each under a digest of all that it is built from.
 
-Numba stamps a function's code with its own file alone, although all that it calls is compiled into it.
-Ours is stamped with every source in its folder and below, which must hold all that it is built from.
+Numba's own store stamps a kernel with its own file alone, although all that it calls and every constant that
+it reads is compiled into it. It also reads no folder that it cannot write, and fails on a full disk. So we
+keep its way of turning code into data, and store the data ourselves.
 """
 
+import ast
 import hashlib
 import logging
-from collections.abc import Callable
+import os
+import pickle
+import secrets
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
+from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from typing import Any
 
-from numba.core import caching
+import numba
+from numba.core import caching, config, serialize
+from numba.misc.appdirs import AppDirs
+
+_logger = logging.getLogger("silentwood")
+
+# The names of the kernels that this process compiled, and could not store.
+unstored: list[str] = []
+
+
+def cached(dispatcher: Any, kind: Any = caching.FunctionCache) -> Any:
+    """Have a dispatcher that has compiled nothing yet keep its code. `kind` is its target's cache."""
+    if getattr(sys.modules.get(dispatcher.py_func.__module__), "__spec__", None) is None:
+        return dispatcher  # A script's or a notebook's own function has no module to stamp.
+    dispatcher._cache = _without_locator(kind)(dispatcher.py_func)
+    dispatcher._cache._cache_file = _Store(dispatcher.py_func)
+    return dispatcher
+
+
+class _Store:
+    """One function's code, a file for each of Numba's keys: a signature and a processor."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        self._origin = (function.__module__, function.__qualname__, _stamp(function.__module__))
+        user = Path(AppDirs("silentwood", appauthor=False).user_cache_dir)
+        chosen = [Path(config.CACHE_DIR, "silentwood")] if config.CACHE_DIR else []
+        self._folders = [*chosen, Path(function.__code__.co_filename).with_name("__pycache__"), user]
+
+    def _paths(self, key: object) -> list[Path]:
+        built_from = repr((self._origin, key, numba.__version__, sys.implementation.cache_tag))
+        name = f"{self._name}-{hashlib.sha256(built_from.encode()).hexdigest()[:32]}.nbc"
+        return [folder / name for folder in self._folders]
+
+    def load(self, key: object) -> Any:
+        for path in self._paths(key):
+            with suppress(OSError):
+                data = path.read_bytes()
+                # A power cut can leave a file of the right name with the wrong bytes.
+                if hashlib.sha256(data[32:]).digest() == data[:32]:
+                    return pickle.loads(data[32:])
+        _say(logging.INFO, "compiling", "compiling kernels for this machine, which may take a minute")
+        return None
+
+    def save(self, key: object, code: Any) -> None:
+        data = serialize.dumps(code)
+        for path in self._paths(key):
+            with suppress(OSError):
+                _write(path, hashlib.sha256(data).digest() + data)
+                return
+        unstored.append(self._name)
+        _say(
+            logging.WARNING,
+            "kernels_not_stored",
+            "compiled kernels cannot be stored, so each start compiles them: set NUMBA_CACHE_DIR to a folder "
+            "that can be written and has room",
+        )
+
+
+def _write(path: Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(f".{secrets.token_hex(8)}")
+    try:
+        partial.write_bytes(data)
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 @cache
-def _sources(folder: Path) -> str:
-    digest = hashlib.sha256()
-    for path in sorted(folder.rglob("*.py")):
-        digest.update(hashlib.sha256(path.read_bytes()).digest())
-    return digest.hexdigest()
+def _stamp(module: str) -> str:
+    """Of a module's source, and that of each of our modules that it imports, at any remove."""
+    digests: dict[str, str] = {}
+    waiting = [module]
+    while waiting:
+        if (name := waiting.pop()) not in digests:
+            digests[name], imported = _read(name)
+            waiting += imported
+    return repr(sorted(digests.items()))
 
 
-def _stamping(locator: Any) -> Any:
-    """One of Numba's places for a cache, for our own functions only."""
-
-    class Stamping(locator):  # type: ignore[misc]
-        def get_source_stamp(self) -> str:
-            return _sources(Path(self._py_file).parent)
-
-        @classmethod
-        def get_suitable_cache_subpath(cls, py_file: str) -> str:
-            """By content, so that installations of one release share their kernels wherever they are."""
-            return f"silentwood-{_sources(Path(py_file).parent)[:32]}"
-
-        @classmethod
-        def from_function(cls, function: Callable[..., Any], py_file: str) -> Any:
-            ours = (function.__module__ or "").startswith("silentwood.")
-            return super().from_function(function, py_file) if ours else None
-
-    return Stamping
+@cache
+def _read(module: str) -> tuple[str, list[str]]:
+    spec = find_spec(module)
+    assert spec and spec.origin
+    source = spec.loader.get_data(spec.origin)  # type: ignore[union-attr]
+    # An installation without sources is stamped by its bytecode, and its imports are not followed.
+    tree = ast.parse(source if spec.origin.endswith(".py") else "")
+    tops = ("silentwood", module.partition(".")[0])
+    ours = [name for name in _imports(tree, spec.parent) if name.partition(".")[0] in tops]
+    return hashlib.sha256(source).hexdigest(), [name for name in ours if _is_module(name)]
 
 
-caching.CacheImpl._locator_classes[:0] = map(_stamping, caching.CacheImpl._locator_classes[:3])
+def _imports(node: ast.AST, package: str | None) -> Iterator[str]:
+    """What may be a module among the imports outside functions. Compiled code cannot import."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        parent = resolve_name("." * node.level + (node.module or ""), package)
+        yield from (parent, *(f"{parent}.{alias.name}" for alias in node.names))
+    elif not isinstance(node, ast.FunctionDef | ast.expr):
+        for child in ast.iter_child_nodes(node):
+            yield from _imports(child, package)
+
+
+def _is_module(name: str) -> bool:
+    parent = find_spec(name.rpartition(".")[0] or name)
+    return bool(parent and parent.submodule_search_locations and find_spec(name))
+
+
+class _Nowhere:
+    """Takes the place of Numba's search for a folder that it can write."""
+
+    @classmethod
+    def from_function(cls, *_: object) -> "_Nowhere":
+        return cls()
+
+    def _nothing(self) -> str:
+        return ""
+
+    get_cache_path = ensure_cache_path = get_source_stamp = get_disambiguator = _nothing
+
+
+@cache
+def _without_locator(kind: Any) -> Any:
+    implementation = type("Implementation", (kind._impl_class,), {"_locator_classes": [_Nowhere]})
+    return type("Cache", (kind,), {"_impl_class": implementation})
+
+
+@cache
+def _say(level: int, event: str, text: str) -> None:
+    """Once: in the log where the application keeps one, and else on stderr."""
+    handlers = [*_logger.handlers, *logging.getLogger().handlers]
+    if any(not isinstance(handler, logging.NullHandler) for handler in handlers):
+        _logger.log(level, text, extra={"event": event, "fields": {"note": text}})
+    elif sys.stderr:
+        print(f"note: {text}", file=sys.stderr, flush=True)
 
 
 def cacheable(function: Callable[..., Any]) -> bool:
-    """Whether Numba has a folder for this function's code. It refuses to compile with `cache=True` if not."""
-    try:
-        caching.FunctionCache(function)
-    except RuntimeError:
-        _warn_once()
-        return False
-    return True
+    """For `cache=` of a decorator. `cached` replaces it."""
+    return (function.__module__ or "").startswith(("silentwood.", "upgraded."))
 
 
-@cache
-def _warn_once() -> None:
-    logging.getLogger("silentwood").warning(
-        "compiled kernels cannot be cached, so each start compiles them: set NUMBA_CACHE_DIR to a folder "
-        "that can be written"
-    )
+def _enable(dispatcher: Any, numbas: Any = numba.core.dispatcher.Dispatcher.enable_caching) -> None:
+    (cached if cacheable(dispatcher.py_func) else numbas)(dispatcher)
+
+
+numba.core.dispatcher.Dispatcher.enable_caching = _enable

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 from numba import cuda
 from numba.cuda.core import config
 
-from silentwood.caching import cacheable
+from silentwood.caching import cached
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Kernel = Callable[..., None]
@@ -30,7 +30,14 @@ def compile_kernel(kernel: Kernel) -> Any:
     """For the current GPU. Link-time optimisation is off, so that what runs is the PTX that is tested."""
     if SIMULATED:
         return cuda.jit(kernel)
-    return cuda.jit(signature(kernel), cache=cacheable(kernel), lto=False)(kernel)
+    from numba.cuda.dispatcher import CUDACache
+
+    dispatcher = cached(cuda.jit(kernel, lto=False), CUDACache)
+    dispatcher.compile(signature(kernel))
+    # As a signature given to `jit` would: a launch then spends no time on its arguments' types.
+    dispatcher._specialized = True
+    dispatcher.disable_compile()
+    return dispatcher
 
 
 def inlined(function: Function) -> Function:
