@@ -1,4 +1,4 @@
-"""Emulated links, and benchmarks. `simulate` is public; it is imported on first use, as child processes
+"""Emulated networks, and benchmarks. `simulate` is public; it is imported on first use, as child processes
 that only carry packets import this package too.
 """
 

@@ -38,7 +38,7 @@ class Asker:
 
     def connect(self, address: str, keys: Path | None = None) -> tuple[Schema, float]:
         """The schema, and the seconds that it took to get. Keys are kept in the file `keys`, if named."""
-        # The server is at the far end of our own link, whatever proxy the user's other traffic takes.
+        # The server is at the far end of our own network, whatever proxy the user's other traffic takes.
         os.environ["no_grpc_proxy"] = address.rpartition(":")[0]  # noqa: SIM112
         start = time.perf_counter()
         self._remote = connect(address, insecure=True, keys=keys, timeout=_TIMEOUT, retry_for=_RETRY_SECONDS)
@@ -47,9 +47,9 @@ class Asker:
         self._remote._client.accepted = 0
         return self._remote.schema, time.perf_counter() - start
 
-    def ask(self, keys: OrderKeys, in_flight: int = 1) -> Answers:
+    def ask(self, rows: OrderKeys, in_flight: int = 1) -> Answers:
         start = time.perf_counter()
-        answers = list(self._remote.stream(keys, in_flight=in_flight))
+        answers = list(self._remote.stream(rows, in_flight=in_flight))
         elapsed = time.perf_counter() - start
         return Answers(
             np.array([answer.scores for answer in answers]),

@@ -69,13 +69,13 @@ def _scrape(address: str) -> Metrics:
 def serving(
     model: str | os.PathLike[str],
     arguments: Sequence[str],
-    link: Network | None = None,
+    network: Network | None = None,
     timeout: float = 3600,
 ) -> Iterator[Served]:
-    """A server on the link's far host, or with metrics on loopback. It has `timeout` seconds to listen."""
-    # Plain text is safe here: a link's hosts can reach nothing but each other.
-    placing = ["--metrics", "127.0.0.1:0"] if link is None else ["--insecure"]
-    host, prefix = ("127.0.0.1", ()) if link is None else (link.server_host, link.server_prefix)
+    """A server on the network's far host, or with metrics on loopback. It has `timeout` seconds to listen."""
+    # Plain text is safe here: a network's hosts can reach nothing but each other.
+    placing = ["--metrics", "127.0.0.1:0"] if network is None else ["--insecure"]
+    host, prefix = ("127.0.0.1", ()) if network is None else (network.server_host, network.server_prefix)
     start = time.perf_counter()
     try:
         with server_process(
@@ -83,7 +83,9 @@ def serving(
         ) as process:
             ready = time.perf_counter() - start
             try:
-                yield Served(process.address if link is None else link.route(process.address), ready, process)
+                yield Served(
+                    process.address if network is None else network.route(process.address), ready, process
+                )
             finally:
                 # Nothing is worth draining, and an abandoned stage may have minutes to go.
                 process.process.kill()

@@ -1,4 +1,4 @@
-"""One model's queries over an emulated link, at each of several RTTs, every answer checked."""
+"""One model's queries over an emulated network, at each of several RTTs, every answer checked."""
 
 import os
 import statistics
@@ -55,10 +55,10 @@ def simulate(
     threads: int | None = None,
     note: Callable[[str], None] = lambda _: None,
 ) -> list[Measurement]:
-    """Serve the model file in one process, and query it from another across a link, at each RTT.
+    """Serve the model file in one process, and query it from another across a network, at each RTT.
 
     `rows` is a file, an array or a DataFrame, and is gone through again if it has too few rows. Jitter is
-    cut to the RTT where that is less. `note` is told of the link and of progress.
+    cut to the RTT where that is less. `note` is told of the network and of progress.
     """
     if not isinstance(model, str | os.PathLike):
         raise InputError("the server is another process and needs a file: save the model, and give its path")
@@ -69,27 +69,27 @@ def simulate(
         raise InputError("give at least one RTT")
     settings = [Conditions(rtt, bandwidth_mbit, min(jitter_ms, rtt), loss_percent) for rtt in rtts]
     forest = load(model)
-    keys = row_keys(forest.schema, read_table(rows) if isinstance(rows, str | os.PathLike) else rows, note)
-    if not len(keys):
+    asked = row_keys(forest.schema, read_table(rows) if isinstance(rows, str | os.PathLike) else rows, note)
+    if not len(asked):
         raise InputError("there are no rows to ask about: give at least one")
-    keys = keys[np.arange(1 + queries) % len(keys)]
-    expected = forest.scores(keys)
+    asked = asked[np.arange(1 + queries) % len(asked)]
+    expected = forest.scores(asked)
     arguments = ["--circuit", circuit, "--backend", backend]
     arguments += [] if threads is None else ["--threads", str(threads)]
 
-    wire, remarks = open_link(link, congestion)
+    network, remarks = open_link(link, congestion)
     measurements = []
-    with wire, Child(Asker, wire.client_prefix) as client:
+    with network, Child(Asker, network.client_prefix) as client:
         for remark in remarks:
             note(remark)
-        # What the link cannot do is refused before the wait for a server.
-        wire.shape(Conditions(loss_percent=loss_percent))
-        with serving(model, arguments, wire) as server:
+        # What the network cannot do is refused before the wait for a server.
+        network.shape(Conditions(loss_percent=loss_percent))
+        with serving(model, arguments, network) as server:
             for conditions in settings:
-                measured = wire.shape(conditions)
+                measured = network.shape(conditions)
                 note(f"RTT {conditions.rtt_ms:g} ms, measured as {measured:.1f} ms")
                 _, connecting = client.call("connect", server.address)
-                cold, warm = client.call("ask", keys[:1]), client.call("ask", keys[1:])
+                cold, warm = client.call("ask", asked[:1]), client.call("ask", asked[1:])
                 client.call("close")
                 check(np.vstack([cold.scores, warm.scores]), expected, os.fspath(model))
                 measurements.append(
@@ -97,12 +97,12 @@ def simulate(
                         rtt_ms=conditions.rtt_ms,
                         seconds=statistics.median(warm.seconds),
                         bytes=statistics.median_low(warm.bytes),
-                        link=wire.name,
+                        link=network.name,
                         measured_rtt_ms=measured,
                         cold_seconds=connecting + cold.elapsed,
                         key_bytes=cold.key_bytes,
                         queries=queries,
-                        congestion=wire.congestion,
+                        congestion=network.congestion,
                     )
                 )
     return measurements

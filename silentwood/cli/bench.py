@@ -44,7 +44,7 @@ def command(
     rows: Annotated[int, _option("N", "Timed queries a cell; fewer where they are slow.", min=1)] = 5,
     cap: Annotated[float, _option("SECONDS", "A cell that takes longer is shown as not run.", min=0.1)] = 600,
     again: Annotated[
-        list[str] | None, _option("PATTERN", "Measure anew the cells whose keys match, as '*/spam/*' does.")
+        list[str] | None, _option("PATTERN", "Measure anew the cells whose names match, as '*/spam/*' does.")
     ] = None,
     saved: Annotated[bool, typer.Option("--saved", help="Show what is saved, and measure nothing.")] = False,
     markdown: Annotated[bool, typer.Option("--markdown", help="Print the tables as Markdown.")] = False,

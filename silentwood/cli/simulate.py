@@ -1,4 +1,4 @@
-"""`silentwood simulate`: both parties as real processes, over an emulated link."""
+"""`silentwood simulate`: both parties as real processes, over an emulated network."""
 
 import json
 import signal
@@ -51,7 +51,7 @@ def command(
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a PNG, SVG or PDF too.")] = None,
     reading: ReadOptions,
 ) -> None:
-    """Time private queries over an emulated link."""
+    """Time private queries over an emulated network."""
     from silentwood.rows.files.table import read_table
     from silentwood.simulations import simulate
 
@@ -77,7 +77,7 @@ def command(
         threads=threads,
         note=note,
     )
-    title = f"{model.name}: the {circuit} circuit over the {measurements[0].link} link"
+    title = f"{model.name}: the {circuit} circuit over the {measurements[0].link} network"
     if as_json:
         print(json.dumps([asdict(measurement) for measurement in measurements], indent=2))
     else:

@@ -64,19 +64,19 @@ def capacity(harness: Harness) -> Exhibits:
 
 
 def _join(subject: Subject, server: Served, client: Child, deadline: float) -> OrderKeys:
-    """Connect as a new client, and return the test rows' keys."""
+    """Connect as a new client, and return the test rows' order keys."""
     schema, _ = client.call("connect", server.address, deadline=deadline)
     return row_keys(schema, subject.rows)
 
 
 def _rate(
-    subject: Subject, keys: OrderKeys, clients: list[Child], each: int, in_flight: int, deadline: float
+    subject: Subject, rows: OrderKeys, clients: list[Child], each: int, in_flight: int, deadline: float
 ) -> float:
     """Queries a second, from the first one's start to the last one's end. Each client has rows of its own."""
     shares = [subject.positions(index * each, each) for index in range(len(clients))]
     start = time.perf_counter()
     for client, positions in zip(clients, shares, strict=True):
-        client.send("ask", keys[positions], in_flight)
+        client.send("ask", rows[positions], in_flight)
     answers: list[Answers] = [client.receive(deadline) for client in clients]
     elapsed = time.perf_counter() - start
     for positions, answered in zip(shares, answers, strict=True):
@@ -90,11 +90,11 @@ def _crowd(harness: Harness, case: Case) -> Cell:
         clients = [processes.enter_context(Child(Asker)) for _ in range(count)]
         resident = []
         for client in clients:
-            keys = _join(subject, server, client, deadline)
-            _rate(subject, keys, [client], 1, 1, deadline)
+            rows = _join(subject, server, client, deadline)
+            _rate(subject, rows, [client], 1, 1, deadline)
             resident.append(server.memory())
-        alone = _rate(subject, keys, clients[:1], each * count, _SATURATING, deadline)
-        together = _rate(subject, keys, clients, each, 1, deadline)
+        alone = _rate(subject, rows, clients[:1], each * count, _SATURATING, deadline)
+        together = _rate(subject, rows, clients, each, 1, deadline)
         values = server.metrics().values
     first, last = resident[0], resident[-1]
     return {
@@ -114,8 +114,8 @@ def _churn(harness: Harness, case: Case) -> Cell:
         resident.append(server.memory())
         for start in range(0, total, _QUERIES_A_VISIT):
             positions = subject.positions(start, min(_QUERIES_A_VISIT, total - start))
-            keys = _join(subject, server, client, deadline)[positions]
-            subject.check(positions, client.call("ask", keys, _SATURATING, deadline=deadline).scores)
+            rows = _join(subject, server, client, deadline)[positions]
+            subject.check(positions, client.call("ask", rows, _SATURATING, deadline=deadline).scores)
             client.call("close")
             values = server.metrics().values
             cached.append(values["silentwood_key_cache_bytes"])

@@ -73,5 +73,5 @@ class Case:
 
     def __str__(self) -> str:
         model = f"{self.bits}bit/{'clustered' if self.clustered else 'plain'}/r{self.rounds}/d{self.depth}"
-        link = "loopback" if self.rtt_ms is None else f"{self.rtt_ms:g}ms"
-        return f"{self.benchmark}/{self.circuit}/{self.backend}/{model}/t{self.threads}/{link}"
+        network = "loopback" if self.rtt_ms is None else f"{self.rtt_ms:g}ms"
+        return f"{self.benchmark}/{self.circuit}/{self.backend}/{model}/t{self.threads}/{network}"

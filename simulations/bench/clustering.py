@@ -59,16 +59,16 @@ def _show(cells: Cells, read: Read, form: str, per: Read = lambda _: 1) -> str:
     return NOT_RUN if above is None or below is None else format(above / below if below else 0, form)
 
 
-def _before(key: str) -> Read:
-    return lambda cell: cell["before"][key]
+def _before(field: str) -> Read:
+    return lambda cell: cell["before"][field]
 
 
-def _after(key: str) -> Read:
-    return lambda cell: cell["after"][key]
+def _after(field: str) -> Read:
+    return lambda cell: cell["after"][field]
 
 
-def _change(key: str) -> Read:
-    return lambda cell: cell["after"][key] - cell["before"][key]
+def _change(field: str) -> Read:
+    return lambda cell: cell["after"][field] - cell["before"][field]
 
 
 def _headline(study: _Study) -> Iterator[Table]:

@@ -74,7 +74,7 @@ def provenance(cells: Cells) -> list[str]:
         return sorted({cell[field] for cell in cells if cell and cell.get(field)})
 
     notes = [f"Measured on {machine}." for machine in distinct("machine")]
-    notes += [f"Link: {link}." for link in distinct("link")]
+    notes += [f"Network: {network}." for network in distinct("link")]
     reasons = distinct("not_run") + ["not measured yet"] * (None in cells)
     return notes + ([f"{NOT_RUN.capitalize()}: {'; '.join(reasons)}."] if reasons else [])
 

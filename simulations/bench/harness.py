@@ -40,7 +40,7 @@ class Harness:
         self.results = results
         self.failures: list[str] = []
         self._run = ExitStack()
-        # Starting a process costs more than many cells do. So a client is kept, and a server across a link.
+        # Starting a process costs more than many cells do. So a client is kept, and so is a far server.
         self._client_life, self._server_life = ExitStack(), ExitStack()
         self._client: tuple[Network | None, Child] | None = None
         self._server: tuple[Case, Served] | None = None
@@ -53,7 +53,7 @@ class Harness:
         with self._run:
             self._end_processes()
 
-    def cell(self, key: str, measure: Callable[[], Cell]) -> Cell | None:
+    def cell(self, name: str, measure: Callable[[], Cell]) -> Cell | None:
         """A saved cell serves unless it failed, met a lower cap, or was asked for fewer rows."""
         settings = self.settings
 
@@ -63,7 +63,7 @@ class Harness:
             except OutOfTimeError:
                 cell = {"not_run": f"over the cap of {settings.cap_seconds:g} s", "cap": settings.cap_seconds}
             except (SimulationError, StartError) as error:
-                self.failures.append(f"{key}: {error}")
+                self.failures.append(f"{name}: {error}")
                 cell = {"not_run": str(error), "cap": 0}
             print(f"not run: {cell['not_run']}", file=sys.stderr)
             self._end_processes()
@@ -72,13 +72,13 @@ class Harness:
         def stale(cell: Cell) -> bool:
             return bool(cell["cap"] < settings.cap_seconds if "cap" in cell else cell["rows"] < settings.rows)
 
-        return self.results.cell(key, guarded, stale)
+        return self.results.cell(name, guarded, stale)
 
     def queries(self, case: Case) -> Cell | None:
         if case.rtt_ms is None:
             return self.cell(f"query/{case}", lambda: self._on_loopback(case))
-        link = "-".join(filter(None, (self.settings.link, self.settings.congestion)))
-        return self.cell(f"query/{case}/{link}", lambda: self._over_link(case))
+        network = "-".join(filter(None, (self.settings.link, self.settings.congestion)))
+        return self.cell(f"query/{case}/{network}", lambda: self._over_network(case))
 
     def startup(self, case: Case) -> Cell | None:
         def measure() -> Cell:
@@ -91,12 +91,12 @@ class Harness:
         return self.cell("kernels", lambda: _kernel_times("rotation", "ntt", "seal_ntt"))
 
     def concrete(self, case: Case) -> Cell | None:
-        key = f"concrete/{case.benchmark}/{BITS}bit/r{case.rounds}/d{case.depth}/t{case.threads}"
+        name = f"concrete/{case.benchmark}/{BITS}bit/r{case.rounds}/d{case.depth}/t{case.threads}"
         python, rows, cap = self.settings.concrete_python, self.settings.rows, self.settings.cap_seconds
         if python is None:
-            return self.results.saved(key) or {"not_run": "name Concrete ML's Python with --concrete-python"}
+            return self.results.saved(name) or {"not_run": "name Concrete ML's Python with --concrete-python"}
         return self.cell(
-            key, lambda: measure_concrete(python, case, self.benchmarks.split(case.benchmark), rows, cap)
+            name, lambda: measure_concrete(python, case, self.benchmarks.split(case.benchmark), rows, cap)
         )
 
     @contextmanager
@@ -118,32 +118,32 @@ class Harness:
             cell["transforms"] = compile_plan(subject.forest).figures()["transforms"]
         return cell
 
-    def _over_link(self, case: Case) -> Cell:
-        link, cap, served = self._link, self.settings.cap_seconds, replace(case, rtt_ms=None)
-        client, subject = self._asker(link), Subject(self.benchmarks, case, self._scratch)
-        measured, deadline = link.shape(Conditions(case.rtt_ms or 0)), time.monotonic() + cap
+    def _over_network(self, case: Case) -> Cell:
+        network, cap, served = self._network, self.settings.cap_seconds, replace(case, rtt_ms=None)
+        client, subject = self._asker(network), Subject(self.benchmarks, case, self._scratch)
+        measured, deadline = network.shape(Conditions(case.rtt_ms or 0)), time.monotonic() + cap
         if self._server is None or self._server[0] != served:
             self._end_server()
-            starting = serving(subject.model, subject.serve_arguments(), link, cap)
+            starting = serving(subject.model, subject.serve_arguments(), network, cap)
             self._server = served, self._server_life.enter_context(starting)
         # New keys each time, for a true cold start.
         cell = time_queries(subject, self._server[1], client, None, self.settings.rows, deadline)
-        described = link.name + (f", with TCP's {link.congestion}" if link.congestion else "")
-        return cell | {"measured_rtt_ms": measured, "link": f"{described}; {link.limits}"}
+        described = network.name + (f", with TCP's {network.congestion}" if network.congestion else "")
+        return cell | {"measured_rtt_ms": measured, "link": f"{described}; {network.limits}"}
 
     @cached_property
-    def _link(self) -> Network:
-        link, remarks = open_link(self.settings.link, self.settings.congestion)
+    def _network(self) -> Network:
+        network, remarks = open_link(self.settings.link, self.settings.congestion)
         print(*remarks, sep="\n", file=sys.stderr)
-        return self._run.enter_context(link)
+        return self._run.enter_context(network)
 
-    def _asker(self, link: Network | None) -> Child:
-        if self._client is None or self._client[0] is not link:
+    def _asker(self, network: Network | None) -> Child:
+        if self._client is None or self._client[0] is not network:
             self._end_processes()
-            client = self._client_life.enter_context(Child(Asker, link.client_prefix if link else ()))
+            client = self._client_life.enter_context(Child(Asker, network.client_prefix if network else ()))
             # Or its imports would share the cores with a server whose start is being timed.
             client.call("close")
-            self._client = link, client
+            self._client = network, client
         return self._client[1]
 
     def _end_server(self) -> None:

@@ -23,9 +23,9 @@ Cell = dict[str, Any]
 
 
 class Results:
-    """Cells by key. A key names all that decides its cell, as in `accuracy/spam/s=0.2`.
+    """Cells by name. A name holds all that decides its cell, as in `accuracy/spam/s=0.2`.
 
-    Cells whose keys match a shell pattern in `again` are measured anew, once. With `measuring` off nothing
+    Cells whose names match a shell pattern in `again` are measured anew, once. With `measuring` off nothing
     is measured. Without a `path` nothing is saved.
     """
 
@@ -36,26 +36,26 @@ class Results:
         self._fresh: set[str] = set()
         self._cells = _read(path)
 
-    def saved(self, key: str) -> Cell | None:
-        return self._cells.get(key)
+    def saved(self, name: str) -> Cell | None:
+        return self._cells.get(name)
 
     def cell(
-        self, key: str, measure: Callable[[], Cell], stale: Callable[[Cell], bool] = lambda _: False
+        self, name: str, measure: Callable[[], Cell], stale: Callable[[Cell], bool] = lambda _: False
     ) -> Cell | None:
         """The saved cell, measured first if it is absent or `stale`. None if absent with `measuring` off."""
-        saved = self.saved(key)
-        if not self.measuring or key in self._fresh:
+        saved = self.saved(name)
+        if not self.measuring or name in self._fresh:
             return saved
-        if saved is None or stale(saved) or any(fnmatchcase(key, pattern) for pattern in self._again):
-            print(f"measuring {key}", file=sys.stderr, flush=True)
+        if saved is None or stale(saved) or any(fnmatchcase(name, pattern) for pattern in self._again):
+            print(f"measuring {name}", file=sys.stderr, flush=True)
             # Through JSON, so that a new cell has the very types of a resumed one.
-            self._save(key, json.loads(json.dumps(measure())))
-            self._fresh.add(key)
-        return self._cells[key]
+            self._save(name, json.loads(json.dumps(measure())))
+            self._fresh.add(name)
+        return self._cells[name]
 
-    def _save(self, key: str, cell: Cell) -> None:
+    def _save(self, name: str, cell: Cell) -> None:
         # Read again, to keep the cells that another run has added meanwhile.
-        self._cells = {**self._cells, **_read(self.path), key: cell}
+        self._cells = {**self._cells, **_read(self.path), name: cell}
         if self.path is None:
             return
         self.path.parent.mkdir(parents=True, exist_ok=True)
