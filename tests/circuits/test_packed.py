@@ -6,19 +6,22 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import silentwood
+from silentwood.circuits.manifest import Manifest
 from silentwood.circuits.packed import program
 from silentwood.circuits.packed.diagonals import Diagonals
 from silentwood.circuits.packed.plan import PackedPlan
 from silentwood.circuits.paths import Comparison, Condition, failures, path_forest
+from silentwood.circuits.registry import CIRCUITS, compile_plan, layout_for
 from silentwood.circuits.scores import choose_scale
 from silentwood.circuits.watch import AbandonedError
+from silentwood.errors import MalformedError
 from silentwood.fhe.backends.registry import open_backend
 from silentwood.forest.model import LEAF, Forest, Tree
 from silentwood.forest.order_keys import order_keys
 from silentwood.forest.schema import Feature, Schema
 from support.boosters import assert_margins, edge_rows, trained
 from support.local import LocalRun
-from support.rings import INSECURE_RINGS
+from support.rings import INSECURE_RINGS, INSECURE_WIDE_RINGS
 
 
 def schema(features, bits=32):
@@ -48,12 +51,32 @@ def test_rows_at_the_edges(features, rounds, depth):
     assert_margins(LocalRun(PackedPlan(silentwood.load(model))).scores(order_keys(rows)), model, rows)
 
 
-@pytest.mark.parametrize("bits", [16, 32])
+@pytest.mark.parametrize("bits", [16, 32, 64])
 def test_every_digit_decides_a_comparison(bits):
-    cut = 0x8F07A5C3 >> (32 - bits)
+    cut = 0x8F07A5C3_1E96D24B >> (64 - bits)
     keys = [cut, 0, 2**bits - 1, *(cut ^ 1 << bit for bit in range(bits)), cut + 1, cut - 1]
     run = LocalRun(PackedPlan(Forest(schema(1, bits), (stump(0, [cut]),), np.zeros(1))))
-    assert run.scores(np.array(keys, dtype=np.uint32)[:, None])[:, 0].tolist() == [key > cut for key in keys]
+    rows = np.array(keys, dtype=np.uint64 if bits == 64 else np.uint32)[:, None]
+    assert run.scores(rows)[:, 0].tolist() == [key > cut for key in keys]
+
+
+@pytest.mark.parametrize("backend", ["clear", "numba", "seal"])
+def test_64_bits_in_several_groups(backend):
+    cuts = [0, 1, 2**32 - 1, 2**32, 2**63 - 1, 2**63, 0xC1734D6E90000001, 2**64 - 2, 2**64 - 1]
+    trees = tuple(stump(feature, [cut], 0, 2**feature) for feature, cut in enumerate(cuts))
+    plan = PackedPlan(Forest(schema(len(cuts), 64), trees, np.zeros(1)), INSECURE_WIDE_RINGS)
+    rows = [[min(max(cut + step, 0), 2**64 - 1) for cut in cuts] for step in (-1, 0, 1)]
+    scores = LocalRun(plan, None if backend == "clear" else open_backend(backend)).scores(np.uint64(rows))
+    assert scores[:, 0].tolist() == [0, 0, 255]
+
+
+@pytest.mark.parametrize("circuit", CIRCUITS[1:])
+def test_the_papers_circuits_refuse_64_bits(circuit):
+    forest = Forest(schema(1, 64), (stump(0, [5]),), np.zeros(1))
+    with pytest.raises(silentwood.ModelError, match="only the packed one compares 64"):
+        compile_plan(forest, circuit)
+    with pytest.raises(MalformedError, match="64"):
+        layout_for(Manifest(forest.schema, circuit, 28, 1, 1))
 
 
 def test_a_tree_too_big_for_a_block_is_split():

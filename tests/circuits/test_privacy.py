@@ -165,6 +165,19 @@ def test_3_the_estimate_holds_for_full_blocks_and_several_classes(bits):
     check_estimate(plan, "numba", row_keys(forest.schema, X[:1])[0])
 
 
+def widened(forest):
+    """The forest at 64 bits, with each cut in both halves."""
+    trees = [replace(t, cuts=[tuple(c << 32 | c for c in cuts) for cuts in t.cuts]) for t in forest.trees]
+    return replace(forest, schema=replace(forest.schema, bits=64), trees=tuple(trees))
+
+
+def test_3_the_estimate_holds_at_64_bits():
+    model, X = trained(rounds=40, depth=6, rows=1500)
+    plan = PackedPlan(widened(silentwood.load(model)))
+    assert plan.layout.key_plans[0].parameters.secure
+    check_estimate(plan, "numba", order_keys(X[0]).astype(np.uint64) * (2**32 + 1))
+
+
 @pytest.mark.parametrize("scalar", [False, True])
 def test_3_the_sanitiser_has_seals_distributions(scalar):
     drawn, prime = randomness.Sanitiser.draw(PACKED_SCORES, 3, scalar), PACKED_SCORES.primes[0]

@@ -15,14 +15,14 @@ from silentwood.fhe.interfaces import Values, Weights
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Each pass names its query ciphertext and has selectors. `masks` has a row for each shift.
+    """Each pass names its group and has selectors for each plane. `masks` has a row for each shift.
 
     Path p counts `constants[p]` failures, plus `signs[i]` times cell `cells[i]` wherever `paths[i]` is p.
     """
 
     trees: int
     comparisons: int
-    passes: list[tuple[int, Weights]]
+    passes: list[tuple[int, list[Weights]]]
     masks: Weights
     period: int
     diagonals: Diagonals
@@ -33,13 +33,12 @@ class Block:
     leaves: Values
 
 
-def _selectors(slots: Values, cuts: Values, layout: PackedLayout) -> Weights:
+def _selectors(slots: Values, digits: Values, layout: PackedLayout) -> Weights:
     """Weights on the 8 rotations of a query that give each site's digits *greater* and *equal* to its cut's.
 
     The rows are greater, greater to be swapped, equal, and equal to be swapped: a site sees the 8 digit
     values of its own row, and gets the other 8 from the slot opposite.
     """
-    digits = layout.split(cuts)
     own = slots + layout.lanes * np.arange(layout.digits)[:, np.newaxis]
     grid = np.zeros((2, 2, RUNS, 2 * layout.width), dtype=np.int64)
     for side, at in enumerate((own, own ^ layout.width)):
@@ -60,14 +59,15 @@ def build_block(trees: Sequence[PathSet], layout: PackedLayout) -> Block | None:
     placement = place(comparisons, layout)
     if placement is None:
         return None
-    cuts = np.array([cut for _, cut in comparisons], dtype=np.int64)
+    cuts = np.array([cut for _, cut in comparisons], dtype=np.uint64)
     passes = []
     for index, query in enumerate(placement.queries):
         chosen = placement.passes == index
-        passes.append((query, _selectors(placement.slots[chosen], cuts[chosen], layout)))
+        planes = layout.split(cuts[chosen])
+        passes.append((query, [_selectors(placement.slots[chosen], digits, layout) for digits in planes]))
     mask_cells = placement.shifts * len(passes) + placement.passes
     masks = Weights.from_entries(
-        placement.shift_count, len(passes), mask_cells, placement.slots, np.ones_like(cuts)
+        placement.shift_count, len(passes), mask_cells, placement.slots, np.ones_like(mask_cells)
     )
 
     cell = dict(zip(comparisons, placement.cells.tolist(), strict=True))

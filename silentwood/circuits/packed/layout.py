@@ -1,13 +1,14 @@
 """The packed circuit's slots and keys, which follow from the bit width and the number of features.
 
-A key is sent once, as hexadecimal digits, each one-hot. Digit d (most significant first) with value v in
-lane l sets one slot. At 32 bits there are 8 digits and 128 lanes:
+An order key is sent once, as hexadecimal digits, each one-hot. Digit d (most significant first) with value v
+in lane l sets one slot. At 32 bits there are 8 digits and 128 lanes:
 
     row v // 8      | v % 8 = 0                    | v % 8 = 1                    | ... 8 runs of 1024
                     | d = 0    | d = 1    | ...    | d = 0    | d = 1    | ...    |
                     | l 0..127 | l 0..127 |        | l 0..127 | l 0..127 |        |
 
-A ciphertext carries as many features as it has lanes. With fewer, lane l repeats feature l % count.
+A *group* is as many features as there are lanes. With fewer, lane l repeats feature l % count. A group takes
+one ciphertext, and at 64 bits two *planes* of the shape above: the high digit of each byte, then the low.
 """
 
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ from silentwood.circuits.circuit import Layout
 from silentwood.circuits.manifest import Manifest
 from silentwood.circuits.scores import from_fixed
 from silentwood.fhe.interfaces import Values
-from silentwood.fhe.parameters import PACKED_PATHS, PACKED_SCORES, SWAP, KeyPlan, Parameters
+from silentwood.fhe.parameters import PACKED_PATHS, PACKED_SCORES, SWAP, KeyPlan, Parameters, ntt_primes
 from silentwood.forest.order_keys import OrderKeys
 
 DIGIT_BITS = 4
@@ -35,25 +36,34 @@ BABY_STEPS = 16
 
 Rings = tuple[Parameters, Parameters]
 RINGS: Rings = (PACKED_PATHS, PACKED_SCORES)
+# Joining the two planes is one more multiplication, which takes one more prime.
+WIDE_RINGS: Rings = (Parameters("packed_wide_paths", 16384, 65537, ntt_primes(16384, 7)), PACKED_SCORES)
+
+
+def rings_for(bits: int) -> Rings:
+    return WIDE_RINGS if bits == 64 else RINGS
 
 
 class PackedLayout(Layout):
     """`rings` is for tests, which alone may choose small ones."""
 
-    def __init__(self, manifest: Manifest, rings: Rings = RINGS) -> None:
-        paths, scores = rings
+    def __init__(self, manifest: Manifest, rings: Rings | None = None) -> None:
+        bits = manifest.schema.bits
+        paths, scores = rings or rings_for(bits)
         self.manifest = manifest
         self.width = paths.degree // 2
         self.run = self.width // RUNS
-        self.digits = manifest.schema.bits // DIGIT_BITS
+        self.planes = 2 if bits == 64 else 1
+        self.digits = bits // DIGIT_BITS // self.planes
         self.lanes = self.run // self.digits
         self.distribution = Distribution(self.width, self.width // 8)
-        self.queries = -(-len(manifest.schema.features) // self.lanes)
+        self.groups = -(-len(manifest.schema.features) // self.lanes)
+        self.queries = self.groups * self.planes
         self.challenges = manifest.blocks
         self.results = manifest.schema.outputs
 
-        # Each fold halves the digits. Only the first of three needs every prime.
-        folds = [(self.run // 8, paths.top), (self.run // 4, paths.top - 1), (self.run // 2, paths.top - 1)]
+        # Each fold halves the digits. Only the first of three needs two primes above the low level.
+        folds = [(self.run >> shift, LOW_LEVEL + spare) for shift, spare in ((3, 2), (2, 1), (1, 1))]
         self.folds = [(step, level) for step, level in folds if step >= self.lanes]
         self.strides = sorted({BABY_STEPS, *(self.run >> shift for shift in range(4))})
         rotations = (
@@ -62,25 +72,27 @@ class PackedLayout(Layout):
             *self.folds,
             *((step, LOW_LEVEL) for step in (ODD_STEP, *self.strides)),
         )
-        self.key_plans = (KeyPlan(paths, LOW_LEVEL, self.folds[0][1], rotations), KeyPlan(scores, scores.top))
+        products = paths.top if self.planes > 1 else self.folds[0][1]
+        self.key_plans = (KeyPlan(paths, LOW_LEVEL, products, rotations), KeyPlan(scores, scores.top))
 
-    def lane_features(self, query: int) -> Values:
-        """The feature in each lane of one query ciphertext."""
-        count = min(self.lanes, len(self.manifest.schema.features) - query * self.lanes)
-        return query * self.lanes + np.arange(self.lanes) % count
+    def lane_features(self, group: int) -> Values:
+        """The feature in each lane of one group."""
+        count = min(self.lanes, len(self.manifest.schema.features) - group * self.lanes)
+        return group * self.lanes + np.arange(self.lanes) % count
 
-    def split(self, keys: Values) -> Values:
-        """The digits of keys, on a new first axis."""
-        shifts = DIGIT_BITS * np.arange(self.digits - 1, -1, -1)
-        return np.asarray(keys >> shifts[:, np.newaxis] & (2**DIGIT_BITS - 1))
+    def split(self, order_keys: OrderKeys) -> Values:
+        """The digits of order keys, as (planes, digits, order keys)."""
+        places = np.arange(self.digits * self.planes, dtype=np.uint64)[::-1].reshape(-1, self.planes).T
+        digits = order_keys >> DIGIT_BITS * places[..., np.newaxis] & (2**DIGIT_BITS - 1)
+        return np.asarray(digits, dtype=np.int64)
 
     def encode(self, row: OrderKeys) -> list[Values]:
         plaintexts = []
-        for query in range(self.queries):
-            digits = self.split(row[self.lane_features(query)].astype(np.int64)).reshape(-1)
-            slots = np.zeros(2 * self.width, dtype=np.int64)
-            slots[digits * self.run + np.arange(self.run)] = 1
-            plaintexts.append(slots)
+        for group in range(self.groups):
+            for digits in self.split(row[self.lane_features(group)]):
+                slots = np.zeros(2 * self.width, dtype=np.int64)
+                slots[digits.reshape(-1) * self.run + np.arange(self.run)] = 1
+                plaintexts.append(slots)
         return plaintexts
 
     def convert(self, challenge: Values) -> Values:

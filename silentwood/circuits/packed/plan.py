@@ -7,7 +7,7 @@ from dataclasses import replace
 from silentwood.circuits.circuit import Plan
 from silentwood.circuits.manifest import Manifest
 from silentwood.circuits.packed.block import Block, build_block
-from silentwood.circuits.packed.layout import RINGS, PackedLayout, Rings
+from silentwood.circuits.packed.layout import PackedLayout, Rings, rings_for
 from silentwood.circuits.packed.program import PackedProgram
 from silentwood.circuits.paths import Comparison, PathSet, path_forest
 from silentwood.circuits.rehearsal import rehearse
@@ -42,7 +42,8 @@ def _groups(trees: Sequence[PathSet], layout: PackedLayout) -> Iterator[list[Pat
 class PackedPlan(Plan):
     layout: PackedLayout
 
-    def __init__(self, forest: Forest, rings: Rings = RINGS) -> None:
+    def __init__(self, forest: Forest, rings: Rings | None = None) -> None:
+        rings = rings or rings_for(forest.schema.bits)
         manifest = Manifest(forest.schema, "packed", choose_scale(forest, rings[1].plain_modulus), blocks=1)
         self.layout = PackedLayout(manifest, rings)
         limit = self.layout.width // 4

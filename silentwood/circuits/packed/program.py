@@ -59,11 +59,18 @@ class _Round:
             terms = sums
         return terms[0]
 
-    def compare(self, rotations: Sequence[Ciphertext], selectors: Weights | Prepared) -> Ciphertext:
+    def select(self, rotations: Sequence[Ciphertext], selectors: Weights | Prepared) -> list[Ciphertext]:
+        """*Greater* and *equal* for each digit of one plane."""
+        halves = self.evaluator.dot(rotations, selectors)
+        return [self.rotate(halves[index + 1], SWAP, halves[index]) for index in (0, 2)]
+
+    def compare(self, planes: Sequence[Sequence[Ciphertext]]) -> Ciphertext:
         """One pass, a range cover in base 16. Digits fold as G = G_hi + E_hi G_lo and E = E_hi E_lo."""
         evaluator = self.evaluator
-        halves = evaluator.dot(rotations, selectors)
-        greater, equal = (self.rotate(halves[index + 1], SWAP, halves[index]) for index in (0, 2))
+        greater, equal = planes[0]
+        for low in planes[1:]:
+            product, equal = evaluator.multiply(equal, low, self.keys)
+            greater = evaluator.add(greater, product)
         for fold, (step, level) in enumerate(self.layout.folds, start=1):
             greater, equal = evaluator.drop(greater, level), evaluator.drop(equal, level)
             lows = [greater] if fold == len(self.layout.folds) else [greater, equal]
@@ -112,7 +119,9 @@ class PackedProgram(Program):
         self._prepared: dict[Weights, Prepared] = {}
         room = PREPARED_BYTES
         for block in blocks:
-            selectors = [(weights, evaluator.parameters.top) for _, weights in block.passes]
+            selectors = [
+                (weights, evaluator.parameters.top) for _, planes in block.passes for weights in planes
+            ]
             for weights, level in (*selectors, (block.masks, LOW_LEVEL)):
                 room -= 8 * evaluator.parameters.degree * level * weights.plaintexts
                 if room >= 0:
@@ -135,10 +144,11 @@ class PackedProgram(Program):
         challenges, positions = [], []
         for block in self._blocks:
             results = []
-            for index, selectors in block.passes:
-                rotations = decompress(index)
+            for group, planes in block.passes:
+                rotations = [decompress(group * len(planes) + plane) for plane in range(len(planes))]
                 with watch.stage("compare"):
-                    results.append(steps.compare(rotations, self._prepared.get(selectors, selectors)))
+                    selectors = [self._prepared.get(weights, weights) for weights in planes]
+                    results.append(steps.compare(list(map(steps.select, rotations, selectors))))
             with watch.stage("gather"):
                 cells = steps.gather(results, self._prepared.get(block.masks, block.masks), block.period)
             with watch.stage("shuffle"):

@@ -30,6 +30,8 @@ class PaperLayout(Layout):
 
     def __init__(self, manifest: Manifest, parameters: Sequence[Parameters] | None = None) -> None:
         variant, schema = VARIANTS[manifest.circuit], manifest.schema
+        if schema.bits == 64:
+            raise MalformedError(f"the {manifest.circuit} circuit cannot have 64 bits")
         parameters = parameters or variant.parameters
         degree, features = parameters[0].degree, len(schema.features)
         if manifest.repetition != repetition_for(manifest.repetition, features, schema.bits, degree):

@@ -28,6 +28,8 @@ class PaperPlan(Plan):
         self, forest: Forest, circuit: str = "paper", parameters: Sequence[Parameters] | None = None
     ) -> None:
         variant, schema = VARIANTS[circuit], forest.schema
+        if schema.bits == 64:
+            raise ModelError(f"the {circuit} circuit compares 16 or 32 bits: only the packed one compares 64")
         parameters = parameters or variant.parameters
         degree = parameters[0].degree
         scale_bits = choose_scale(forest, parameters[-1].plain_modulus)
