@@ -1,28 +1,30 @@
 """Private inference between two processes over a plain pipe, with no gRPC: `python examples/pipe.py`."""
 
 import multiprocessing
+from contextlib import closing, suppress
 from multiprocessing.connection import Connection
 
 from sklearn.datasets import load_iris
 from sklearn.ensemble import RandomForestClassifier
 
 import silentwood
-from silentwood.parties import Client, Server
-from silentwood.parties.client import Conversation
+from silentwood.parties import Client, Conversation, Server
 
 
 def answer(pipe: Connection, model: RandomForestClassifier) -> None:
     """The model's owner, who sees only ciphertexts."""
     session = Server(silentwood.load(model)).session()
-    while session.state != "closed":
-        try:
-            answers = session.receive(pipe.recv_bytes())
-        except (silentwood.ProtocolError, silentwood.RefusedError) as error:
-            answers = [session.refusal(error)]
-        except EOFError:
-            return
-        for message in answers:
-            pipe.send_bytes(message)
+    with closing(session), suppress(EOFError):
+        while True:
+            try:
+                answers = session.receive(pipe.recv_bytes())
+            except silentwood.RefusedError as error:
+                answers = [session.refusal(error)]
+            except silentwood.ProtocolError as error:
+                pipe.send_bytes(session.refusal(error))
+                return
+            for message in answers:
+                pipe.send_bytes(message)
 
 
 def carry(pipe: Connection, conversation: Conversation) -> None:

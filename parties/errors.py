@@ -6,7 +6,15 @@ from silentwood.errors import SilentWoodError
 
 Side = Literal["client", "server"]
 Reason = Literal[
-    "internal", "stale_manifest", "unknown_keys", "busy", "over_budget", "unauthenticated", "idle", "draining"
+    "internal",
+    "stale_manifest",
+    "unknown_keys",
+    "busy",
+    "over_budget",
+    "unauthenticated",
+    "idle",
+    "draining",
+    "no_bulk",
 ]
 
 

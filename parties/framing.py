@@ -5,7 +5,7 @@ A receiver knows the size of a payload before its first chunk, and holds no more
 
 import secrets
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from google.protobuf.message import DecodeError
@@ -16,6 +16,7 @@ from silentwood.protos.silentwood_pb2 import Chunk, ClientMessage, ServerMessage
 VERSION = 1
 CHUNK_BYTES = 1 << 20
 MANIFEST_BYTES = 8 << 20
+HEARTBEAT_SECONDS = 2.0
 _ENVELOPE_BYTES = 256
 MESSAGE_BYTES = {
     ClientMessage: CHUNK_BYTES + _ENVELOPE_BYTES,
@@ -64,16 +65,24 @@ def write(kind: type[Message], flight: int, answers: int, body: str, content: An
 
 
 def write_payload(
-    kind: type[Message], flight: int, answers: int, body: str, items: Sequence[bytes], **fields: bytes
+    kind: type[Message],
+    flight: int,
+    answers: int,
+    body: str,
+    items: Iterable[bytes],
+    size: int | None = None,
+    **fields: object,
 ) -> Iterator[bytes]:
-    """The messages that carry `items` end to end, each made as it is wanted."""
-    size = sum(map(len, items))
+    """The messages that carry `items` end to end, each made as it is wanted. With `size`, so is each item."""
+    if size is None:
+        items = list(items)
+        size = sum(map(len, items))
     for index, data in enumerate(_chunks(items)):
         chunk = {"size": size, "offset": index * CHUNK_BYTES, "data": data}
         yield write(kind, flight, answers, body, {"chunk": chunk, **fields})
 
 
-def _chunks(items: Sequence[bytes]) -> Iterator[bytes]:
+def _chunks(items: Iterable[bytes]) -> Iterator[bytes]:
     pieces: list[memoryview] = []
     room = CHUNK_BYTES
     for data in items:
@@ -89,10 +98,14 @@ def _chunks(items: Sequence[bytes]) -> Iterator[bytes]:
 
 
 class Payload:
-    """Puts the chunks of one flight together again, as `items` of the given sizes."""
+    """Joins the chunks of one flight into `items` of the given sizes, unless `keep` takes each."""
 
-    def __init__(self, flight: int, sizes: Sequence[int]) -> None:
+    def __init__(
+        self, flight: int, sizes: Sequence[int], keep: Callable[[bytes], None] | None = None
+    ) -> None:
         self.items: list[bytes] = []
+        self._keep = keep or self.items.append
+        self._count = 0
         self._flight = flight
         self._sizes = sizes
         self._size = sum(sizes)
@@ -112,11 +125,12 @@ class Payload:
             raise MalformedError(f"a chunk has {len(data)} bytes, not {expected}")
         self._offset += expected
         while data:
-            wanted = self._sizes[len(self.items)] - self._held
+            wanted = self._sizes[self._count] - self._held
             self._pieces.append(data[:wanted])
             self._held += len(self._pieces[-1])
             if len(data) >= wanted:
-                self.items.append(b"".join(self._pieces))
+                self._keep(b"".join(self._pieces))
+                self._count += 1
                 self._pieces, self._held = [], 0
             data = data[wanted:]
         return self._offset == self._size

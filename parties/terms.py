@@ -22,30 +22,71 @@ MAX_SCALE_BITS = 512
 MAX_LABELS = 1 << 20
 MAX_CIPHERTEXTS = 1 << 17
 MAX_REVISION = 200
+MAX_OTHER_OFFERS = 8
+MAX_MARK_BYTES = 16
 
 
 class Terms:
     """`sizes` lists, for each kind of payload, the bytes of its keys or ciphertexts."""
 
     def __init__(self, layout: Layout, message: wire.Manifest) -> None:
-        if max(layout.queries, layout.challenges, layout.results) > MAX_CIPHERTEXTS:
+        if max(layout.queries, layout.challenges, layout.replies, layout.results) > MAX_CIPHERTEXTS:
             raise MalformedError(f"the manifest asks for over {MAX_CIPHERTEXTS} ciphertexts in one payload")
         self.layout = layout
         self.message = message
-        self.digest = hashlib.sha256(message.SerializeToString(deterministic=True)).digest()
+        self.digest = manifest_digest(message)
+        self.batch = layout.rows > 1
         first, last = layout.key_plans[0].parameters, layout.key_plans[-1].parameters
         self.sizes = {
             "keys": [keys_size(plan) for plan in layout.key_plans],
             "query": [fresh_size(first)] * layout.queries,
             "challenge": [released_size(first, scalar=False)] * layout.challenges,
-            "reply": [fresh_size(last)] * layout.challenges,
-            "result": [released_size(last, scalar=True)] * layout.results,
+            "reply": [fresh_size(last)] * layout.replies,
+            "result": [released_size(last, scalar=not self.batch)] * layout.results,
         }
 
     @property
     def query_bytes(self) -> int:
         """All that one query moves, in both directions."""
         return sum(sum(sizes) for body, sizes in self.sizes.items() if body != "keys")
+
+
+def manifest_digest(message: wire.Manifest) -> bytes:
+    return hashlib.sha256(message.SerializeToString(deterministic=True)).digest()
+
+
+def offers_digest(digests: Sequence[bytes]) -> str:
+    """What a client pins, from the digest of each offer's manifest."""
+    if len(digests) == 1:
+        return digests[0].hex()
+    return hashlib.sha256(b"".join([b"silentwood offers 1", *digests])).hexdigest()
+
+
+def write_offer(manifest: Manifest) -> wire.Offer:
+    return wire.Offer(
+        circuit=manifest.circuit,
+        scale_bits=manifest.scale_bits,
+        blocks=manifest.blocks,
+        repetition=manifest.repetition,
+    )
+
+
+def offered_manifest(first: wire.Manifest, offer: wire.Offer) -> wire.Manifest:
+    """A further offer's manifest. It has the first one's schema, so a row is read alike for all."""
+    return wire.Manifest(
+        schema=first.schema,
+        circuit=offer.circuit,
+        scale_bits=offer.scale_bits,
+        blocks=offer.blocks,
+        repetition=offer.repetition,
+        revision=first.revision,
+    )
+
+
+def read_mark(mark: bytes) -> str:
+    if len(mark) > MAX_MARK_BYTES:
+        raise MalformedError(f"the model's mark has over {MAX_MARK_BYTES} bytes")
+    return mark.hex()
 
 
 def key_digest(plans: Sequence[KeyPlan], keys: Iterable[bytes] = ()) -> bytes:
@@ -92,6 +133,7 @@ def write_manifest(manifest: Manifest, revision: str = "") -> wire.Manifest:
             link_scale=schema.link_scale,
             classes=_write_labels(schema.classes),
             bits=schema.bits,
+            rounds_integers=schema.rounds_integers,
         ),
         circuit=manifest.circuit,
         scale_bits=manifest.scale_bits,
@@ -145,6 +187,7 @@ def read_manifest(message: wire.Manifest) -> Manifest:
         link_scale=published.link_scale,
         classes=_read_labels(published.classes) if published.HasField("classes") else None,
         bits=published.bits,
+        rounds_integers=published.rounds_integers,
     )
     check_schema(schema)
     return Manifest(schema, message.circuit, message.scale_bits, message.blocks, message.repetition)

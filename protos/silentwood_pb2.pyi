@@ -8,7 +8,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class ClientMessage(_message.Message):
-    __slots__ = ("version", "flight", "answers", "hello", "keys", "query", "reply", "checksum")
+    __slots__ = ("version", "flight", "answers", "hello", "keys", "query", "reply", "cancel", "checksum")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     FLIGHT_FIELD_NUMBER: _ClassVar[int]
     ANSWERS_FIELD_NUMBER: _ClassVar[int]
@@ -16,6 +16,7 @@ class ClientMessage(_message.Message):
     KEYS_FIELD_NUMBER: _ClassVar[int]
     QUERY_FIELD_NUMBER: _ClassVar[int]
     REPLY_FIELD_NUMBER: _ClassVar[int]
+    CANCEL_FIELD_NUMBER: _ClassVar[int]
     CHECKSUM_FIELD_NUMBER: _ClassVar[int]
     version: int
     flight: int
@@ -24,11 +25,12 @@ class ClientMessage(_message.Message):
     keys: EvaluationKeys
     query: Query
     reply: Reply
+    cancel: Cancel
     checksum: int
-    def __init__(self, version: _Optional[int] = ..., flight: _Optional[int] = ..., answers: _Optional[int] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., keys: _Optional[_Union[EvaluationKeys, _Mapping]] = ..., query: _Optional[_Union[Query, _Mapping]] = ..., reply: _Optional[_Union[Reply, _Mapping]] = ..., checksum: _Optional[int] = ...) -> None: ...
+    def __init__(self, version: _Optional[int] = ..., flight: _Optional[int] = ..., answers: _Optional[int] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., keys: _Optional[_Union[EvaluationKeys, _Mapping]] = ..., query: _Optional[_Union[Query, _Mapping]] = ..., reply: _Optional[_Union[Reply, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., checksum: _Optional[int] = ...) -> None: ...
 
 class ServerMessage(_message.Message):
-    __slots__ = ("version", "flight", "answers", "manifest", "accepted", "challenge", "result", "refusal", "checksum")
+    __slots__ = ("version", "flight", "answers", "manifest", "accepted", "challenge", "result", "refusal", "offers", "heartbeat", "checksum")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     FLIGHT_FIELD_NUMBER: _ClassVar[int]
     ANSWERS_FIELD_NUMBER: _ClassVar[int]
@@ -37,6 +39,8 @@ class ServerMessage(_message.Message):
     CHALLENGE_FIELD_NUMBER: _ClassVar[int]
     RESULT_FIELD_NUMBER: _ClassVar[int]
     REFUSAL_FIELD_NUMBER: _ClassVar[int]
+    OFFERS_FIELD_NUMBER: _ClassVar[int]
+    HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
     CHECKSUM_FIELD_NUMBER: _ClassVar[int]
     version: int
     flight: int
@@ -46,8 +50,10 @@ class ServerMessage(_message.Message):
     challenge: Challenge
     result: Result
     refusal: Refusal
+    offers: Offers
+    heartbeat: Heartbeat
     checksum: int
-    def __init__(self, version: _Optional[int] = ..., flight: _Optional[int] = ..., answers: _Optional[int] = ..., manifest: _Optional[_Union[Manifest, _Mapping]] = ..., accepted: _Optional[_Union[KeysAccepted, _Mapping]] = ..., challenge: _Optional[_Union[Challenge, _Mapping]] = ..., result: _Optional[_Union[Result, _Mapping]] = ..., refusal: _Optional[_Union[Refusal, _Mapping]] = ..., checksum: _Optional[int] = ...) -> None: ...
+    def __init__(self, version: _Optional[int] = ..., flight: _Optional[int] = ..., answers: _Optional[int] = ..., manifest: _Optional[_Union[Manifest, _Mapping]] = ..., accepted: _Optional[_Union[KeysAccepted, _Mapping]] = ..., challenge: _Optional[_Union[Challenge, _Mapping]] = ..., result: _Optional[_Union[Result, _Mapping]] = ..., refusal: _Optional[_Union[Refusal, _Mapping]] = ..., offers: _Optional[_Union[Offers, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., checksum: _Optional[int] = ...) -> None: ...
 
 class Chunk(_message.Message):
     __slots__ = ("size", "offset", "data")
@@ -60,8 +66,34 @@ class Chunk(_message.Message):
     def __init__(self, size: _Optional[int] = ..., offset: _Optional[int] = ..., data: _Optional[bytes] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ()
-    def __init__(self) -> None: ...
+    __slots__ = ("bits",)
+    BITS_FIELD_NUMBER: _ClassVar[int]
+    bits: int
+    def __init__(self, bits: _Optional[int] = ...) -> None: ...
+
+class Offers(_message.Message):
+    __slots__ = ("manifest", "others", "budgeted", "mark")
+    MANIFEST_FIELD_NUMBER: _ClassVar[int]
+    OTHERS_FIELD_NUMBER: _ClassVar[int]
+    BUDGETED_FIELD_NUMBER: _ClassVar[int]
+    MARK_FIELD_NUMBER: _ClassVar[int]
+    manifest: Manifest
+    others: _containers.RepeatedCompositeFieldContainer[Offer]
+    budgeted: bool
+    mark: bytes
+    def __init__(self, manifest: _Optional[_Union[Manifest, _Mapping]] = ..., others: _Optional[_Iterable[_Union[Offer, _Mapping]]] = ..., budgeted: _Optional[bool] = ..., mark: _Optional[bytes] = ...) -> None: ...
+
+class Offer(_message.Message):
+    __slots__ = ("circuit", "scale_bits", "blocks", "repetition")
+    CIRCUIT_FIELD_NUMBER: _ClassVar[int]
+    SCALE_BITS_FIELD_NUMBER: _ClassVar[int]
+    BLOCKS_FIELD_NUMBER: _ClassVar[int]
+    REPETITION_FIELD_NUMBER: _ClassVar[int]
+    circuit: str
+    scale_bits: int
+    blocks: int
+    repetition: int
+    def __init__(self, circuit: _Optional[str] = ..., scale_bits: _Optional[int] = ..., blocks: _Optional[int] = ..., repetition: _Optional[int] = ...) -> None: ...
 
 class Manifest(_message.Message):
     __slots__ = ("schema", "circuit", "scale_bits", "blocks", "repetition", "revision")
@@ -80,7 +112,7 @@ class Manifest(_message.Message):
     def __init__(self, schema: _Optional[_Union[Schema, _Mapping]] = ..., circuit: _Optional[str] = ..., scale_bits: _Optional[int] = ..., blocks: _Optional[int] = ..., repetition: _Optional[int] = ..., revision: _Optional[str] = ...) -> None: ...
 
 class Schema(_message.Message):
-    __slots__ = ("features", "columns", "named", "outputs", "link", "link_scale", "classes", "bits")
+    __slots__ = ("features", "columns", "named", "outputs", "link", "link_scale", "classes", "bits", "rounds_integers")
     FEATURES_FIELD_NUMBER: _ClassVar[int]
     COLUMNS_FIELD_NUMBER: _ClassVar[int]
     NAMED_FIELD_NUMBER: _ClassVar[int]
@@ -89,6 +121,7 @@ class Schema(_message.Message):
     LINK_SCALE_FIELD_NUMBER: _ClassVar[int]
     CLASSES_FIELD_NUMBER: _ClassVar[int]
     BITS_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_INTEGERS_FIELD_NUMBER: _ClassVar[int]
     features: _containers.RepeatedCompositeFieldContainer[Feature]
     columns: int
     named: bool
@@ -97,7 +130,8 @@ class Schema(_message.Message):
     link_scale: float
     classes: Labels
     bits: int
-    def __init__(self, features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., columns: _Optional[int] = ..., named: _Optional[bool] = ..., outputs: _Optional[int] = ..., link: _Optional[str] = ..., link_scale: _Optional[float] = ..., classes: _Optional[_Union[Labels, _Mapping]] = ..., bits: _Optional[int] = ...) -> None: ...
+    rounds_integers: bool
+    def __init__(self, features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., columns: _Optional[int] = ..., named: _Optional[bool] = ..., outputs: _Optional[int] = ..., link: _Optional[str] = ..., link_scale: _Optional[float] = ..., classes: _Optional[_Union[Labels, _Mapping]] = ..., bits: _Optional[int] = ..., rounds_integers: _Optional[bool] = ...) -> None: ...
 
 class Feature(_message.Message):
     __slots__ = ("name", "column", "categories", "low", "high")
@@ -148,14 +182,16 @@ class KeysAccepted(_message.Message):
     def __init__(self, key_digest: _Optional[bytes] = ...) -> None: ...
 
 class Query(_message.Message):
-    __slots__ = ("manifest_digest", "key_digest", "chunk")
+    __slots__ = ("manifest_digest", "key_digest", "chunk", "marked")
     MANIFEST_DIGEST_FIELD_NUMBER: _ClassVar[int]
     KEY_DIGEST_FIELD_NUMBER: _ClassVar[int]
     CHUNK_FIELD_NUMBER: _ClassVar[int]
+    MARKED_FIELD_NUMBER: _ClassVar[int]
     manifest_digest: bytes
     key_digest: bytes
     chunk: Chunk
-    def __init__(self, manifest_digest: _Optional[bytes] = ..., key_digest: _Optional[bytes] = ..., chunk: _Optional[_Union[Chunk, _Mapping]] = ...) -> None: ...
+    marked: bool
+    def __init__(self, manifest_digest: _Optional[bytes] = ..., key_digest: _Optional[bytes] = ..., chunk: _Optional[_Union[Chunk, _Mapping]] = ..., marked: _Optional[bool] = ...) -> None: ...
 
 class Challenge(_message.Message):
     __slots__ = ("chunk",)
@@ -170,10 +206,20 @@ class Reply(_message.Message):
     def __init__(self, chunk: _Optional[_Union[Chunk, _Mapping]] = ...) -> None: ...
 
 class Result(_message.Message):
-    __slots__ = ("chunk",)
+    __slots__ = ("chunk", "mark")
     CHUNK_FIELD_NUMBER: _ClassVar[int]
+    MARK_FIELD_NUMBER: _ClassVar[int]
     chunk: Chunk
-    def __init__(self, chunk: _Optional[_Union[Chunk, _Mapping]] = ...) -> None: ...
+    mark: bytes
+    def __init__(self, chunk: _Optional[_Union[Chunk, _Mapping]] = ..., mark: _Optional[bytes] = ...) -> None: ...
+
+class Heartbeat(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Cancel(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
 
 class Refusal(_message.Message):
     __slots__ = ("reason", "detail")
@@ -188,6 +234,7 @@ class Refusal(_message.Message):
         REASON_UNAUTHENTICATED: _ClassVar[Refusal.Reason]
         REASON_IDLE: _ClassVar[Refusal.Reason]
         REASON_DRAINING: _ClassVar[Refusal.Reason]
+        REASON_NO_BULK: _ClassVar[Refusal.Reason]
     REASON_INTERNAL: Refusal.Reason
     REASON_MALFORMED: Refusal.Reason
     REASON_STALE_MANIFEST: Refusal.Reason
@@ -197,6 +244,7 @@ class Refusal(_message.Message):
     REASON_UNAUTHENTICATED: Refusal.Reason
     REASON_IDLE: Refusal.Reason
     REASON_DRAINING: Refusal.Reason
+    REASON_NO_BULK: Refusal.Reason
     REASON_FIELD_NUMBER: _ClassVar[int]
     DETAIL_FIELD_NUMBER: _ClassVar[int]
     reason: Refusal.Reason

@@ -25,7 +25,8 @@ class InferenceServicer:
     """Missing associated documentation comment in .proto file."""
 
     def Converse(self, request_iterator, context):
-        """One conversation. The metadata `silentwood-keys` holds the key digest in hex, for routing only.
+        """One conversation. The metadata `silentwood-keys` holds the key digest in hex, for routing only. A batch
+        goes without it, so that batches take turns among replicas.
         `authorization` holds "Bearer TOKEN" where the server asks for tokens.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)

@@ -19,6 +19,7 @@ STATUSES = {
     "unauthenticated": StatusCode.UNAUTHENTICATED,
     "idle": StatusCode.DEADLINE_EXCEEDED,
     "draining": StatusCode.UNAVAILABLE,
+    "no_bulk": StatusCode.ABORTED,
 }
 
 # A whole query must fit a stream's first window: HTTP/2's 64 KiB would cost it many round trips.

@@ -1,43 +1,59 @@
-"""A budget of queries for each client, which slows the extraction of a model through honest queries."""
+"""A budget of rows for each client, which slows the extraction of a model through honest queries."""
 
 import math
 import threading
 import time
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable
+from contextlib import suppress
 
 from silentwood.errors import InputError
 from silentwood.parties.errors import RefusedError
 
+Receipt = tuple[float, int]
+
 
 class Budget:
-    """No client starts more than `queries` in any `seconds`."""
+    """No client starts on more than `rows` in any `seconds`. A batch counts as all the rows it can hold."""
 
-    def __init__(self, queries: int, seconds: float, clock: Callable[[], float] = time.monotonic) -> None:
-        if queries < 1 or not 0 < seconds < math.inf:
+    def __init__(self, rows: int, seconds: float, clock: Callable[[], float] = time.monotonic) -> None:
+        if rows < 1 or not 0 < seconds < math.inf:
             raise InputError(
-                f"a budget needs at least 1 query and a positive window, not {queries} in {seconds} s"
+                f"a budget needs at least 1 query and a positive window, not {rows} in {seconds} s"
             )
-        self._queries = queries
+        self._rows = rows
         self._seconds = seconds
         self._clock = clock
-        self._spent: defaultdict[str, deque[float]] = defaultdict(deque)
+        self._receipts: defaultdict[str, deque[Receipt]] = defaultdict(deque)
+        self._spent = Counter[str]()
         self._lock = threading.RLock()
 
-    def check(self, client: str) -> None:
-        """Refuse if nothing is left."""
+    def check(self, client: str, rows: int = 1) -> None:
+        """Refuse unless that many are left."""
         with self._lock:
-            spent, start = self._spent[client], self._clock() - self._seconds
-            while spent and spent[0] <= start:
-                spent.popleft()
-            if len(spent) >= self._queries:
-                raise RefusedError(
-                    "over_budget",
-                    f"this client has spent its budget of {self._queries} queries in {self._seconds:g} s; "
-                    f"try again in {math.ceil(spent[0] - start)} s",
-                )
+            receipts, start = self._receipts[client], self._clock() - self._seconds
+            while receipts and receipts[0][0] <= start:
+                self._spent[client] -= receipts.popleft()[1]
+            left = self._rows - self._spent[client]
+            if rows <= left:
+                return
+            lacking, wait = rows - left, self._seconds
+            for when, count in receipts:
+                if (lacking := lacking - count) <= 0:
+                    wait = when - start
+                    break
+            budget = f"its budget of {self._rows} queries in {self._seconds:g} s"
+            state = f"{left} left of {budget}, and a batch counts as {rows}" if left else f"spent {budget}"
+            raise RefusedError("over_budget", f"this client has {state}; try again in {math.ceil(wait)} s")
 
-    def spend(self, client: str) -> None:
+    def spend(self, client: str, rows: int = 1) -> Receipt:
         with self._lock:
-            self.check(client)
-            self._spent[client].append(self._clock())
+            self.check(client, rows)
+            self._receipts[client].append((self._clock(), rows))
+            self._spent[client] += rows
+            return self._receipts[client][-1]
+
+    def refund(self, client: str, receipt: Receipt) -> None:
+        with self._lock, suppress(ValueError):  # It may have left the window.
+            self._receipts[client].remove(receipt)
+            self._spent[client] -= receipt[1]

@@ -1,4 +1,4 @@
-"""`silentwood serve`: a model file on a port, until SIGTERM or Ctrl-C drains it."""
+"""`silentwood serve`: a model file on a port, until SIGTERM or Ctrl-C drains it. SIGHUP reloads."""
 
 import logging
 import os
@@ -16,11 +16,13 @@ from silentwood.cli.options.model import ModelOptions, ModelPath, open_model, re
 from silentwood.cli.options.rows import reads_rows
 from silentwood.errors import InputError
 from silentwood.fhe.backends.registry import BACKENDS
+from silentwood.forest.model import Forest
+from silentwood.parties.server.offers import BULK_DISK_BYTES, BULK_MEMORY_BYTES
 from silentwood.parties.server.party import BUDGET_WINDOW, KEY_CACHE_BYTES
 from silentwood.rows.options import ReadOptions
 from silentwood.transport.addresses import DEFAULT_ADDRESS
-from silentwood.transport.logs import JsonLines, logger, quieten_grpc
-from silentwood.transport.security import parse_tokens
+from silentwood.transport.logs import JsonLines, announced, logger, quieten_grpc
+from silentwood.transport.security import parse_tokens, read_tokens
 from silentwood.transport.server.limits import DRAIN_SECONDS, Limits
 
 
@@ -40,8 +42,14 @@ def _pem(description: str, variable: str) -> Any:
 
 
 def _tokens(file: Path | None) -> dict[str, str] | None:
-    text = os.environ.get("SILENTWOOD_TOKENS") if file is None else file.read_text("utf-8-sig", "replace")
+    if file is not None:
+        return read_tokens(file)
+    text = os.environ.get("SILENTWOOD_TOKENS")
     return None if text is None else parse_tokens(text)
+
+
+def _flag(name: str, panel: str, description: str) -> Any:
+    return typer.Option(name, help=description, rich_help_panel=panel)
 
 
 @reads_rows
@@ -68,13 +76,13 @@ def command(
         _option("Security", "FILE", "Bearer tokens, `NAME TOKEN` a line; or set SILENTWOOD_TOKENS."),
     ] = None,
     insecure: Annotated[
-        bool,
-        typer.Option(
-            "--insecure", help="Allow an address beyond loopback without TLS.", rich_help_panel="Security"
-        ),
+        bool, _flag("--insecure", "Security", "Allow an address beyond loopback without TLS.")
+    ] = False,
+    no_mark: Annotated[
+        bool, _flag("--no-mark", "Security", "Send no mark of the model, so clients cannot see it change.")
     ] = False,
     budget: Annotated[
-        int | None, _option("Security", "N", "Queries a window for each authenticated client.")
+        int | None, _option("Security", "N", "Rows a window for each authenticated client.")
     ] = None,
     budget_window: Annotated[
         float, _option("Security", "SECONDS", "The budget's sliding window.")
@@ -82,6 +90,13 @@ def command(
     pad_to: Annotated[
         float | None, _option("Security", "SECONDS", "Stretch round 1 to this, and round 2 to a tenth of it.")
     ] = None,
+    no_bulk: Annotated[bool, _flag("--no-bulk", "Batches", "Answer single rows only.")] = False,
+    bulk_memory_mib: Annotated[
+        int, _option("Batches", "MIB", "Memory for computing batches.", min=1)
+    ] = BULK_MEMORY_BYTES >> 20,
+    bulk_disk_mib: Annotated[
+        int, _option("Batches", "MIB", "Disk for batches, in the temporary folder.", min=1)
+    ] = BULK_DISK_BYTES >> 20,
     key_cache_mib: Annotated[
         int | None,
         _option("Limits", "MIB", "Memory for clients' keys.", show_default=str(KEY_CACHE_BYTES >> 20), min=1),
@@ -109,7 +124,10 @@ def command(
     loading: ModelOptions,
     reading: ReadOptions,
 ) -> None:
-    """Serve a model. Prints `listening on HOST:PORT` once warm."""
+    """Serve a model. Prints `listening on HOST:PORT` once warm. SIGHUP reloads its files."""
+    hangups: list[int] = []
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, lambda number, _: hangups.append(number))
     for variable in ("SILENTWOOD_TOKENS", "SILENTWOOD_CLIENT_CA"):
         # A secret that failed to load must not open the server to all.
         if os.environ.get(variable) == "":
@@ -119,17 +137,27 @@ def command(
     handler.setFormatter(JsonLines())
     logger.addHandler(handler)
     logger.setLevel(log_level.upper())
+
+    def load() -> Forest:
+        with announced("loading", model=str(model)):
+            return open_model(model, reading=reading, **loading)
+
+    admitted = _tokens(tokens)
     server = silentwood.serve(
-        open_model(model, reading=reading, **loading),
+        load(),
         listen,
         circuit=circuit,
         backend=backend,
         threads=threads,
         revision=revision,
+        mark=not no_mark,
+        bulk=not no_bulk,
+        bulk_memory_bytes=bulk_memory_mib << 20,
+        bulk_disk_bytes=bulk_disk_mib << 20,
         tls_cert=tls_cert,
         tls_key=tls_key,
         client_ca=client_ca,
-        tokens=_tokens(tokens),
+        tokens=admitted,
         insecure=insecure,
         budget=budget,
         budget_window=budget_window,
@@ -151,7 +179,14 @@ def command(
                 print(f"metrics on {server.metrics_address}", flush=True)
             # A signal that lands on another thread is only seen when this one wakes.
             while not server.wait(0.5):
-                pass
+                if hangups:
+                    hangups.clear()
+                    # Each on its own, and the slowest last: a bad model must not keep a revoked token alive.
+                    if tokens is not None:
+                        server.attempt_reload("tokens", lambda: server.reload(tokens=_tokens(tokens)))
+                    if tls_cert is not None:
+                        server.attempt_reload("certificates", lambda: server.reload(certificates=True))
+                    server.attempt_reload("model", lambda: server.reload(load()))
         except KeyboardInterrupt:
             # A second signal ends the process at once.
             for number in (signal.SIGINT, signal.SIGTERM):

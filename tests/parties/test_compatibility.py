@@ -10,7 +10,7 @@ from silentwood.circuits.registry import layout_for
 from silentwood.fhe.backends.seal import SealBackend
 from silentwood.fhe.parameters import KeyPlan
 from silentwood.forest.schema import Feature, Schema
-from silentwood.parties.client.key_store import ClientKeys
+from silentwood.parties.client.key_store import ClientKeys, KeyStore
 from silentwood.parties.terms import Terms, key_digest, write_manifest
 from support.rings import INSECURE_PATHS, INSECURE_SCORES
 
@@ -20,9 +20,11 @@ PLANS = (KeyPlan(INSECURE_PATHS, 3, rotations=((1, 3),)), KeyPlan(INSECURE_SCORE
 
 
 def test_keys_of_format_1_open_whole():
-    keys = ClientKeys.load(KEYS_1.read_bytes(), PLANS)
+    store = KeyStore(None)
+    store.load(KEYS_1.read_bytes())
+    keys = store.get(PLANS)
     assert keys.digest == ClientKeys.of(keys.keyrings).digest
-    assert keys.dump() == KEYS_1.read_bytes()
+    assert store.dump() == KEYS_1.read_bytes()
     values = np.arange(256)
     for keyring in keys.keyrings:
         evaluator = SealBackend().evaluator(keyring.plan.parameters)

@@ -8,7 +8,7 @@ import pytest
 from silentwood import InputError, ProtocolError, RefusedError
 from silentwood.circuits.registry import CIRCUITS
 from silentwood.parties import Client, Server, framing
-from silentwood.parties.server.party import EXPECTED
+from silentwood.parties.server.session import EXPECTED
 from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
 from support import quick
 from support.tampering import KINDS, rewritten
@@ -67,10 +67,10 @@ def test_each_state_refuses_every_message_that_it_does_not_expect(small_keys):
     for count in range(len(sent)):
         for body, intruder in samples.items():
             session = server.session()
+            session.single = True
             for message in sent[:count]:
-                session.receive(
-                    rewritten("client", message, lambda m, _, s=session: setattr(m, "answers", s._ours))
-                )
+                ours = session.exchange.ours if session.state != "open" else 0
+                session.receive(rewritten("client", message, lambda m, _, n=ours: setattr(m, "answers", n)))
             met.add(session.state)
             if body not in EXPECTED[session.state]:
                 with pytest.raises(ProtocolError, match=r"client broke.*out of order"):

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from silentwood.parties import terms
-from silentwood.parties.server.party import Session
+from silentwood.parties.server.session import Session
 from silentwood.protos.silentwood_pb2 import ClientMessage
 from support import quick
 

@@ -105,7 +105,7 @@ def test_a_key_file_is_never_lost_to_a_mistake(tmp_path, monkeypatch):
     for content, cause in [
         (b"x0,x1\n1,2\n", "not SilentWood keys"),
         (good[:-1], "damaged"),
-        (good.replace(b"keys 1\n", b"keys 2\n", 1), "another release"),
+        (good.replace(b"keys 1\n", b"keys 3\n", 1), "another release"),
     ]:
         path.write_bytes(content)
         with pytest.raises(InputError, match=cause):

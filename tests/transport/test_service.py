@@ -125,7 +125,7 @@ def test_the_servicer_joins_a_threaded_server_whose_interceptors_see_the_key_dig
         check_host(port)
     finally:
         host.stop(0).wait()
-    (_, digest) = next(iter(servicer._server.keys._entries))
+    digest = next(iter(servicer._server.keys._entries))[1][32:]
     assert digests.count(digest.hex()) >= 2 and set(digests) == {None, digest.hex()}
 
 

@@ -3,23 +3,25 @@
 import logging
 import socket
 import threading
-from collections.abc import Mapping
-from typing import Self
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 from prometheus_client import start_http_server
 
-from silentwood.errors import InputError
+from silentwood.errors import InputError, SilentWoodError
 from silentwood.fhe.interfaces import Backend
 from silentwood.forest.model import Forest
+from silentwood.parties.server.offers import BULK_DISK_BYTES, BULK_MEMORY_BYTES
 from silentwood.parties.server.party import BUDGET_WINDOW, Server
 from silentwood.transport.addresses import DEFAULT_ADDRESS, Address
 from silentwood.transport.checks import check_seconds
 from silentwood.transport.contract import SERVER_OPTIONS, SERVICE
-from silentwood.transport.logs import log
-from silentwood.transport.security import Gate, Pem, server_credentials
+from silentwood.transport.logs import announced, log
+from silentwood.transport.security import Gate, Pem
+from silentwood.transport.server.certificates import Certificates
 from silentwood.transport.server.event_loop import in_background
 from silentwood.transport.server.limits import DRAIN_SECONDS, Limits
 from silentwood.transport.server.servicer import Servicer
@@ -40,6 +42,16 @@ def _check_free(address: Address) -> None:
         ) from None
 
 
+def _described(server: Server) -> dict[str, Any]:
+    offers = server.edition.widest
+    return {
+        "digest": offers.digest,
+        "mark": server.edition.mark.hex() or None,
+        "bits": server.terms.layout.manifest.schema.bits,
+        "no_bulk": offers.no_bulk or None,
+    }
+
+
 class RunningServer:
     """Answers at `address` from background threads until it is closed."""
 
@@ -47,17 +59,19 @@ class RunningServer:
         self,
         servicer: Servicer,
         address: Address,
-        credentials: grpc.ServerCredentials | None,
+        certificates: Certificates,
         metrics: Address | None,
         drain: float,
     ) -> None:
         self.metrics_address: str | None = None
         self._servicer = servicer
+        self._certificates = certificates
         self._drain = drain
         self._exporter = None
         self._closing = threading.Lock()
         self._closed = threading.Event()
-        self.address = str(Address(address.host, in_background(self._start(address, credentials)).result()))
+        port = in_background(self._start(address, certificates.credentials)).result()
+        self.address = str(Address(address.host, port))
         if metrics is not None:
             try:
                 self._exporter, _ = start_http_server(metrics.port, metrics.host, servicer.metrics.registry)
@@ -75,6 +89,32 @@ class RunningServer:
     def wait(self, timeout: float | None = None) -> bool:
         """Block until the server is closed, and say whether it is."""
         return self._closed.wait(timeout)
+
+    def reload(
+        self,
+        forest: Forest | None = None,
+        *,
+        tokens: Mapping[str, str] | None = None,
+        certificates: bool = False,
+    ) -> None:
+        """Take a new forest or tokens, or read the TLS files again. What raises an error stays as it was."""
+        if certificates:
+            self._certificates.reload()
+        with announced("planning"):
+            self._servicer.reload(forest, tokens=tokens)
+
+    def attempt_reload(self, what: str, step: Callable[[], None]) -> None:
+        """For a reload that nobody waits for: its outcome is logged and counted, and never raised."""
+        try:
+            step()
+        except Exception as error:
+            unforeseen = None if isinstance(error, SilentWoodError | OSError | MemoryError) else error
+            log(logging.ERROR, "reload failed", error=unforeseen, what=what, cause=str(error) or repr(error))
+            self._servicer.metrics.reloads.labels("failed").inc()
+        else:
+            offers = _described(self._servicer._server) if what == "model" else {}
+            log(logging.INFO, "reloaded", what=what, **offers)
+            self._servicer.metrics.reloads.labels("done").inc()
 
     def close(self, drain: float | None = None) -> None:
         """Take no new streams, give the open ones `drain` seconds to finish, and stop."""
@@ -128,6 +168,10 @@ def serve(
     backend: str | Backend = "auto",
     threads: int | None = None,
     revision: str = "",
+    mark: bool = True,
+    bulk: bool = True,
+    bulk_memory_bytes: int = BULK_MEMORY_BYTES,
+    bulk_disk_bytes: int = BULK_DISK_BYTES,
     tls_cert: Pem | None = None,
     tls_key: Pem | None = None,
     client_ca: Pem | None = None,
@@ -152,8 +196,8 @@ def serve(
     """
     listen = Address.parse(address).for_listening()
     exported = None if metrics is None else Address.parse(metrics).for_listening()
-    credentials = server_credentials(tls_cert, tls_key, client_ca)
-    if credentials is None and not insecure:
+    certificates = Certificates(tls_cert, tls_key, client_ca)
+    if certificates.credentials is None and not insecure:
         listen.require_loopback("give --tls-cert and --tls-key, or --insecure (insecure=True in Python)")
     if exported is not None and not insecure:
         exported.require_loopback(
@@ -165,19 +209,25 @@ def serve(
     limits = Limits(workers, queue, max_streams, idle_timeout, reply_timeout, pad_to)
     Gate(tokens)  # Bad tokens are named before the model is compiled.
     _check_free(listen)
-    server = Server(
-        forest,
-        circuit=circuit,
-        backend=backend,
-        threads=threads,
-        key_cache_bytes=key_cache_bytes,
-        budget=budget,
-        budget_window=budget_window,
-        revision=revision,
-    )
-    running = RunningServer(
-        Servicer(server, tokens=tokens, **vars(limits)), listen, credentials, exported, drain
-    )
+    with announced("planning"):
+        server = Server(
+            forest,
+            circuit=circuit,
+            backend=backend,
+            threads=threads,
+            key_cache_bytes=key_cache_bytes,
+            budget=budget,
+            budget_window=budget_window,
+            revision=revision,
+            mark=mark,
+            bulk=bulk,
+            bulk_memory_bytes=bulk_memory_bytes,
+            bulk_disk_bytes=bulk_disk_bytes,
+        )
+        servicer = Servicer(server, tokens=tokens, **vars(limits))
+    with announced("warming"):
+        server.warm()
+    running = RunningServer(servicer, listen, certificates, exported, drain)
     log(
         logging.INFO,
         "listening",
@@ -185,7 +235,8 @@ def serve(
         metrics=running.metrics_address,
         circuit=circuit,
         backend=server.backend.name,
-        tls=credentials is not None,
+        tls=certificates.credentials is not None,
         authenticated=tokens is not None or client_ca is not None,
+        **_described(server),
     )
     return running

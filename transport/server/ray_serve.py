@@ -14,6 +14,7 @@ from ray.serve.experimental.consistent_hash_router import ConsistentHashRouter
 
 from silentwood.errors import InputError
 from silentwood.forest.model import Forest
+from silentwood.parties.server.offers import BULK_DISK_BYTES, BULK_MEMORY_BYTES
 from silentwood.parties.server.party import BUDGET_WINDOW, Server
 from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
 from silentwood.transport.contract import ROUTING_KEY
@@ -24,9 +25,12 @@ from silentwood.transport.server.servicer import Servicer
 
 __all__ = ["application"]
 
+# A replica that is scaled away ends as soon as its streams have. This only bounds the wait for a batch.
+_BATCH_DRAIN_SECONDS = 24 * 86400
+
 
 class KeyRouter(ConsistentHashRouter):  # type: ignore[misc]
-    """Sends a client's streams to the replica that holds its keys. A greeting goes to any."""
+    """Sends a client's streams to the replica that holds its keys. Greetings and batches go to any."""
 
     async def choose_replicas(self, candidate_replicas: list[Any], pending_request: Any = None) -> Any:
         if pending_request is not None and (context := pending_request.metadata.grpc_context) is not None:
@@ -47,6 +51,7 @@ class Replica:
         threads = max(1, int(ray.get_runtime_context().get_assigned_resources().get("CPU", 1)))
         server = Server(forest, threads=threads, **party)
         self._servicer = Servicer(server, **service)
+        server.warm()
         log(logging.INFO, "ready", circuit=party["circuit"], backend=server.backend.name, threads=threads)
 
     # Ray finds the method, and the context, by these names.
@@ -64,6 +69,10 @@ def application(
     circuit: str = "packed",
     backend: str = "auto",
     revision: str = "",
+    mark: bool = True,
+    bulk: bool = True,
+    bulk_memory_bytes: int = BULK_MEMORY_BYTES,
+    bulk_disk_bytes: int = BULK_DISK_BYTES,
     tokens: Mapping[str, str] | None = None,
     budget: int | None = None,
     budget_window: float = BUDGET_WINDOW,
@@ -93,13 +102,17 @@ def application(
         # Above the replica's own limit: were Ray to hold a newcomer back, no stalled stream would give way.
         max_ongoing_requests=2 * streams,
         max_queued_requests=streams,
-        graceful_shutdown_timeout_s=DRAIN_SECONDS,
+        graceful_shutdown_timeout_s=_BATCH_DRAIN_SECONDS if bulk else DRAIN_SECONDS,
         request_router_config=RequestRouterConfig(request_router_class=KeyRouter),
     )
     party = {
         "circuit": circuit,
         "backend": backend,
         "revision": revision,
+        "mark": mark,
+        "bulk": bulk,
+        "bulk_memory_bytes": bulk_memory_bytes,
+        "bulk_disk_bytes": bulk_disk_bytes,
         "budget": budget,
         "budget_window": budget_window,
         "key_cache_bytes": key_cache_bytes,

@@ -1,44 +1,48 @@
 """A `Server` behind gRPC: one stream, one conversation.
 
-`_converse` is the whole of it, and needs only a way to receive and to send. The rest fits that to an asyncio
-server, a threaded server, and hosts such as Ray Serve that hand over parsed messages.
+A `Dialogue` needs only a way to receive and to send. This fits it to an asyncio server, a threaded server,
+and hosts such as Ray Serve that hand over parsed messages.
 """
 
 import asyncio
-import contextlib
 import logging
 import queue
 import time
-from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import AsyncIterable, AsyncIterator, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
+from urllib.parse import unquote
 
 import grpc
 
+from silentwood.forest.model import Forest
 from silentwood.parties.errors import ProtocolError, RefusedError
-from silentwood.parties.refusals import reason_of, write_refusal
-from silentwood.parties.server.party import Server, Session
+from silentwood.parties.refusals import printable, reason_of, write_refusal
+from silentwood.parties.server.party import Server
 from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
 from silentwood.transport.contract import METHOD, SERVICE, STATUSES
 from silentwood.transport.logs import log
 from silentwood.transport.security import Gate
+from silentwood.transport.server.dialogue import Dialogue, GoneError, Receive, Send
 from silentwood.transport.server.event_loop import in_background
 from silentwood.transport.server.limits import Limits
 from silentwood.transport.server.metrics import Metrics
 from silentwood.transport.server.streams import Stream, Streams
 from silentwood.transport.server.workers import Workers
 
-Receive = Callable[[], Awaitable[bytes | None]]
-Send = Callable[[bytes], Awaitable[None]]
-
 # An honest client needs about this long for its part of a query. Only after that can it count as stalled.
 _GRACE_SECONDS = 1.0
 _GRACE_BYTES_PER_SECOND = 4 << 20
-_FAREWELL_SECONDS = 1.0
 
 
-class _GoneError(Exception):
-    """The client has left."""
+def _whereabouts(context: Any) -> dict[str, Any]:
+    """The caller's address. Behind a proxy that is the proxy's, and `forwarded` is whom it says it serves."""
+    found = {}
+    if peer := getattr(context, "peer", str)():
+        found["address"] = unquote(peer).removeprefix("ipv4:").removeprefix("ipv6:")
+    if forwarded := dict(context.invocation_metadata() or ()).get("x-real-ip"):
+        found["forwarded"] = printable(str(forwarded)[:64])
+    return found
 
 
 class Servicer:
@@ -46,12 +50,21 @@ class Servicer:
 
     def __init__(self, server: Server, *, tokens: Mapping[str, str] | None = None, **limits: Any) -> None:
         self.limits = Limits(**limits)
-        size = server.terms.query_bytes
-        self.streams = Streams(self.limits.streams(size), _GRACE_SECONDS + size / _GRACE_BYTES_PER_SECOND)
-        self.metrics = Metrics(server.keys, self.streams)
         self._server = server
         self._gate = Gate(tokens)
+        if self.limits.pad_to:
+            server.pad()
+        self.streams = Streams(*self._stream_limits())
+        self.metrics = Metrics(server, self.streams)
         self._workers = Workers(self.limits, self.metrics)
+
+    def reload(self, forest: Forest | None = None, *, tokens: Mapping[str, str] | None = None) -> None:
+        """Use what is given for streams that open from now on. An error changes nothing."""
+        gate = None if tokens is None else Gate(tokens)
+        if forest is not None:
+            self._server.reload(forest)
+            self.streams.limit, self.streams.grace = self._stream_limits()
+        self._gate = gate or self._gate
 
     def add_to(self, host: grpc.Server | grpc.aio.Server) -> None:
         """Add the service to a gRPC server of either kind, before it starts."""
@@ -82,6 +95,10 @@ class Servicer:
         finally:
             task.cancel()
 
+    def _stream_limits(self) -> tuple[int, float]:
+        size = self._server.terms.query_bytes
+        return self.limits.streams(size), _GRACE_SECONDS + size / _GRACE_BYTES_PER_SECOND
+
     async def _on_asyncio(self, _: object, context: Any) -> None:
         async def receive() -> bytes | None:
             message = await context.read()
@@ -110,96 +127,31 @@ class Servicer:
 
     async def _converse(self, receive: Receive, send: Send, context: Any) -> None:
         start, outcome, client = time.monotonic(), "gone", ""
+        dialogue = Dialogue(receive, send, self.limits, self._workers, self.metrics)
         session = self._server.session()
         try:
             client = self._gate.identify(context.invocation_metadata() or (), context.peer_identities() or ())
             session = self._server.session(client)
-            outcome = await self._follow(Stream(client, session), receive, send)
-        except _GoneError:
+            outcome = await dialogue.follow(Stream(client, session), self.streams)
+        except GoneError:
             pass
         except Exception as error:
             refusal = write_refusal(error)
             outcome = reason_of(refusal)
+            fields = _whereabouts(context)
             if isinstance(error, ProtocolError | RefusedError):
                 level = logging.INFO if outcome == "unknown_keys" else logging.WARNING
-                log(level, "refused", client=client, reason=outcome, detail=refusal.detail)
+                if outcome == "no_bulk":
+                    fields["cause"] = str(error.__cause__)
+                log(level, "refused", client=client, reason=outcome, detail=refusal.detail, **fields)
             else:
-                log(logging.ERROR, "failed", error=error, client=client)
+                log(logging.ERROR, "failed", error=error, client=client, **fields)
             # First, since Ray Serve only passes a status on together with a message.
             context.set_code(STATUSES[outcome])
             context.set_details(refusal.detail)
-            with contextlib.suppress(Exception):
-                await asyncio.wait_for(send(session.refusal(error)), _FAREWELL_SECONDS)
+            await dialogue.farewell(session.refusal(error))
         finally:
+            dialogue.close()
             self.metrics.conversations.labels(outcome).inc()
-            log(
-                logging.DEBUG,
-                "ended",
-                client=client,
-                outcome=outcome,
-                seconds=round(time.monotonic() - start, 4),
-            )
-
-    async def _follow(self, stream: Stream, receive: Receive, send: Send) -> str:
-        """Carry one conversation to its end, and name that end."""
-        session, start = stream.session, time.monotonic()
-        running: Future[list[bytes]] | None = None
-        self.streams.admit(stream)
-        try:
-            while True:
-                computing = session.state in ("keyed", "challenged")
-                patience = self.limits.reply_timeout if computing else self.limits.idle_timeout
-                message = await self._wait(stream, receive(), patience)
-                if message is None:
-                    raise ProtocolError("client", f"the stream ended in the state {session.state!r}")
-                self.metrics.bytes.labels("received").inc(len(message))
-                try:
-                    work = session.accept(message)
-                except RefusedError as error:
-                    if error.reason == "busy":
-                        self.streams.shed(lambda other: other.session.state != "open")  # It holds keys.
-                    raise
-                if work is None:
-                    continue
-                if work.body == "hello":
-                    await self._send(stream, send, work.run())
-                    return "greeted"
-                running = self._workers.submit(work)
-                answers = await asyncio.wrap_future(running)
-                if session.state == "keyed":
-                    self.metrics.uploads.inc()
-                elif session.state == "open":
-                    self._record(session, time.monotonic() - start)
-                await self._send(stream, send, answers)
-                if session.state == "open":
-                    return "answered"
-        finally:
-            self.streams.leave(stream)
-            session.watch.abandon()
-            if running is None:
-                session.close()
-            else:
-                # The keys stay pinned for as long as a worker reads them.
-                running.cancel()
-                running.add_done_callback(lambda _: session.close())
-
-    async def _wait(self, stream: Stream, step: Awaitable[bytes | None], seconds: float) -> bytes | None:
-        try:
-            return await stream.wait(step, seconds)
-        except RefusedError:
-            raise
-        except Exception as error:
-            # Each host has errors of its own for a stream that broke.
-            raise _GoneError from error
-
-    async def _send(self, stream: Stream, send: Send, messages: list[bytes]) -> None:
-        for message in messages:
-            self.metrics.bytes.labels("sent").inc(len(message))
-            await self._wait(stream, send(message), self.limits.idle_timeout)
-        messages.clear()
-
-    def _record(self, session: Session, seconds: float) -> None:
-        self.metrics.queries.inc()
-        self.metrics.query_seconds.observe(seconds)
-        for stage, spent in session.watch.seconds.items():
-            self.metrics.stage_seconds.labels(stage).inc(spent)
+            seconds = round(time.monotonic() - start, 4)
+            log(logging.DEBUG, "ended", client=client, outcome=outcome, seconds=seconds)

@@ -1,6 +1,7 @@
 """Open streams and the time that each keeps the server waiting. All of it runs on one event loop.
 
-When room runs out, a stream whose client has stalled gives way to the newcomer.
+When room runs out, a stream whose client has stalled gives way to the newcomer. A batch never does: its
+client is slow for a good reason, and minutes of work would be lost. So batches get only half the streams.
 """
 
 import asyncio
@@ -10,7 +11,7 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from silentwood.parties.errors import RefusedError
-from silentwood.parties.server.party import Session
+from silentwood.parties.server.session import Session
 
 T = TypeVar("T")
 
@@ -19,6 +20,7 @@ class Stream:
     def __init__(self, client: str, session: Session) -> None:
         self.client = client
         self.session = session
+        self.batch = False
         self.waiting_since: float | None = None
         self._timeout: asyncio.Timeout | None = None
         self._shed = False
@@ -53,12 +55,16 @@ class Streams:
 
     def __init__(self, limit: int, grace: float) -> None:
         self.limit = limit
-        self._grace = grace
+        self.grace = grace
         self._draining = False
         self._open: set[Stream] = set()
 
     def __len__(self) -> int:
         return len(self._open)
+
+    @property
+    def batches(self) -> int:
+        return sum(stream.batch for stream in tuple(self._open))
 
     def admit(self, stream: Stream) -> None:
         if self._draining:
@@ -70,6 +76,12 @@ class Streams:
         if len(self._open) >= self.limit and not self.shed():
             raise RefusedError("busy", f"it already has {self.limit} streams open")
         self._open.add(stream)
+
+    def admit_batch(self, stream: Stream) -> None:
+        """An open stream turns out to be a batch."""
+        if self.batches >= max(1, self.limit // 2):
+            raise RefusedError("busy", "its queue of batches is full")
+        stream.batch = True
 
     def leave(self, stream: Stream) -> None:
         self._open.discard(stream)
@@ -89,7 +101,8 @@ class Streams:
             stream: (counts[stream.client], now - stream.waiting_since)
             for stream in self._open
             if stream.waiting_since is not None
-            and now - stream.waiting_since >= self._grace
+            and now - stream.waiting_since >= self.grace
+            and not stream.batch
             and eligible(stream)
         }
         if stalled:

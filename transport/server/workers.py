@@ -1,6 +1,7 @@
 """The threads that compute, behind a bounded queue.
 
 A second round has threads of its own, so a query that has begun neither waits behind new ones nor is refused.
+So have batches and planning, so neither takes a worker from single rows.
 """
 
 import logging
@@ -9,11 +10,10 @@ import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from silentwood.circuits.watch import AbandonedError
 from silentwood.parties.errors import RefusedError
-from silentwood.parties.server.party import Work
+from silentwood.parties.server.session import Work
 from silentwood.transport.logs import log
-from silentwood.transport.server.limits import Limits
+from silentwood.transport.server.limits import MAX_STREAMS, Limits
 from silentwood.transport.server.metrics import Metrics
 
 _PADDING_SHARE = {"query": 1.0, "reply": 0.1}
@@ -26,9 +26,15 @@ class Workers:
         self._places = threading.Semaphore(limits.workers + limits.queue)
         self._first = ThreadPoolExecutor(limits.workers, "silentwood-first")
         self._second = ThreadPoolExecutor(limits.workers, "silentwood-second")
+        # Each batch waits for its turn on a thread. The number of streams bounds them.
+        streams = limits.max_streams or MAX_STREAMS
+        self.batches = ThreadPoolExecutor(streams, "silentwood-batch")
+        self._planners = threading.Semaphore(streams)
         self._closed = threading.Event()
 
-    def submit(self, work: Work) -> Future[list[bytes]]:
+    def submit(self, work: Work, batch: bool) -> Future[list[bytes]]:
+        if batch:
+            return self.batches.submit(work.run)
         if work.body == "reply":
             return self._second.submit(self._run, work)
         if not self._places.acquire(blocking=False):
@@ -38,11 +44,33 @@ class Workers:
         future.add_done_callback(self._leave)
         return future
 
+    def wait_for(self, work: Work) -> Future[object]:
+        """Planning cannot be stopped, so its threads are daemons, which do not hold up the process's end."""
+        assert work.wait is not None
+        if work.body != "plan":
+            return self.batches.submit(work.wait)
+        if not self._planners.acquire(blocking=False):
+            raise RefusedError("busy", "it is still planning")
+        future, wait = Future[object](), work.wait
+        future.set_running_or_notify_cancel()
+
+        def plan() -> None:
+            try:
+                future.set_result(wait())
+            except Exception as error:
+                future.set_exception(error)
+            finally:
+                self._planners.release()
+
+        threading.Thread(target=plan, name="silentwood-plan", daemon=True).start()
+        return future
+
     def close(self) -> None:
         """Drop what is queued, and wait for what runs."""
         self._closed.set()
         self._first.shutdown(cancel_futures=True)
         self._second.shutdown(cancel_futures=True)
+        self.batches.shutdown(cancel_futures=True)
 
     def _leave(self, _: object) -> None:
         self._metrics.pending.dec()
@@ -50,12 +78,8 @@ class Workers:
 
     def _run(self, work: Work) -> list[bytes]:
         start = time.monotonic()
-        try:
-            messages = work.run()
-        except AbandonedError:
-            # Or a client could cancel its query to learn, from the queue, how far it had come.
-            self._pad(work.body, time.monotonic() - start)
-            raise
+        messages = work.run()
+        # A cancelled query too, or its client could learn from the queue how far it had come.
         self._pad(work.body, time.monotonic() - start)
         return messages
 

@@ -1,0 +1,180 @@
+"""The conversations that score a row or a batch.
+
+Whatever the client decrypts, it does the same: every check is made on a message's envelope and size before
+anything is decrypted, and decrypted values go only to `Layout.convert` and `Layout.decode`, which never fail.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from silentwood.circuits.watch import Watch
+from silentwood.errors import MalformedError
+from silentwood.forest.order_keys import OrderKeys
+from silentwood.parties import framing
+from silentwood.parties.client.conversation import Conversation, Unanswered
+from silentwood.parties.client.key_store import ClientKeys
+from silentwood.parties.errors import ProtocolError, RefusedError
+from silentwood.parties.terms import Terms, read_mark
+from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
+
+Scores = NDArray[np.float64]
+Stage = Literal["keys", "sending", "waiting", "replying", "done"]
+
+_STAGES: dict[str, Stage] = {"keys": "keys", "query": "sending", "reply": "replying"}
+
+
+class Progress(NamedTuple):
+    """`done` of the stage's `total` bytes have been given out to be sent. Both are 0 where none are."""
+
+    stage: Stage
+    done: int = 0
+    total: int = 0
+
+
+class Query(Conversation):
+    """[EvaluationKeys -> KeysAccepted ->] Query -> [Challenge -> Reply ->] Result.
+
+    Then `scores` and `mark` are set. `route` is what a balancer should choose a replica by, if anything.
+    `offered` says that the server greeted with offers, and so knows of marks and of cancelling.
+    """
+
+    scores: Scores
+
+    def __init__(
+        self,
+        terms: Terms,
+        keys: ClientKeys,
+        rows: OrderKeys,
+        upload: bool,
+        unanswered: Unanswered,
+        offered: bool,
+    ) -> None:
+        super().__init__(unanswered, offered)
+        self.watch = Watch()
+        self.mark = ""
+        self.route = "" if terms.batch else keys.digest.hex()
+        self._rows = rows
+        self._upload = upload
+        self._offered = offered
+        self._terms = terms
+        self._keys = keys
+        self._accepted = keys.accepted
+        self._payload: framing.Payload | None = None
+
+    def start(self) -> Iterable[bytes]:
+        if not self._upload:
+            return self._query()
+        keys = [keyring.evaluation_keys for keyring in self._keys.keyrings]
+        return self._write("keys", keys, "accepted", manifest_digest=self._terms.digest)
+
+    def refused(self, error: ProtocolError | RefusedError) -> ProtocolError | RefusedError:
+        if isinstance(error, RefusedError) and error.reason == "unknown_keys":
+            if self._upload:
+                return ProtocolError("server", "it lost the keys within the conversation that brought them")
+            self._keys.note_unknown(self._accepted)
+            self._keys.scattered |= self._terms.batch
+        return error
+
+    def _write(self, body: str, items: Iterable[bytes], expected: str, **fields: object) -> Iterator[bytes]:
+        size = sum(self._terms.sizes[body])
+        flight = self._send(expected)
+        return framing.write_payload(ClientMessage, flight, self._theirs, body, items, size, **fields)
+
+    def _made(self, stage: str, ciphertexts: Iterator[bytes]) -> Iterable[bytes]:
+        """A flight's ciphertexts, which take their time as they are drawn."""
+        with self._keys.lock, self.watch.stage(stage):
+            return list(ciphertexts)
+
+    def _encrypt(self) -> Iterator[bytes]:
+        layout = self._terms.layout
+        yield from self._keys.keyrings[0].encrypt_each(layout.encode(self._rows), layout.queries)
+
+    def _convert(self, challenges: Sequence[bytes]) -> Iterator[bytes]:
+        layout, first, last = self._terms.layout, self._keys.keyrings[0], self._keys.keyrings[-1]
+        for challenge in challenges:
+            values = layout.convert(first.decrypt(challenge))
+            yield from map(last.encrypt, values.reshape(layout.replies // layout.challenges, -1))
+
+    def _decrypt(self, results: Sequence[bytes]) -> Scores:
+        return self._terms.layout.decode([self._keys.keyrings[-1].decrypt_scalar(item) for item in results])
+
+    def _query(self) -> Iterable[bytes]:
+        return self._write(
+            "query",
+            self._made("encrypt", self._encrypt()),
+            "challenge" if self._terms.layout.challenges else "result",
+            manifest_digest=self._terms.digest,
+            key_digest=self._keys.digest,
+            marked=self._offered,
+        )
+
+    def _advance(self, body: str, message: ServerMessage) -> Iterable[bytes]:
+        if body == "accepted":
+            if message.accepted.key_digest != self._keys.digest:
+                raise MalformedError("it accepted other keys than were sent")
+            self._keys.note_accepted()
+            return self._query()
+        if body == "result":
+            self.mark = read_mark(message.result.mark)
+        if self._payload is None:
+            self._payload = framing.Payload(message.flight, self._terms.sizes[body])
+        if not self._payload.add(message.flight, getattr(message, body).chunk):
+            return ()
+        items, self._payload = self._payload.items, None
+        if body == "challenge":
+            return self._write("reply", self._made("convert", self._convert(items)), "result")
+        with self._keys.lock, self.watch.stage("decrypt"):
+            self.scores = self._decrypt(items)
+        return self._end()
+
+
+class Batch(Query):
+    """Its flights encrypt as they are drawn from, and stop once the conversation has failed or is cancelled.
+
+    `report` hears of each message that is sent, and of each heartbeat while the server has the turn.
+    """
+
+    report: Callable[[Progress], None] | None = None
+    _progress = Progress("keys")
+
+    def receive(self, message: bytes) -> Iterable[bytes]:
+        flight = super().receive(message)
+        if self.done:
+            self._tell(Progress("done"))
+        elif self._progress.stage == "waiting":
+            self._tell(self._progress)
+        return flight
+
+    def _tell(self, progress: Progress) -> None:
+        self._progress = progress
+        if self.report is not None:
+            self.report(progress)
+
+    def _write(self, body: str, items: Iterable[bytes], expected: str, **fields: object) -> Iterator[bytes]:
+        return self._reported(body, super()._write(body, items, expected, **fields))
+
+    def _reported(self, body: str, messages: Iterator[bytes]) -> Iterator[bytes]:
+        total = sum(self._terms.sizes[body])
+        for count, message in enumerate(messages, 1):
+            if self._cancelled or self._failed:
+                return
+            done = min(total, count * framing.CHUNK_BYTES)
+            self._tell(Progress(_STAGES[body], done, total))
+            if done == total and body == "query":
+                self._tell(Progress("waiting"))
+            yield message
+
+    def _made(self, stage: str, ciphertexts: Iterator[bytes]) -> Iterator[bytes]:
+        while True:
+            with self._keys.lock, self.watch.stage(stage):
+                ciphertext = next(ciphertexts, None)
+            if ciphertext is None:
+                return
+            yield ciphertext
+
+    def _decrypt(self, results: Sequence[bytes]) -> Scores:
+        scores = self._terms.layout.decode([self._keys.keyrings[-1].decrypt(item) for item in results])
+        return scores[: len(self._rows)]

@@ -1,0 +1,212 @@
+"""The server's side of one conversation about a row or a batch, and all that it holds meanwhile.
+
+It checks every size and digest before it keeps a byte. A query's secret state lives here alone, beside the
+offer that it began with, so both rounds meet the same model whatever is reloaded.
+"""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from fractions import Fraction
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+from silentwood.circuits.circuit import Program
+from silentwood.circuits.watch import AbandonedError, Watch
+from silentwood.errors import BackendError, InputError, MalformedError, ModelError
+from silentwood.fhe.interfaces import Backend
+from silentwood.parties import framing
+from silentwood.parties.errors import RefusedError
+from silentwood.parties.server.batches import Batches, Spool
+from silentwood.parties.server.budget import Budget
+from silentwood.parties.server.key_cache import Entry, KeyCache
+from silentwood.parties.server.offers import Offer
+from silentwood.parties.terms import key_digest
+from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
+
+State = Literal["open", "keys", "keyed", "query", "challenged", "reply", "working", "closed"]
+
+
+class Commons(NamedTuple):
+    """What all the conversations of a server share."""
+
+    backend: Backend
+    keys: KeyCache
+    budget: Budget | None
+    batches: Batches
+
+
+class Exchange:
+    """Any thread may `end` it. What it holds is let go as soon as no thread is `working` on it."""
+
+    def __init__(self, commons: Commons, offer: Offer, mark: bytes, client: str, first: int) -> None:
+        self.state: State = "open"
+        self.watch = Watch()
+        self.offer = offer
+        self.first = self.theirs = first
+        self.ours = 0
+        self.ended = threading.Event()
+        self._commons = commons
+        self._mark = mark
+        self._client = client
+        self._held = ExitStack()
+        self._workers = 0
+        self._lock = threading.Lock()
+        self._entry: Entry | None = None
+        self._spool: Spool | None = None
+        self._payload: framing.Payload | None = None
+        self._secret: Any = None
+
+    def end(self) -> None:
+        self.ended.set()
+        self.watch.abandon()
+        self._let_go(0)
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        with self._lock:
+            if self.ended.is_set():
+                raise AbandonedError("the conversation has ended")
+            self._workers += 1
+        try:
+            yield
+        finally:
+            self._let_go(1)
+
+    def check(self, message: ClientMessage) -> None:
+        """Refuse a conversation at its first chunk, before anything is planned or waited for."""
+        if self._commons.budget is not None:
+            self._commons.budget.check(self._client, self.offer.terms.layout.rows)
+        if message.HasField("query"):
+            self._commons.keys.release(self._borrow(message.query.key_digest))
+
+    @property
+    def needs_room(self) -> bool:
+        return self.offer.terms.batch and self._spool is None
+
+    def prepare(self) -> None:
+        with self._or_rows():
+            self.offer.prepare(self._commons.backend)
+
+    def find_room(self, wait: bool) -> None:
+        """For a batch: disk for the upload and for what its computation spills."""
+        offer, keys, batches = self.offer, self._commons.keys, self._commons.batches
+        with self._or_rows():
+            offer.check_keys_fit(keys.capacity)
+            share = batches.share(offer.spool_bytes + offer.spill_bytes, offer.upload_bytes, keys.capacity)
+            batches.room.take(share, self.ended if wait else None)
+            self._held.callback(batches.room.give_back, share)
+            self._spool = Spool(offer.spool_bytes)
+            self._held.callback(self._spool.close)
+
+    def take(self, body: Any, message: ClientMessage) -> Callable[[], list[bytes]] | None:
+        """Keep a chunk. The last of a flight gives the work that answers it."""
+        content, spool = getattr(message, body), None if body == "keys" else self._spool
+        self.theirs = message.flight
+        if self.state == "open" and body == "keys":
+            self._entry = self._commons.keys.reserve(self._client, self.offer.upload_bytes)
+        elif self.state == "open":
+            self._entry = self._borrow(content.key_digest)
+        if self._payload is None:
+            keep = None if spool is None else spool.append
+            self._payload = framing.Payload(message.flight, self.offer.terms.sizes[body], keep)
+            self.state = body
+        if body == "query":
+            if self._name(content.key_digest) != self._keys.digest:
+                raise MalformedError("the query names other keys than its conversation began with")
+            self._mark = self._mark if content.marked else b""
+        with self._or_rows():
+            if not self._payload.add(message.flight, content.chunk):
+                return None
+        step = {"keys": self._load, "query": self._begin, "reply": self._finish}[body]
+        items, self._payload, self.state = self._payload.items if spool is None else spool, None, "working"
+        return partial(self._work, step, items)
+
+    @property
+    def _keys(self) -> Entry:
+        assert self._entry is not None
+        return self._entry
+
+    @property
+    def _program(self) -> Program:
+        assert self.offer.program is not None
+        return self.offer.program
+
+    def _let_go(self, leaving: int) -> None:
+        with self._lock:
+            self._workers -= leaving
+            if self._workers or not self.ended.is_set():
+                return
+            if self._entry is not None:
+                self._commons.keys.release(self._entry)
+            self._entry = self._payload = self._secret = None
+            self._held.close()
+
+    @contextmanager
+    def _or_rows(self) -> Iterator[None]:
+        """What a batch lacks, single rows do not. The cause may describe the model, so it is not quoted."""
+        try:
+            yield
+        except (OSError, MemoryError, BackendError, ModelError, InputError) as error:
+            if not self.offer.terms.batch:
+                raise
+            detail = "it cannot compute this batch; its log says why"
+            if isinstance(error, OSError):
+                detail = f"its disk cannot hold this batch ({error.strerror})"
+            raise RefusedError("no_bulk", detail) from error
+
+    def _name(self, digest: bytes) -> bytes:
+        """Keys are found only by an offer whose plans they were loaded for."""
+        return self.offer.plans_digest + digest
+
+    def _borrow(self, digest: bytes) -> Entry:
+        entry = self._commons.keys.borrow(self._client, self._name(digest))
+        if entry is None:
+            raise RefusedError("unknown_keys", "it does not hold these evaluation keys; send them again")
+        return entry
+
+    def _work(
+        self, step: Callable[[Sequence[bytes]], list[bytes]], items: list[bytes] | Spool
+    ) -> list[bytes]:
+        self.ours = framing.new_flight()
+        with self._or_rows():
+            messages = step(items)
+        items.clear()
+        return messages
+
+    def _write(self, body: str, items: Sequence[bytes], **fields: bytes) -> list[bytes]:
+        return list(framing.write_payload(ServerMessage, self.ours, self.theirs, body, items, None, **fields))
+
+    def _load(self, items: Sequence[bytes]) -> list[bytes]:
+        program = self._program
+        with self.watch.stage("load keys"):
+            digest = key_digest(program.layout.key_plans, items)
+            rounds = zip(program.evaluators, program.layout.key_plans, items, strict=True)
+            keys = tuple(evaluator.load_keys(plan, data) for evaluator, plan, data in rounds)
+        self._entry = self._commons.keys.fill(self._keys, self._name(digest), keys, self.offer.key_bytes)
+        self.state = "keyed"
+        return [framing.write(ServerMessage, self.ours, self.theirs, "accepted", {"key_digest": digest})]
+
+    def _begin(self, query: Sequence[bytes]) -> list[bytes]:
+        terms, budget, turn = self.offer.terms, self._commons.budget, self._commons.batches.turn
+        with ExitStack() as stack:
+            if terms.batch:
+                turn.take(Fraction(1), self.ended)
+                stack.callback(turn.give_back, Fraction(1))
+            receipt = budget and budget.spend(self._client, terms.layout.rows)
+            try:
+                with self._or_rows():
+                    challenges, self._secret = self._program.begin(self._keys.keys, query, self.watch)
+            except RefusedError:
+                if budget and receipt:
+                    budget.refund(self._client, receipt)
+                raise
+        if not terms.layout.challenges:
+            return self._finish([])
+        self.state = "challenged"
+        return self._write("challenge", challenges)
+
+    def _finish(self, reply: Sequence[bytes]) -> list[bytes]:
+        results = self._program.finish(self._keys.keys, self._secret, reply, self.watch)
+        self.state = "open"
+        return self._write("result", results, mark=self._mark)

@@ -1,0 +1,191 @@
+"""The ways in which a model can be asked. An offer is a manifest, with a program made when it is first used.
+
+A greeting shows the offers of one width. The manifest of single rows counts their blocks, so it takes a plan:
+the 32-bit offers of a 64-bit model therefore exist only once somebody has asked for them.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+from silentwood.circuits import registry
+from silentwood.circuits.circuit import Plan, Program
+from silentwood.errors import InputError, MalformedError, ModelError
+from silentwood.fhe.interfaces import Backend
+from silentwood.forest.model import Forest
+from silentwood.parties import framing
+from silentwood.parties.server.mark import mark_of
+from silentwood.parties.terms import (
+    Terms,
+    key_digest,
+    offered_manifest,
+    offers_digest,
+    read_terms,
+    write_manifest,
+    write_offer,
+)
+from silentwood.protos import silentwood_pb2 as wire
+
+BULK_MEMORY_BYTES = 2 << 30
+BULK_DISK_BYTES = 16 << 30
+
+
+def _mib(size: int) -> str:
+    return f"{(size + (1 << 20) - 1) >> 20} MiB"
+
+
+@dataclass(frozen=True)
+class Offering:
+    """The owner's options that shape the offers. `no_bulk` is a reason to make none for batches."""
+
+    circuit: str = "packed"
+    revision: str = ""
+    no_bulk: str = ""
+    bulk_memory_bytes: int = BULK_MEMORY_BYTES
+    bulk_disk_bytes: int = BULK_DISK_BYTES
+    budget: int | None = None
+    mark: bool = True
+
+    def __post_init__(self) -> None:
+        if min(self.bulk_memory_bytes, self.bulk_disk_bytes) < 1:
+            raise InputError(
+                "bulk's memory and disk must be positive numbers of bytes; --no-bulk turns it off"
+            )
+
+
+class Offer:
+    """After `prepare` it has a `program`, whose keys take `key_bytes`, and `upload_bytes` as they arrive."""
+
+    def __init__(self, terms: Terms, compile_plan: Callable[[], Plan]) -> None:
+        self.terms = terms
+        self.plans_digest = key_digest(terms.layout.key_plans)
+        self.spool_bytes = max(sum(terms.sizes["query"]), sum(terms.sizes["reply"]))
+        self.program: Program | None = None
+        self.key_bytes = self.upload_bytes = self.spill_bytes = 0
+        self._compile = compile_plan
+        self._plan: Plan | str | None = None
+        self._lock = threading.RLock()
+
+    def plan(self) -> Plan:
+        """Raises `ModelError`, at once after the first time."""
+        with self._lock:
+            if self._plan is None:
+                try:
+                    self._plan = self._compile()
+                except ModelError as error:
+                    self._plan = str(error)
+            if isinstance(self._plan, str):
+                raise ModelError(self._plan)
+            return self._plan
+
+    def prepare(self, backend: Backend) -> None:
+        with self._lock:
+            if self.program is None:
+                program = self.plan().bind(backend)
+                rounds = zip(program.evaluators, program.layout.key_plans, strict=True)
+                self.key_bytes = sum(evaluator.key_memory(plan) for evaluator, plan in rounds)
+                self.upload_bytes = self.key_bytes + sum(self.terms.sizes["keys"])
+                self.spill_bytes = self.plan().figures()["disk_bytes"] if self.terms.batch else 0
+                self.program = program
+
+    def check_keys_fit(self, capacity: int) -> None:
+        if self.upload_bytes > capacity:
+            raise InputError(
+                f"the key cache is too small for one client: it needs {self.upload_bytes} bytes "
+                f"({_mib(self.upload_bytes)})"
+            )
+
+
+def _accepted(message: wire.Manifest) -> Terms:
+    """The terms, provided that a client would accept them."""
+    try:
+        if message.ByteSize() > framing.MANIFEST_BYTES:
+            raise MalformedError(f"its names and labels take over {framing.MANIFEST_BYTES} bytes")
+        return read_terms(message)
+    except MalformedError as error:
+        raise ModelError(f"no client would accept this model's manifest: {error}") from None
+
+
+def _bulk_offer(forest: Forest, first: wire.Manifest, offering: Offering) -> Offer:
+    """Plans nothing. Raises `ModelError` to say why there is none."""
+    if offering.no_bulk:
+        raise ModelError(offering.no_bulk)
+    if offering.circuit != "packed":
+        raise ModelError(f"it goes with the circuit packed, not {offering.circuit}")
+    terms = _accepted(offered_manifest(first, write_offer(registry.describe_bulk(forest))))
+    memory, disk = offering.bulk_memory_bytes, offering.bulk_disk_bytes
+    spare = disk - sum(terms.sizes["query"])
+    offer = Offer(terms, partial(registry.compile_bulk, forest, memory, spare))
+    answers = sum(terms.sizes["challenge"]) + sum(terms.sizes["result"])
+    if offering.budget is not None and offering.budget < terms.layout.rows:
+        raise ModelError(f"a batch counts as {terms.layout.rows} queries, which is more than --budget")
+    if offer.spool_bytes > disk:
+        raise ModelError(
+            f"a batch takes {_mib(offer.spool_bytes)} of disk, which is more than --bulk-disk-mib"
+        )
+    if answers > memory:
+        raise ModelError(f"a batch's answers take {_mib(answers)}, which is more than --bulk-memory-mib")
+    return offer
+
+
+class Offers:
+    """A forest's offers at its own width: `row`, which is planned here, and `bulk` or else `no_bulk`."""
+
+    def __init__(self, forest: Forest, offering: Offering) -> None:
+        plan = registry.compile_plan(forest, offering.circuit)
+        self.row = Offer(_accepted(write_manifest(plan.layout.manifest, offering.revision)), lambda: plan)
+        self.bulk: Offer | None = None
+        self.no_bulk = ""
+        try:
+            self.bulk = _bulk_offer(forest, self.row.terms.message, offering)
+        except ModelError as error:
+            self.no_bulk = str(error)
+
+    def __iter__(self) -> Iterator[Offer]:
+        return filter(None, (self.row, self.bulk))
+
+    @property
+    def digest(self) -> str:
+        return offers_digest([offer.terms.digest for offer in self])
+
+
+class Edition:
+    """One model as it is served, until a reload. `widest` is what a client takes unless it asks for less."""
+
+    def __init__(self, forest: Forest, offering: Offering) -> None:
+        wide = forest.wide if offering.circuit == "packed" else None
+        self.forest = forest
+        self.offering = offering
+        self.widest = Offers(wide or forest, offering)
+        self.narrow = None if wide else self.widest
+        self.mark = mark_of(forest) if offering.mark else b""
+        self._lock = threading.Lock()
+
+    def __iter__(self) -> Iterator[Offer]:
+        """The offers that exist so far."""
+        yield from self.widest
+        if self.narrow is not None and self.narrow is not self.widest:
+            yield from self.narrow
+
+    def plan_narrow(self) -> Offers:
+        with self._lock:
+            if self.narrow is None:
+                self.narrow = Offers(self.forest, self.offering)
+            return self.narrow
+
+    def withdraw_bulk(self, offering: Offering) -> None:
+        """For the reason that `offering` gives, which holds from now on."""
+        with self._lock:
+            self.offering = offering
+            for offers in filter(None, (self.widest, self.narrow)):
+                offers.bulk, offers.no_bulk = None, offering.no_bulk
+
+    def greeting(self, offers: Offers) -> wire.Offers:
+        first, *others = (offer.terms for offer in offers)
+        return wire.Offers(
+            manifest=first.message,
+            others=[write_offer(terms.layout.manifest) for terms in others],
+            budgeted=self.offering.budget is not None,
+            mark=self.mark,
+        )
