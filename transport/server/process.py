@@ -53,12 +53,14 @@ def server_process(
     prefix: Sequence[str] = (),
     environment: Mapping[str, str] | None = None,
     timeout: float = 600,
+    python: str | os.PathLike[str] = sys.executable,
 ) -> Iterator[ServerProcess]:
     """Serve a model file with these further `arguments`, and wait up to `timeout` seconds until it listens.
 
     `prefix` is a command that execs the server, such as `nsenter ...`. `environment` adds to our own.
+    `python` may hold another release, so the child runs this module by its file.
     """
-    serve = [sys.executable, "-P", "-m", __name__, "serve", os.fspath(model), "--listen", listen, *arguments]
+    serve = [os.fspath(python), "-P", __file__, "serve", os.fspath(model), "--listen", listen, *arguments]
     with tempfile.TemporaryDirectory(prefix="silentwood-") as folder, ThreadPoolExecutor(1) as reader:
         # A file, since a pipe that nobody reads would fill and stall the server.
         log_file = Path(folder, "serve.log")
