@@ -27,13 +27,13 @@ def _is_text(source: Pem) -> bool:
 
 
 def _read(source: Pem, what: str) -> bytes:
-    if _is_text(source):
-        return str(source).encode()
+    """Without the byte order mark of an editor or the indentation of YAML, which gRPC cannot read."""
     try:
-        return Path(source).read_bytes()
+        data = str(source).encode(errors="replace") if _is_text(source) else Path(source).read_bytes()
     except OSError as error:
         # The name is left out: a key that is not quite PEM would be taken for one.
         raise InputError(f"cannot read the {what}: {error.strerror}; give a PEM file or PEM text") from None
+    return re.sub(rb"(?m)^(?:\xef\xbb\xbf|[ \t])+", b"", data)
 
 
 def _certificates(source: Pem, what: str) -> bytes:
@@ -45,7 +45,17 @@ def _certificates(source: Pem, what: str) -> bytes:
     return data
 
 
-def _identity(cert: Pem | None, key: Pem | None) -> tuple[bytes, bytes] | None:
+def _authorities(source: Pem | None, what: str) -> bytes | None:
+    if source is None:
+        return None
+    from silentwood.transport.certificates import check_authorities
+
+    bundle = _certificates(source, what)
+    check_authorities(bundle, what)
+    return bundle
+
+
+def _identity(cert: Pem | None, key: Pem | None, side: str) -> tuple[bytes, bytes] | None:
     """The private key and its certificate chain."""
     if cert is None and key is None:
         return None
@@ -54,36 +64,41 @@ def _identity(cert: Pem | None, key: Pem | None) -> tuple[bytes, bytes] | None:
     chain, secret = _certificates(cert, "TLS certificate"), _read(key, "TLS key")
     if b"PRIVATE KEY-----" not in secret or b"ENCRYPTED" in secret:
         raise InputError("the TLS key is not an unencrypted private key in PEM form")
-    if not _is_text(cert) and not _is_text(key) and Path(cert).is_file() and Path(key).is_file():
-        try:
-            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(cert, key)
-        except ssl.SSLError:
-            raise InputError("the TLS key does not belong to the certificate") from None
+    from silentwood.transport.certificates import check_identity
+
+    check_identity(chain, secret, side)
     return secret, chain
 
 
 def server_credentials(
     cert: Pem | None, key: Pem | None, client_ca: Pem | None
 ) -> grpc.ServerCredentials | None:
-    """None without TLS. With `client_ca`, every client must show a certificate that it signed."""
-    identity = _identity(cert, key)
+    first = server_certificates(cert, key, client_ca)
+    if first is None:
+        return None
+    return grpc.dynamic_ssl_server_credentials(first, lambda: first, client_ca is not None)
+
+
+def server_certificates(
+    cert: Pem | None, key: Pem | None, client_ca: Pem | None
+) -> grpc.ServerCertificateConfiguration | None:
+    """None without TLS. `client_ca` signs the certificates of clients."""
+    identity = _identity(cert, key, "server")
     if identity is None:
         if client_ca is not None:
             raise InputError("mutual TLS needs the server's own certificate and key as well")
         return None
-    roots = None if client_ca is None else _certificates(client_ca, "client CA")
-    return grpc.ssl_server_credentials([identity], roots, require_client_auth=roots is not None)
+    return grpc.ssl_server_certificate_configuration([identity], _authorities(client_ca, "client CA"))
 
 
 def channel_credentials(
     tls: bool, ca: Pem | None, cert: Pem | None, key: Pem | None
 ) -> grpc.ChannelCredentials | None:
     """None without TLS. Without `ca`, the server's certificate must come from a public authority."""
-    identity = _identity(cert, key)
+    identity = _identity(cert, key, "client")
     if not tls and ca is None and identity is None:
         return None
-    roots = None if ca is None else _certificates(ca, "TLS CA")
-    return grpc.ssl_channel_credentials(roots, *(identity or (None, None)))
+    return grpc.ssl_channel_credentials(_authorities(ca, "TLS CA"), *(identity or (None, None)))
 
 
 def check_token(token: str) -> str:
