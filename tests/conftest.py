@@ -16,6 +16,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--every-row", action="store_true", help="check all the benchmarks' test rows, not 200 of each"
     )
+    parser.addoption("--release", type=Path, help="a folder with a release's source/ and installed/")
 
 
 def real_files(request, name):

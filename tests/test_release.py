@@ -1,0 +1,178 @@
+"""What was released works with today's code. `make check-release` installs the release and runs these."""
+
+import csv
+import io
+import json
+import os
+import re
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+# The pages of the release that hold Python examples.
+PAGES = ["README.md"] + [
+    f"docs/{name}.md" for name in ("clustering", "embedding", "inputs", "models", "python-api", "simulation")
+]
+TOKEN = "a-token-of-both-releases"
+ROWS = 3
+
+SURFACE = """
+import inspect, json, sys, typer.main
+import silentwood as s
+from silentwood import cli, parties, simulations
+from silentwood.transport import servicer
+
+def flags(command, name):
+    found = [f"{name} {flag}" for each in command.params for flag in each.opts + each.secondary_opts]
+    below = getattr(command, "commands", {}).items()
+    return found + [flag for sub, each in below for flag in flags(each, f"{name} {sub}")]
+
+surface = {flag: [] for flag in flags(typer.main.get_command(cli._application("")), "silentwood")}
+surface |= {name: [] for name in s.__all__}
+calls = s.load, s.serve, s.connect, s.connect_async, s.cluster, simulations.simulate
+for call in (*calls, parties.Client, parties.Server, servicer.Servicer):
+    given = [p for p in inspect.signature(call).parameters.values() if p.kind != p.VAR_KEYWORD]
+    surface[call.__name__] = [p.name for p in given if p.kind != p.KEYWORD_ONLY]
+    surface |= {f"{call.__name__}({p.name}=)": [] for p in given if not p.name.startswith("_")}
+json.dump(surface, sys.stdout)
+"""
+
+
+class Installation:
+    """Runs Python in a folder, with today's package or with the one that is installed in `ahead`."""
+
+    def __init__(self, folder, ahead=None):
+        self.folder = folder
+        self.environment = {**os.environ, "SILENTWOOD_TOKEN": TOKEN, "SILENTWOOD_TOKENS": f"ward {TOKEN}"}
+        if ahead:
+            self.environment["PYTHONPATH"] = str(ahead)
+
+    def python(self, *arguments):
+        command = [sys.executable, *map(str, arguments)]
+        done = subprocess.run(command, cwd=self.folder, env=self.environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    def predict(self, address, *arguments):
+        return self.python("-m", "silentwood", "predict", "--server", address, *arguments)
+
+    @contextmanager
+    def serve(self, *arguments):
+        command = [sys.executable, "-m", "silentwood", "serve", *arguments, "--listen", "127.0.0.1:0"]
+        with subprocess.Popen(
+            command, cwd=self.folder, env=self.environment, stdout=subprocess.PIPE, text=True
+        ) as server:
+            try:
+                line = server.stdout.readline()
+                assert line.startswith("listening on ")
+                yield line.split()[-1]
+            finally:
+                server.terminate()
+
+
+@pytest.fixture(scope="module")
+def release(request):
+    folder = request.config.getoption("--release")
+    if folder is None:
+        pytest.skip("needs --release=FOLDER: see `make check-release`")
+    return folder.resolve(strict=True)
+
+
+@pytest.fixture(scope="module")
+def versions(release, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release")
+    both = {"released": Installation(folder, release / "installed"), "today": Installation(folder)}
+    for name, installation in both.items():
+        source = installation.python("-c", "import silentwood.parties as p; print(p.__file__)")
+        assert Path(source).is_relative_to(release) == (name == "released")
+    return both
+
+
+@pytest.fixture(scope="module")
+def native(versions):
+    """Each model's own margins for rows.csv. The release's `train` makes one, with its class labels."""
+    import lightgbm
+    import xgboost
+
+    folder, random = versions["released"].folder, np.random.default_rng(0)
+    frame = pd.DataFrame({"age": random.normal(size=300).round(2), "dose": random.normal(size=300).round(2)})
+    frame["ward"] = pd.Categorical(random.choice(["east", "north", "west"], 300))
+    target = frame.age + frame.dose + (frame.ward == "north")
+    frame.loc[::5, "dose"] = np.nan
+    frame.assign(state=np.where(target > 0.3, "ill", "well")).to_csv(folder / "data.csv", index=False)
+    frame[:ROWS].to_csv(folder / "rows.csv", index=False)
+
+    train = ["train", "data.csv", "--label", "state", "--rounds", 3, "--depth", 3, "--output", "trained.json"]
+    versions["released"].python("-m", "silentwood", *train)
+    trained = xgboost.Booster(model_file=folder / "trained.json")
+    wide = lightgbm.LGBMRegressor(n_estimators=3, num_leaves=6, verbose=-1).fit(frame, target)
+    wide.booster_.save_model(folder / "lightgbm.txt")
+    return {
+        "trained.json": trained.inplace_predict(frame[:ROWS], predict_type="margin"),
+        "lightgbm.txt": wide.predict(frame[:ROWS]),
+    }
+
+
+@pytest.fixture(scope="module")
+def address(versions, native):
+    """The address of a version's server for a model, started when it is first wanted."""
+    running = {}
+
+    def find(version, *arguments):
+        if (version, arguments) not in running:
+            running[version, arguments] = servers.enter_context(versions[version].serve(*arguments))
+        return running[version, arguments]
+
+    with ExitStack() as servers:
+        yield find
+
+
+def column(output, index):
+    return [row[index] for row in csv.reader(io.StringIO(output))][1:]
+
+
+@pytest.mark.parametrize(("client", "server"), [("released", "today"), ("today", "released")])
+@pytest.mark.parametrize("model", ["trained.json", "lightgbm.txt"])
+def test_either_client_gets_the_native_margins_from_the_other_server(
+    versions, native, address, client, server, model
+):
+    output = versions[client].predict(address(server, model), "rows.csv", "--raw")
+    np.testing.assert_allclose(np.array(column(output, -1), float), native[model], atol=1e-5)
+
+
+@pytest.mark.parametrize("server", ["today", "released"])
+def test_a_released_key_file_is_used_as_it_is_and_the_output_is_the_same(versions, native, address, server):
+    folder, place = versions["today"].folder, address(server, "trained.json")
+    keys, stats = folder / f"{server}.keys", folder / "stats.jsonl"
+    before = versions["released"].predict(place, "rows.csv", "--keys", keys)
+    written = keys.read_bytes()
+    assert versions["today"].predict(place, "rows.csv", "--keys", keys, "--stats", stats) == before
+    assert column(before, 0) == ["well" if margin > 0 else "ill" for margin in native["trained.json"]]
+    assert [json.loads(line)["key_bytes"] for line in stats.read_text().splitlines()] == [0] * ROWS
+    assert keys.read_bytes() == written
+
+
+def test_every_released_flag_and_parameter_is_still_there(versions):
+    released, today = (json.loads(versions[name].python("-c", SURFACE)) for name in ("released", "today"))
+    assert "silentwood serve --pad-to" in released
+    assert not released.keys() - today.keys()
+    assert {name: today[name][: len(positional)] for name, positional in released.items()} == released
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_released_examples_run_on_todays_code(release, page, tmp_path):
+    text = (release / "source" / page).read_text("utf-8")
+    examples = re.findall(r"^```python\n(.*?)^```$", text, re.MULTILINE | re.DOTALL)
+    assert examples
+    (tmp_path / "examples.py").write_text("\n".join(examples), "utf-8")
+    Installation(tmp_path).python("examples.py")
+
+
+def test_the_released_pipe_example_runs_on_todays_code(release, tmp_path):
+    private, native = Installation(tmp_path).python(release / "source/examples/pipe.py").splitlines()
+    assert private.split(":")[1].strip() == native.split(":")[1].strip()
