@@ -4,8 +4,9 @@ Each name is imported when it is first used, so that a client never loads what o
 """
 
 import importlib
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from silentwood import installation
 from silentwood.errors import BackendError, InputError, ModelError, SilentWoodError
 
 if TYPE_CHECKING:
@@ -47,7 +48,15 @@ if not TYPE_CHECKING:  # A type checker would take any misspelt name for an attr
     def __getattr__(name: str) -> object:
         if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+        def find() -> Any:
+            return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+        if name not in ("cluster", "load", "serve") or installation.complete():
+            return find()
+        return installation.needing_more(f"silentwood.{name}")(
+            lambda *given, **named: find()(*given, **named)
+        )
 
 
 def __dir__() -> list[str]:
