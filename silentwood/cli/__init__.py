@@ -3,15 +3,19 @@
 import atexit
 import gc
 import importlib
+import io
 import os
+import signal
 import sys
+from contextlib import suppress
 from typing import Annotated
 
 import typer
 
-from silentwood.errors import SilentWoodError
+from silentwood.cli.failures import explain
+from silentwood.installation import advice
 
-COMMANDS = ("demo", "serve", "predict", "inspect", "train", "cluster", "simulate", "bench")
+COMMANDS = ("demo", "serve", "predict", "inspect", "train", "cluster", "simulate", "bench", "compile")
 
 
 def _show_version(wanted: bool) -> None:
@@ -34,7 +38,13 @@ def _application(wanted: str) -> typer.Typer:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_options)
     for name in [wanted] if wanted in COMMANDS else COMMANDS:
-        command = importlib.import_module(f"{__name__}.{name}").command
+        try:
+            command = importlib.import_module(f"{__name__}.{name}").command
+        except ModuleNotFoundError as error:
+            if name == wanted or not advice(error, name):
+                raise
+            app.command(name, help="Needs the complete installation.")(lambda: None)
+            continue
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name)
         else:
@@ -42,9 +52,23 @@ def _application(wanted: str) -> typer.Typer:
     return app
 
 
+def _survive_the_locale() -> None:
+    """In an ASCII locale, write what it lacks as escapes, and take arguments beyond it for UTF-8."""
+    garbled = sys.getfilesystemencoding() == "ascii" and not all(map(str.isascii, sys.argv))
+    if garbled and os.environ.get("PYTHONUTF8") != "1":
+        # Python settles how it reads arguments and file names as it starts.
+        os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], {**os.environ, "PYTHONUTF8": "1"})
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
 def main() -> None:
     """Run a command. A user's mistake ends as one line on stderr."""
     wanted = sys.argv[1] if len(sys.argv) > 1 else ""
+    if wanted == "serve" and hasattr(signal, "SIGHUP"):
+        # Until the command takes it over: no file has been read yet, so there is nothing to reload.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    _survive_the_locale()
     if wanted in ("serve", "predict"):
         # Neither multiplies matrices, and OpenBLAS's threads would spin on every core as it loads.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -52,6 +76,15 @@ def main() -> None:
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     try:
-        _application(wanted)(prog_name="silentwood")
-    except (SilentWoodError, OSError) as error:
-        sys.exit(f"error: {' '.join(str(error).split())}")
+        try:
+            _application(wanted)(prog_name="silentwood")
+        except SystemExit:
+            # What is still buffered may not fit on the disk.
+            if sys.stdout:
+                with suppress(BrokenPipeError):
+                    sys.stdout.flush()
+            raise
+    except Exception as error:
+        if (line := explain(error, wanted)) is None:
+            raise
+        sys.exit(f"error: {' '.join(line.split())}")

@@ -1,0 +1,89 @@
+"""One line for a failure that is the user's to mend, or the machine's. Any other keeps its traceback."""
+
+import errno
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Iterator
+
+from silentwood.errors import SilentWoodError
+from silentwood.installation import advice
+
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# How the dynamic linker, the threads and C++ libraries say that they got no memory.
+_NO_MEMORY = re.compile(
+    "failed to map segment|cannot map zero-fill|cannot allocate memory|can't start new thread|bad_alloc", re.I
+)
+
+
+def explain(error: Exception, command: str) -> str | None:
+    """Libraries wrap what the machine told them, so the whole chain of causes is read."""
+    ours = isinstance(error, SilentWoodError)
+    for cause in _causes(error):
+        if needed := advice(cause, f"this use of `silentwood {command}`"):
+            return needed
+        exhausted = isinstance(cause, MemoryError) or _NO_MEMORY.search(str(cause))
+        if exhausted and not (ours and "memory" in str(error)):
+            return f"out of memory: {_memory_limit()}"
+    if isinstance(error, OSError) and not ours:
+        return _system(error)
+    return str(error) if ours else None
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    seen = set()
+    while error is not None and id(error) not in seen:
+        seen.add(id(error))
+        yield error
+        error = error.__cause__ or error.__context__
+
+
+def _system(error: OSError) -> str:
+    reason = os.strerror(error.errno) if error.errno in errno.errorcode else str(error)
+    if error.errno == errno.EFBIG:
+        reason += _limit("FSIZE", "; the limit is {} (ulimit -f)") or ""
+    if error.filename is not None:
+        verb = "write" if error.errno in _FULL else "use"
+        return f"cannot {verb} {error.filename2 or error.filename}: {reason}"
+    if _stdout_is_stuck():
+        return f"cannot write to standard output: {reason}"
+    if error.errno in _FULL:
+        # What is left without a name is a temporary file, unless its writer forgot to give one.
+        return f"cannot write the output, or a temporary file in {tempfile.gettempdir()} (TMPDIR): {reason}"
+    return str(error)
+
+
+def _stdout_is_stuck() -> bool:
+    """If so, what it still holds is dropped, or Python would complain of it again as it exits."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        return True
+    return False
+
+
+def _memory_limit() -> str:
+    if sys.platform == "win32":
+        return "the machine has no more to give"
+    machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return (
+        _limit("AS", "this process may address {} (ulimit -v)")
+        or _limit("DATA", "this process may use {} (ulimit -d)")
+        or f"the machine has {_size(machine)} in all"
+    )
+
+
+def _limit(name: str, sentence: str) -> str | None:
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    limit = resource.getrlimit(getattr(resource, f"RLIMIT_{name}"))[0]
+    return None if limit == resource.RLIM_INFINITY else sentence.format(_size(limit))
+
+
+def _size(count: int) -> str:
+    return f"{count >> 20:,} MiB" if count >> 20 else f"{count:,} bytes"
