@@ -70,15 +70,6 @@ def _identity(cert: Pem | None, key: Pem | None, side: str = "server") -> tuple[
     return secret, chain
 
 
-def server_credentials(
-    cert: Pem | None, key: Pem | None, client_ca: Pem | None
-) -> grpc.ServerCredentials | None:
-    first = server_certificates(cert, key, client_ca)
-    if first is None:
-        return None
-    return grpc.dynamic_ssl_server_credentials(first, lambda: first, client_ca is not None)
-
-
 def server_certificates(
     cert: Pem | None, key: Pem | None, client_ca: Pem | None
 ) -> grpc.ServerCertificateConfiguration | None:

@@ -104,8 +104,10 @@ def test_tokens_guard_even_the_manifest_and_logs_hold_no_secret(caplog):
     text = "".join(map(JsonLines().format, records))
     assert '"client": "a", "reason": "over_budget"' in text
     assert not any(secret in text for secret in ("a" * 15, "c" * 16, remote._client.keys().digest.hex()[:8]))
+    assert all(r.fields["address"].startswith("127.0.0.1:") for r in records if r.event == "refused")
     assert {name for record in records for name in record.fields} <= {
         *("address", "metrics", "circuit", "backend", "tls", "authenticated"),
+        *("digest", "mark", "bits", "no_bulk"),
         *("client", "reason", "detail", "outcome", "seconds", "streams"),
     }
 

@@ -4,8 +4,7 @@ from typing import Any
 
 import grpc
 
-from silentwood.transport import security
-from silentwood.transport.security import Pem
+from silentwood.transport.security import Pem, server_certificates
 
 
 class Certificates:
@@ -27,11 +26,3 @@ class Certificates:
     def _fetch(self) -> grpc.ServerCertificateConfiguration | None:
         """gRPC asks before each handshake, one at a time. None means no change."""
         return self._news.pop() if self._news else None
-
-
-def server_certificates(cert: Pem | None, key: Pem | None, client_ca: Pem | None) -> Any:
-    if security.server_credentials(cert, key, client_ca) is None:
-        return None
-    identity: Any = security._identity(cert, key)
-    roots = None if client_ca is None else security._certificates(client_ca, "client CA")
-    return grpc.ssl_server_certificate_configuration([identity], roots)
