@@ -6,15 +6,18 @@ both ends are ours.
 
 import contextlib
 import importlib
+import inspect
 import os
 import pickle
 import queue
+import runpy
 import select
 import subprocess
 import sys
 import threading
 import time
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, Self
 
 from silentwood.errors import SilentWoodError
@@ -29,13 +32,17 @@ class OutOfTimeError(SimulationError):
 
 
 class Child:
-    """An instance of `kind`, run behind the command `prefix`. One call is outstanding at a time."""
+    """An instance of `kind`, run behind the command `prefix`. One call is outstanding at a time.
 
-    def __init__(self, kind: type, prefix: Sequence[str] = ()) -> None:
+    Under another `python`, which may have another release, only this file and that of `kind` are ours.
+    """
+
+    def __init__(self, kind: type, prefix: Sequence[str] = (), python: Path | None = None) -> None:
+        source = inspect.getfile(kind) if python else kind.__module__
         self._name = kind.__name__.lower()
         # In a session of its own, Ctrl-C reaches the parent alone, which then ends things in order.
         self._process = subprocess.Popen(
-            [*prefix, sys.executable, "-P", "-m", __name__, kind.__module__, kind.__name__],
+            [*prefix, python or sys.executable, "-P", __file__, source, kind.__name__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             start_new_session=True,
@@ -78,12 +85,13 @@ class Child:
         return self.receive(deadline)
 
 
-def _serve(module: str, kind: str) -> None:
+def _serve(source: str, kind: str) -> None:
     # Whatever a library prints must stay out of the replies.
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     calls: queue.SimpleQueue[tuple[str, tuple[object, ...]]] = queue.SimpleQueue()
-    instance = getattr(importlib.import_module(module), kind)()
+    names = runpy.run_path(source) if os.path.isabs(source) else vars(importlib.import_module(source))
+    instance = names[kind]()
 
     def listen() -> None:
         try:

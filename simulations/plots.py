@@ -13,7 +13,7 @@ class Chart:
 
     name: str
     title: str
-    kind: Literal["bars", "stack", "lines"]
+    kind: Literal["bars", "stack", "lines", "growth"]
     places: Sequence[str] | Sequence[float]
     series: Mapping[str, Sequence[float | None]]
     quantity: str = "seconds a query"
@@ -36,7 +36,7 @@ class Chart:
             name: [math.nan if value is None else value for value in values]
             for name, values in self.series.items()
         }
-        (self._lines if self.kind == "lines" else self._bars)(axes, series)
+        {"lines": self._lines, "growth": self._growth}.get(self.kind, self._bars)(axes, series)
         axes.set(title=self.title, xlabel=self.across, ylabel=self.quantity, axisbelow=True)
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(axis="y", alpha=0.3)
@@ -49,6 +49,13 @@ class Chart:
             axes.plot(self.places, values, marker="o", label=name, **style)
         axes.set_xticks(self.places)
         axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
+
+    def _growth(self, axes: Any, series: Mapping[str, list[float]]) -> None:
+        for name, values in series.items():
+            points = [point for point in zip(self.places, values, strict=True) if not math.isnan(point[1])]
+            axes.loglog([x for x, _ in points], [y for _, y in points], marker="o", label=name)
+        axes.xaxis.set_major_formatter("{x:,g}")
+        axes.yaxis.set_major_formatter("{x:,g}")
 
     def _bars(self, axes: Any, series: Mapping[str, list[float]]) -> None:
         import numpy as np

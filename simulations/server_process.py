@@ -3,15 +3,16 @@
 import http.client
 import json
 import os
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
 from silentwood.simulations.child_process import OutOfTimeError, SimulationError
+from silentwood.simulations.memory import resident
 from silentwood.simulations.networks.network import Network
 from silentwood.transport.server.process import ServerProcess, StartError, server_process
 
@@ -20,10 +21,11 @@ _SETTLING_SECONDS = 30
 
 @dataclass(frozen=True)
 class Metrics:
-    """Samples without labels by name, and the seconds that queries have spent in each stage."""
+    """Samples without labels by name, the seconds spent in each stage, and the bytes moved both ways."""
 
     values: dict[str, float]
     stages: dict[str, float]
+    bytes: float
 
 
 @dataclass(frozen=True)
@@ -35,12 +37,7 @@ class Served:
     _process: ServerProcess
 
     def memory(self, peak: bool = False) -> int | None:
-        """Resident bytes, now or at their highest. Only Linux tells."""
-        status = Path(f"/proc/{self._process.pid}/status")
-        for line in status.read_text().splitlines() if status.exists() else ():
-            if line.startswith("VmHWM:" if peak else "VmRSS:"):
-                return int(line.split()[1]) * 1024
-        return None
+        return resident(self._process.pid, peak)
 
     def metrics(self) -> Metrics:
         """Once every stream has closed, since a query is counted after its answer has left. Loopback only."""
@@ -62,7 +59,8 @@ def _scrape(address: str) -> Metrics:
     stages = {s.labels["stage"]: s.value for s in samples if s.name == "silentwood_stage_seconds_total"}
     # A query's time leaves the set-up of keys out.
     stages.pop("load keys", None)
-    return Metrics({s.name: s.value for s in samples if not s.labels}, stages)
+    moved = sum(s.value for s in samples if s.name == "silentwood_bytes_total")
+    return Metrics({s.name: s.value for s in samples if not s.labels}, stages, moved)
 
 
 @contextmanager
@@ -71,15 +69,17 @@ def serving(
     arguments: Sequence[str],
     network: Network | None = None,
     timeout: float = 3600,
+    python: str | os.PathLike[str] = sys.executable,
 ) -> Iterator[Served]:
     """A server on the network's far host, or with metrics on loopback. It has `timeout` seconds to listen."""
     # Plain text is safe here: a network's hosts can reach nothing but each other.
     placing = ["--metrics", "127.0.0.1:0"] if network is None else ["--insecure"]
+    placing += ["--drain", "0"]
     host, prefix = ("127.0.0.1", ()) if network is None else (network.server_host, network.server_prefix)
     start = time.perf_counter()
     try:
         with server_process(
-            model, *arguments, *placing, "--drain", "0", listen=f"{host}:0", prefix=prefix, timeout=timeout
+            model, *arguments, *placing, listen=f"{host}:0", prefix=prefix, timeout=timeout, python=python
         ) as process:
             ready = time.perf_counter() - start
             try:

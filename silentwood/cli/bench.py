@@ -11,7 +11,8 @@ from silentwood.cli.simulate import CongestionOption, LinkOption, unwind_on_term
 from silentwood.errors import InputError, SilentWoodError
 
 _TABLES = (
-    "speed (the default), kernels, threads, scaling, startup, comparison, concrete, capacity; the paper's "
+    "speed (the default), kernels, threads, scaling, startup, capacity; for files, bulk, bulk-clustered, "
+    "bulk-large, jobs, mixed, wide; release, release-forest, release-busy; comparison, concrete; the paper's "
     "bits, ablation, trees, depths, rtt, bytes, overhead, clustering; or all."
 )
 
@@ -62,6 +63,7 @@ def command(
     clients: Annotated[int, _option("N", "Clients at once, for capacity.", min=2)] = 16,
     queries: Annotated[int, _option("N", "Queries from short-lived clients, for capacity.", min=1)] = 1000,
     concrete_python: Annotated[Path | None, _option("FILE", "A Python with concrete-ml 1.9.0.")] = None,
+    release_python: Annotated[Path | None, _option("FILE", "A Python with another release.")] = None,
 ) -> None:
     """Measure the benchmark tables. Cells are saved as they come, and a later run resumes."""
     import joblib
@@ -91,6 +93,7 @@ def command(
         clients=clients,
         queries=queries,
         concrete_python=concrete_python,
+        release_python=release_python,
     )
     path = results or work / "results.json"
     if not saved:

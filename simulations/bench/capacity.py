@@ -5,7 +5,6 @@ import time
 from contextlib import ExitStack
 from functools import partial
 
-from silentwood.forest.order_keys import OrderKeys
 from silentwood.rows.values import row_keys
 from silentwood.simulations.bench.cases import Case
 from silentwood.simulations.bench.grids import Exhibits, column, grid, megabytes, ratio
@@ -14,7 +13,6 @@ from silentwood.simulations.bench.results import Cell
 from silentwood.simulations.bench.subject import Subject
 from silentwood.simulations.child_process import Child
 from silentwood.simulations.client_process import Answers, Asker
-from silentwood.simulations.server_process import Served
 
 # Twice the server's workers, so that it never waits for this client.
 _SATURATING = 4
@@ -63,24 +61,17 @@ def capacity(harness: Harness) -> Exhibits:
     ]
 
 
-def _join(subject: Subject, server: Served, client: Child, deadline: float) -> OrderKeys:
-    """Connect as a new client, and return the test rows' order keys."""
-    schema, _ = client.call("connect", server.address, deadline=deadline)
-    return row_keys(schema, subject.rows)
-
-
-def _rate(
-    subject: Subject, rows: OrderKeys, clients: list[Child], each: int, in_flight: int, deadline: float
-) -> float:
+def _rate(subject: Subject, clients: list[Child], each: int, in_flight: int, deadline: float) -> float:
     """Queries a second, from the first one's start to the last one's end. Each client has rows of its own."""
-    shares = [subject.positions(index * each, each) for index in range(len(clients))]
+    shares = [subject.test_rows(index * each, each) for index in range(len(clients))]
+    encoded = [row_keys(subject.forest.schema, rows) for rows in shares]
     start = time.perf_counter()
-    for client, positions in zip(clients, shares, strict=True):
-        client.send("ask", rows[positions], in_flight)
+    for client, order_keys in zip(clients, encoded, strict=True):
+        client.send("ask", order_keys, in_flight)
     answers: list[Answers] = [client.receive(deadline) for client in clients]
     elapsed = time.perf_counter() - start
-    for positions, answered in zip(shares, answers, strict=True):
-        subject.check(positions, answered.scores)
+    for rows, answered in zip(shares, answers, strict=True):
+        subject.check(rows, answered.scores)
     return each * len(clients) / elapsed
 
 
@@ -90,11 +81,11 @@ def _crowd(harness: Harness, case: Case) -> Cell:
         clients = [processes.enter_context(Child(Asker)) for _ in range(count)]
         resident = []
         for client in clients:
-            rows = _join(subject, server, client, deadline)
-            _rate(subject, rows, [client], 1, 1, deadline)
+            client.call("connect", server.address, deadline=deadline)
+            _rate(subject, [client], 1, 1, deadline)
             resident.append(server.memory())
-        alone = _rate(subject, rows, clients[:1], each * count, _SATURATING, deadline)
-        together = _rate(subject, rows, clients, each, 1, deadline)
+        alone = _rate(subject, clients[:1], each * count, _SATURATING, deadline)
+        together = _rate(subject, clients, each, 1, deadline)
         values = server.metrics().values
     first, last = resident[0], resident[-1]
     return {
@@ -113,9 +104,8 @@ def _churn(harness: Harness, case: Case) -> Cell:
     ):
         resident.append(server.memory())
         for start in range(0, total, _QUERIES_A_VISIT):
-            positions = subject.positions(start, min(_QUERIES_A_VISIT, total - start))
-            rows = _join(subject, server, client, deadline)[positions]
-            subject.check(positions, client.call("ask", rows, _SATURATING, deadline=deadline).scores)
+            client.call("connect", server.address, deadline=deadline)
+            _rate(subject, [client], min(_QUERIES_A_VISIT, total - start), _SATURATING, deadline)
             client.call("close")
             values = server.metrics().values
             cached.append(values["silentwood_key_cache_bytes"])

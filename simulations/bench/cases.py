@@ -1,19 +1,23 @@
 """The settings of a run, and the cases that its tables ask for. Tables that ask alike share a cell."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import joblib
 
 from silentwood.circuits.registry import CIRCUITS
 from silentwood.errors import InputError
 from silentwood.fhe.backends.registry import BACKENDS
-from silentwood.simulations.bench.datasets import NAMES
+from silentwood.simulations.bench.datasets import NAMES, SOURCES
+from silentwood.simulations.bench.libraries import Library
 from silentwood.simulations.networks.choice import LINKS
 
 INTENSITY = 0.2
 # A cell asks for no more rows once its queries have taken this long.
 ENOUGH_SECONDS = 6.0
+# Beside a query this long, what a first one has extra is lost in the noise.
+SLOW_SECONDS = ENOUGH_SECONDS / 2
 
 
 @dataclass(frozen=True)
@@ -34,10 +38,11 @@ class Settings:
     clients: int = 16
     queries: int = 1000
     concrete_python: Path | None = None
+    release_python: Path | None = None
 
     def __post_init__(self) -> None:
         for kind, given, known in (
-            ("benchmark", self.benchmarks, NAMES),
+            ("benchmark", self.benchmarks, tuple(SOURCES)),
             ("circuit", self.circuits or ("",), CIRCUITS),
             ("backend", (self.backend,), BACKENDS),
             ("link", (self.link,), LINKS),
@@ -45,8 +50,9 @@ class Settings:
             for name in given:
                 if name not in known:
                     raise InputError(f"there is no {kind} {name!r}: choose from {', '.join(known)}")
-        if self.concrete_python is not None and not self.concrete_python.is_file():
-            raise InputError(f"{self.concrete_python} is not a file: name a Python that has Concrete ML")
+        for python, package in ((self.concrete_python, "Concrete ML"), (self.release_python, "SilentWood")):
+            if python is not None and not python.is_file():
+                raise InputError(f"{python} is not a file: name a Python that has {package}")
 
     def chosen(self, *usual: str) -> tuple[str, ...]:
         """The user's benchmarks, or else those that a table usually has, or else all."""
@@ -56,10 +62,13 @@ class Settings:
         """The clustered model at 32 bits, with the packed circuit on every core, over loopback."""
         return Case(benchmark, self.backend, self.cores, self.rounds, self.depth)
 
+    def untouched(self, benchmark: str, **changes: Any) -> "Case":
+        return replace(self.case(benchmark), clustered=False, **changes)
+
 
 @dataclass(frozen=True)
 class Case:
-    """A model, how it is served, and over what."""
+    """A model, how it is served, and over what. Only XGBoost's has rounds, a depth or clustering."""
 
     benchmark: str
     backend: str
@@ -70,8 +79,10 @@ class Case:
     bits: int = 32
     clustered: bool = True
     rtt_ms: float | None = None
+    library: Library = "xgboost"
 
     def __str__(self) -> str:
-        model = f"{self.bits}bit/{'clustered' if self.clustered else 'plain'}/r{self.rounds}/d{self.depth}"
+        size = f"{'clustered' if self.clustered else 'plain'}/r{self.rounds}/d{self.depth}"
+        model = f"{self.bits}bit/{size if self.library == 'xgboost' else self.library}"
         network = "loopback" if self.rtt_ms is None else f"{self.rtt_ms:g}ms"
         return f"{self.benchmark}/{self.circuit}/{self.backend}/{model}/t{self.threads}/{network}"

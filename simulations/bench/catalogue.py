@@ -1,8 +1,17 @@
 """The tables of `silentwood bench`, by name, in the order in which `all` runs them."""
 
 from collections.abc import Callable
+from functools import partial
 
-from silentwood.simulations.bench import capacity, clustering, paper_tables, peer_tables, speed_tables
+from silentwood.simulations.bench import (
+    bulk_tables,
+    capacity,
+    clustering,
+    paper_tables,
+    peer_tables,
+    release_tables,
+    speed_tables,
+)
 from silentwood.simulations.bench.grids import Exhibits
 from silentwood.simulations.bench.harness import Harness
 
@@ -15,6 +24,15 @@ def _clustering(harness: Harness) -> Exhibits:
 
 TABLES: dict[str, Callable[[Harness], Exhibits]] = {
     "speed": speed_tables.speed,
+    "bulk": partial(bulk_tables.bulk, clustered=False),
+    "bulk-clustered": partial(bulk_tables.bulk, clustered=True),
+    "bulk-large": bulk_tables.large,
+    "jobs": bulk_tables.jobs,
+    "mixed": bulk_tables.mixed,
+    "wide": bulk_tables.wide,
+    "release": release_tables.release,
+    "release-forest": release_tables.random_forest,
+    "release-busy": release_tables.busy,
     "kernels": speed_tables.kernels,
     "threads": speed_tables.threads,
     "scaling": speed_tables.scaling,

@@ -1,4 +1,4 @@
-"""The paper's 13 benchmarks: their rows, their seeded split, and cached models.
+"""The paper's 13 benchmarks and `adult`: their rows, their seeded split, and cached models.
 
 A model file's name holds every setting that made it, and a file appears only once it is whole.
 """
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from silentwood.errors import InputError
 from silentwood.forest.training import fit_xgboost, replacing, save, split_rows
+from silentwood.simulations.bench.libraries import Library, save_default
 
 Part = tuple[NDArray[np.float32], NDArray[np.int64]]
 
@@ -27,9 +28,10 @@ class _Source:
     below_mean: bool = False
     drop: tuple[str, ...] = ()
     missing: float | None = None
+    text: bool = False
 
 
-_SOURCES = {
+SOURCES = {
     "spam": _Source(44, 57),
     "steel": _Source(1504, 33),
     "breast": _Source(1510, 30),
@@ -44,8 +46,9 @@ _SOURCES = {
     # The rows are sorted by class, so the ID would give the label away.
     "telescope": _Source(1120, 10, positive="h", drop=("ID",)),
     "mfeat": _Source(16, 64),
+    "adult": _Source(1590, 14, positive=">50K", text=True),
 }
-NAMES = tuple(_SOURCES)
+NAMES = tuple(name for name in SOURCES if name != "adult")
 
 
 @dataclass(frozen=True)
@@ -65,11 +68,11 @@ class Benchmarks:
     data: Path | None = None
 
     def rows(self, name: str) -> Part:
-        """Every row of a benchmark, in source order."""
+        """Every row of a benchmark, in source order. Text becomes codes, in sorted order."""
         import pandas as pd
 
-        if name not in NAMES:
-            raise InputError(f"there is no benchmark {name!r}: choose from {', '.join(NAMES)}")
+        if name not in SOURCES:
+            raise InputError(f"there is no benchmark {name!r}: choose from {', '.join(SOURCES)}")
         path = (self.data or self.work / "data") / f"{name}.csv.gz"
         if not path.exists():
             if self.data is not None:
@@ -79,6 +82,8 @@ class Benchmarks:
         if "label" not in frame:
             raise InputError(f"{path} has no column 'label': name the class column so")
         labels = frame.pop("label").to_numpy(np.int64)
+        for column in frame.select_dtypes(exclude=["number", "bool"]):
+            frame[column] = frame[column].astype("category").cat.codes
         return np.ascontiguousarray(frame.to_numpy(np.float32)), labels
 
     def split(self, name: str, seed: int = 0, validation: float = 0.2) -> Split:
@@ -119,18 +124,27 @@ class Benchmarks:
             save(model, path)
         return path
 
+    def default_model(self, name: str, library: Library) -> Path:
+        """The file of another library's classifier, with that library's defaults."""
+        path = self.work / "models" / f"{name}-{library}.{'txt' if library == 'lightgbm' else 'skops'}"
+        if not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            save_default(library, *self.split(name).train, path)
+        return path
+
 
 def _download(name: str, path: Path) -> None:
     from sklearn.datasets import fetch_openml
 
-    source = _SOURCES[name]
+    source = SOURCES[name]
     try:
         fetched = fetch_openml(data_id=source.identifier, as_frame=True, cache=False)
     except OSError as error:
         raise InputError(
             f"could not fetch {name} from OpenML ({error}): name a data folder that holds {path.name}"
         ) from error
-    frame = fetched.data.drop(columns=list(source.drop), errors="ignore").astype(float)
+    frame = fetched.data.drop(columns=list(source.drop), errors="ignore")
+    frame = frame if source.text else frame.astype(float)
     if frame.shape[1] != source.features:
         raise InputError(
             f"OpenML data set {source.identifier} has {frame.shape[1]} features where {name} has "

@@ -37,6 +37,11 @@ def seconds(cell: Cell) -> float:
     return float(statistics.median(cell["seconds"]))
 
 
+def floor_seconds(threads: int, cell: Cell) -> float:
+    """What a cell's NTTs alone would take."""
+    return float(cell["transforms"] * cell["ntt_seconds"] / threads)
+
+
 def megabytes(field: str) -> Callable[[Cell], float | None]:
     return lambda cell: None if cell[field] is None else cell[field] / 1e6
 

@@ -46,7 +46,7 @@ class Harness:
         self._server: tuple[Case, Served] | None = None
 
     def __enter__(self) -> Self:
-        self._scratch = Path(self._run.enter_context(tempfile.TemporaryDirectory(prefix="silentwood-")))
+        self.scratch = Path(self._run.enter_context(tempfile.TemporaryDirectory(prefix="silentwood-")))
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -83,12 +83,12 @@ class Harness:
     def startup(self, case: Case) -> Cell | None:
         def measure() -> Cell:
             with self.served(case) as (subject, server, deadline):
-                return time_predict(subject, server, self._scratch, self.settings.rows, deadline)
+                return time_predict(subject, server, self.settings.rows, deadline)
 
         return self.cell(f"startup/{case}", measure)
 
     def kernels(self) -> Cell | None:
-        return self.cell("kernels", lambda: _kernel_times("rotation", "ntt", "seal_ntt"))
+        return self.cell("kernels", lambda: kernel_times("rotation", "ntt", "seal_ntt"))
 
     def concrete(self, case: Case) -> Cell | None:
         name = f"concrete/{case.benchmark}/{BITS}bit/r{case.rounds}/d{case.depth}/t{case.threads}"
@@ -103,24 +103,24 @@ class Harness:
     def served(self, case: Case, *more: str) -> Iterator[tuple[Subject, Served, float]]:
         """A new server on loopback, and the cell's deadline. Training the model is outside the cap."""
         self._end_server()
-        subject, cap = Subject(self.benchmarks, case, self._scratch), self.settings.cap_seconds
+        subject, cap = Subject(self.benchmarks, case, self.scratch), self.settings.cap_seconds
         arguments, deadline = [*subject.serve_arguments(), *more], time.monotonic() + cap
         with serving(subject.model, arguments, timeout=cap) as server:
             yield subject, server, deadline
 
     def _on_loopback(self, case: Case) -> Cell:
-        client, keys = self._asker(None), self._scratch / f"{case.circuit}-{case.bits}.keys"
+        client, keys = self._asker(None), self.scratch / f"{case.circuit}-{case.bits}.keys"
         with self.served(case) as (subject, server, deadline):
             cell = time_queries(subject, server, client, keys, self.settings.rows, deadline)
             cell |= {"ready_seconds": server.ready_seconds, "peak_bytes": server.memory(peak=True)}
-        cell |= _kernel_times("rotation", "ntt")
+        cell |= kernel_times("rotation", "ntt")
         if case.circuit == "packed":
             cell["transforms"] = compile_plan(subject.forest).figures()["transforms"]
         return cell
 
     def _over_network(self, case: Case) -> Cell:
         network, cap, served = self._network, self.settings.cap_seconds, replace(case, rtt_ms=None)
-        client, subject = self._asker(network), Subject(self.benchmarks, case, self._scratch)
+        client, subject = self._asker(network), Subject(self.benchmarks, case, self.scratch)
         measured, deadline = network.shape(Conditions(case.rtt_ms or 0)), time.monotonic() + cap
         if self._server is None or self._server[0] != served:
             self._end_server()
@@ -156,7 +156,7 @@ class Harness:
             self._end_server()
 
 
-def _kernel_times(*kernels: str) -> Cell:
+def kernel_times(*kernels: str) -> Cell:
     from silentwood.simulations import units
 
     return {f"{kernel}_seconds": getattr(units, f"{kernel}_seconds")() for kernel in kernels}

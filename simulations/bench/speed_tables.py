@@ -6,13 +6,14 @@ from dataclasses import replace
 from functools import partial
 
 from silentwood.simulations.bench import quoted
-from silentwood.simulations.bench.cases import INTENSITY, Case
+from silentwood.simulations.bench.cases import INTENSITY
 from silentwood.simulations.bench.grids import (
     Cells,
     Column,
     Exhibits,
     bars,
     column,
+    floor_seconds,
     grid,
     megabytes,
     provenance,
@@ -39,7 +40,7 @@ def speed(harness: Harness) -> Exhibits:
     ):
         cases = [replace(harness.settings.case(n), bits=bits, clustered=clustered) for n in names]
         cells = [harness.queries(case) for case in cases]
-        floor = Column("floor s", [_floor(harness, *pair) for pair in zip(cases, cells, strict=True)])
+        floor = column("floor s", cells, partial(floor_seconds, harness.settings.cores))
         columns = [
             column("seconds", cells),
             column("R", cells, lambda cell: seconds(cell) / cell["rotation_seconds"]),
@@ -59,12 +60,6 @@ def speed(harness: Harness) -> Exhibits:
         times.append(replace(columns[0], heading=name))
     paper = {f"{quoted.LABEL}, 32 bits": [quoted.SECONDS[n][0] for n in names]}
     return [*exhibits, bars("speed", "The packed circuit on loopback", names, times, paper)]
-
-
-def _floor(harness: Harness, case: Case, cell: Cell | None) -> float | None:
-    if cell is None or cell.get("transforms") is None:
-        return None
-    return float(cell["transforms"] * cell["ntt_seconds"] / case.threads)
 
 
 def _rounding(cells: Cells) -> list[str]:
@@ -117,9 +112,7 @@ def threads(harness: Harness) -> Exhibits:
     names, cores = harness.settings.chosen(), harness.settings.cores
 
     def timed(backend: str, count: int) -> Column:
-        cases = (
-            replace(harness.settings.case(n), backend=backend, threads=count, clustered=False) for n in names
-        )
+        cases = (harness.settings.untouched(n, backend=backend, threads=count) for n in names)
         return column(f"{backend}, {count} thread{'s' * (count > 1)}", [harness.queries(c) for c in cases])
 
     seal, one, every = timed("seal", 1), timed("numba", 1), timed("numba", cores)
@@ -131,10 +124,7 @@ def threads(harness: Harness) -> Exhibits:
 def scaling(harness: Harness) -> Exhibits:
     names, sizes = harness.settings.chosen("bank"), (harness.settings.rounds, harness.settings.rounds * 10)
     cells = {
-        size: [
-            harness.queries(replace(harness.settings.case(n), rounds=size, clustered=False)) for n in names
-        ]
-        for size in sizes
+        size: [harness.queries(harness.settings.untouched(n, rounds=size)) for n in names] for size in sizes
     }
     columns = []
     for quantity, read in (("seconds", seconds), ("peak MB", megabytes("peak_bytes"))):
@@ -145,7 +135,7 @@ def scaling(harness: Harness) -> Exhibits:
 
 def startup(harness: Harness) -> Exhibits:
     names = harness.settings.chosen()
-    cells = [harness.startup(replace(harness.settings.case(name), clustered=False)) for name in names]
+    cells = [harness.startup(harness.settings.untouched(name)) for name in names]
     columns = [
         column("serve ready", cells, lambda cell: cell["ready_seconds"]),
         column("first predict", cells, lambda cell: cell["cold_seconds"]),

@@ -1,73 +1,102 @@
-"""A benchmark's model and test rows, with XGBoost's own answers to check ours against."""
+"""A benchmark's model and test rows, with the native library's answers to check ours against."""
 
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from silentwood.forest.loading import load
 from silentwood.forest.model import Forest
-from silentwood.forest.quantising import quantise, quantised_keys
+from silentwood.forest.order_keys import key_values, value_type
+from silentwood.forest.quantising import quantise
+from silentwood.rows.values import row_keys
 from silentwood.simulations.bench.cases import INTENSITY, Case
 from silentwood.simulations.bench.datasets import Benchmarks
-from silentwood.simulations.oracle import agree, check
+from silentwood.simulations.bench.libraries import Rows, native_scores
+from silentwood.simulations.oracle import Scores, agree, check
+
+_AT_THRESHOLDS = 0.2
+_MISSING = 0.02
 
 
 class Subject:
     """The model is trained, or found in the cache, at once."""
 
     def __init__(self, benchmarks: Benchmarks, case: Case, scratch: Path) -> None:
-        import xgboost
-
         self.case = case
-        self._scratch = scratch
-        intensity = INTENSITY if case.clustered else None
-        self.model = benchmarks.model(case.benchmark, case.rounds, case.depth, intensity=intensity)
+        self.scratch = scratch
+        if case.library == "xgboost":
+            intensity = INTENSITY if case.clustered else None
+            self.model = benchmarks.model(case.benchmark, case.rounds, case.depth, intensity=intensity)
+        else:
+            self.model = benchmarks.default_model(case.benchmark, case.library)
+        self._exact_bits = 64 if case.library == "lightgbm" else 32
+        self._native = native_scores(case.library, self.model)
         self._split = benchmarks.split(case.benchmark)
-        self.rows, labels = self._split.test
-        # On one thread, since OpenMP's workers would go on spinning while a query is timed.
-        booster = xgboost.Booster({"nthread": 1}, model_file=self.model)
-        margins = booster.inplace_predict(self.rows, predict_type="margin", validate_features=False)
-        self._margins = np.asarray(margins, dtype=np.float64).reshape(len(self.rows), -1)
-        predicted = self._margins.argmax(axis=1) if self._margins.shape[1] > 1 else self._margins[:, 0] > 0
-        self.accuracy = float(np.mean(predicted == labels))
+        self.rows: Rows = self._split.test[0].astype(value_type(self._exact_bits))
+
+    @cached_property
+    def accuracy(self) -> float:
+        """Of a boosted model, on the test rows."""
+        margins = self._scores(self.rows)
+        predicted = margins.argmax(axis=1) if margins.shape[1] > 1 else margins[:, 0] > 0
+        return float(np.mean(predicted == self._split.test[1]))
 
     @cached_property
     def forest(self) -> Forest:
-        """The forest as the server holds it."""
+        """The forest as a client of this case meets it."""
         forest = load(self.model)
-        return forest if self.case.bits == 32 else quantise(forest, self._split.train[0])
+        if self.case.bits == 16:
+            return quantise(forest, self._split.train[0])
+        return (forest.wide if self.case.bits == 64 else None) or forest
 
     def serve_arguments(self) -> list[str]:
         case = self.case
         arguments = ["--circuit", case.circuit, "--backend", case.backend, "--threads", str(case.threads)]
+        arguments += ["--bits", str(case.bits)]
         if case.bits == 16:
-            ranges = self._scratch / f"{case.benchmark}-ranges.csv"
+            ranges = self.scratch / f"{case.benchmark}-ranges.csv"
             if not ranges.exists():
                 write_rows(ranges, self._split.train[0])
-            arguments += ["--bits", "16", "--ranges", str(ranges)]
+            arguments += ["--ranges", str(ranges)]
         return arguments
 
-    def positions(self, start: int, count: int) -> NDArray[np.intp]:
-        """Of `count` test rows from `start`, going round if there are too few."""
-        return np.arange(start, start + count, dtype=np.intp) % len(self.rows)
+    def test_rows(self, start: int, count: int) -> Rows:
+        """Going round if there are too few."""
+        return self.rows[np.arange(start, start + count) % len(self.rows)]
 
-    def check(self, positions: NDArray[np.intp], scores: NDArray[np.float64]) -> int:
-        """Raise unless every answer is right, and return how many are XGBoost's own.
+    def hard_rows(self, count: int) -> Rows:
+        """Test rows, of which every second has cells that are missing, or on or next to a threshold."""
+        random, rows, bits = np.random.default_rng(0), self.test_rows(0, count), self.forest.schema.bits
+        spoilt = rows[1::2]
+        for feature, tests in self.forest.tests().items():
+            # A library's threshold is a cut or the order key after it. With their neighbours, that is four.
+            cuts = np.array(sorted(set().union(*tests)), dtype=np.uint64)
+            near = key_values((cuts[:, None] + np.arange(4, dtype=np.uint64) - np.uint64(1)).ravel(), bits)
+            near, chosen = near[np.isfinite(near)], random.random(len(spoilt)) < _AT_THRESHOLDS
+            if len(near):
+                spoilt[chosen, feature] = random.choice(near, int(chosen.sum()))
+        spoilt[random.random(spoilt.shape) < _MISSING] = np.nan
+        return rows
 
-        That is all of them at 32 bits. At 16 bits rounding may move a row across a threshold, and then
-        the answer must be that of the rounded row.
+    def check(self, rows: Rows, scores: Scores) -> int:
+        """Raise unless every answer is right, and return how many are the native library's own.
+
+        That is all of them at the library's own width. At fewer bits, rounding may move a row across a
+        threshold, and then the answer must be that of the rounded row.
         """
-        expected = self._margins[positions]
-        same = agree(scores, expected)
-        if self.case.bits == 16 and not same.all():
-            expected = self.forest.scores(quantised_keys(self.forest.schema, self.rows[positions]))
+        native = expected = self._scores(rows)
+        if self.case.bits < self._exact_bits:
+            expected = self.forest.scores(row_keys(self.forest.schema, rows))
         check(scores, expected, str(self.case))
-        return int(same.sum())
+        return int(agree(scores, native).sum())
+
+    def _scores(self, rows: Rows) -> Scores:
+        return np.asarray(self._native(rows), dtype=np.float64).reshape(len(rows), -1)
 
 
-def write_rows(path: Path, rows: NDArray[np.float32]) -> None:
-    """As CSV, under XGBoost's default feature names, with digits enough to give each float32 back."""
+def write_rows(path: Path, rows: Rows) -> None:
+    """As CSV, under XGBoost's default feature names, with digits enough to give each number back."""
     header = ",".join(f"f{column}" for column in range(rows.shape[1]))
-    np.savetxt(path, rows, fmt="%.9g", delimiter=",", header=header, comments="")
+    digits = 9 if rows.dtype == np.float32 else 17
+    np.savetxt(path, rows, fmt=f"%.{digits}g", delimiter=",", header=header, comments="")

@@ -12,15 +12,18 @@ import pandas as pd
 import pytest
 
 import silentwood
+from silentwood.forest.order_keys import key_values
+from silentwood.rows.files.table import read_table
 from silentwood.rows.values import row_keys
 from silentwood.simulations.bench.cases import Settings
 from silentwood.simulations.bench.catalogue import TABLES
 from silentwood.simulations.bench.datasets import Benchmarks
 from silentwood.simulations.bench.harness import Harness
 from silentwood.simulations.bench.results import Results, Table
-from silentwood.simulations.bench.subject import Subject
+from silentwood.simulations.bench.subject import Subject, write_rows
 from silentwood.simulations.child_process import Child
 from silentwood.simulations.client_process import Asker
+from silentwood.simulations.memory import family_peak, resident
 from silentwood.simulations.oracle import WrongAnswerError
 from support import quick
 from support.processes import descendants
@@ -93,12 +96,43 @@ def test_every_table_shows_before_anything_is_measured(name, tmp_path):
 @pytest.mark.parametrize("bits", [16, 32])
 def test_a_wrong_answer_is_caught(benchmarks, tmp_path, bits):
     subject = Subject(benchmarks, replace(TINY.case("breast"), bits=bits, clustered=False), tmp_path)
-    positions = subject.positions(18, 4)
-    scores = subject.forest.scores(row_keys(subject.forest.schema, subject.rows[positions]))
-    assert subject.check(positions, scores) == 4
+    rows = subject.test_rows(18, 4)
+    scores = subject.forest.scores(row_keys(subject.forest.schema, rows))
+    assert subject.check(rows, scores) == 4
     scores[2] += 1e-4
     with pytest.raises(WrongAnswerError, match=f"breast/packed/numba/{bits}bit"):
-        subject.check(positions, scores)
+        subject.check(rows, scores)
+
+
+@pytest.mark.parametrize(("library", "bits"), [("xgboost", 32), ])
+def test_hard_rows_are_hard_and_survive_their_file(benchmarks, tmp_path, library, bits):
+    subject = Subject(benchmarks, TINY.untouched("breast", library=library, bits=bits), tmp_path)
+    rows = subject.hard_rows(4000)
+    encoded = row_keys(subject.forest.schema, rows)
+    feature, tests = min(subject.forest.tests().items(), key=lambda item: len(item[1]))
+    cut = max(max(cuts) for cuts in tests if np.isfinite(key_values(max(cuts) + 2, bits)))
+    assert {0, cut - 1, cut, cut + 1, cut + 2} <= set(encoded[:, feature].tolist())
+    assert subject.check(rows, subject.forest.scores(encoded)) == 4000
+    write_rows(tmp_path / "rows.csv", rows)
+    np.testing.assert_array_equal(row_keys(subject.forest.schema, read_table(tmp_path / "rows.csv")), encoded)
+
+
+def test_a_bulk_table_works_out_a_rows_share(benchmarks):
+    cell = {"seconds": [81.92], "answers": 16384, "as_native": 16384, "bytes": 409_600_000}
+    cell |= {"peak_bytes": 2e9, "client_peak_bytes": 3e8, "rotation_seconds": 0.025}
+    cell |= {"transforms": 409_600, "ntt_seconds": 1e-4}
+    harness = holding({}, benchmarks, cores=2)
+    harness.results._save("job/bulk/breast/packed/numba/32bit/plain/r2/d2/t2/loopback/16384", cell)
+    [table] = tables("bulk", harness)
+    assert table.rows == [["breast", "81.9", "0.200", "25.0", "2,000", "300", "4.00"]]
+
+
+def test_a_familys_memory_counts_its_children():
+    holder = "import sys; held = b'x' * 200_000_000; print(flush=True); sys.stdin.read()"
+    parent = [sys.executable, "-c", f"import subprocess; subprocess.run({[sys.executable, '-c', holder]})"]
+    with subprocess.Popen(parent, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        process.stdout.readline()
+        assert resident(process.pid, peak=True) < 200e6 < family_peak(process.pid) < 400e6
 
 
 @pytest.mark.slow
@@ -127,6 +161,18 @@ def test_a_first_query_with_stored_keys_is_sent_once(tmp_path):
             schema, _ = client.call("connect", server.address, tmp_path / "keys")
             sizes.update(client.call("ask", row_keys(schema, quick.rows(2))).bytes)
     assert len(sizes) == 1
+
+
+@pytest.mark.slow
+def test_two_installations_take_turns(benchmarks):
+    settings = replace(TINY, release_python=Path(sys.executable), rows=3)
+    with Harness(settings, benchmarks, Results(None)) as harness:
+        [table] = tables("release-forest", harness)
+        cell = harness.results.saved("release/breast/packed/numba/32bit/random-forest/t1/loopback")
+    assert "not run" not in table.markdown() and not harness.failures
+    for side in (cell["theirs"], cell["ours"]):
+        assert side["predict"] > side["first"]
+        assert len(side["seconds"]) == 4 or side["seconds"] == side["first"]
 
 
 def test_a_python_without_concrete_ml_is_a_failure_that_says_so(benchmarks):

@@ -1,0 +1,60 @@
+"""`silentwood predict` on a file, measured as a whole process, with every line of its output checked."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from silentwood.simulations.bench.libraries import Rows
+from silentwood.simulations.bench.subject import Subject, write_rows
+from silentwood.simulations.child_process import OutOfTimeError, SimulationError
+from silentwood.simulations.memory import family_peak
+
+_GLANCE_SECONDS = 0.25
+
+
+class Job(NamedTuple):
+    """`peak_bytes` counts the client's child processes too. `native` counts the library's own answers."""
+
+    seconds: float
+    peak_bytes: int | None
+    native: int
+
+
+def run_job(
+    subject: Subject,
+    address: str,
+    rows: Rows,
+    options: Sequence[str | Path],
+    deadline: float,
+    *,
+    python: str | Path = sys.executable,
+    meanwhile: Callable[[], None] = lambda: None,
+) -> Job:
+    """`meanwhile` is called again and again for as long as the job runs."""
+    source, output, notes = (subject.scratch / name for name in ("rows.csv", "scores.csv", "notes.txt"))
+    write_rows(source, rows)
+    command = [python, "-P", "-m", "silentwood", "predict", source, "--raw", "--server", address, *options]
+    peak = 0
+    with output.open("wb") as stdout, notes.open("wb") as stderr, ThreadPoolExecutor(1) as waiter:
+        start, process = time.monotonic(), subprocess.Popen(command, stdout=stdout, stderr=stderr)
+        ending = waiter.submit(lambda: (process.wait(), time.monotonic()))
+        try:
+            while not wait([ending], _GLANCE_SECONDS).done:
+                if time.monotonic() > deadline:
+                    raise OutOfTimeError("predict did not answer in time")
+                peak = max(peak, family_peak(process.pid))
+                meanwhile()
+        finally:
+            process.kill()
+    status, end = ending.result()
+    if status:
+        said = notes.read_text(errors="replace").splitlines() or [f"exit status {status}"]
+        raise SimulationError(f"predict failed ({said[-1]})")
+    scores = np.loadtxt(output, delimiter=",", skiprows=1, ndmin=2)
+    return Job(end - start, peak or None, subject.check(rows, scores))

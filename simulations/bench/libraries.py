@@ -1,0 +1,49 @@
+"""What the benchmarks ask of each model library itself: a model with its defaults, and its own scores."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from silentwood.forest.training import replacing, save
+from silentwood.simulations.child_process import SimulationError
+
+Library = Literal["xgboost", "lightgbm", "random-forest"]
+Rows = NDArray[np.floating[Any]]
+
+
+def _lightgbm() -> Any:
+    try:
+        import lightgbm
+    except (ImportError, OSError) as error:
+        raise SimulationError(f"LightGBM cannot be imported ({error}): pip install lightgbm") from None
+    return lightgbm
+
+
+def save_default(library: Library, rows: Rows, labels: NDArray[np.int64], path: Path) -> None:
+    if library == "lightgbm":
+        model = _lightgbm().LGBMClassifier(random_state=0, n_jobs=1, verbose=-1).fit(rows, labels)
+        with replacing(path) as draft:
+            model.booster_.save_model(draft)
+    else:
+        from sklearn.ensemble import RandomForestClassifier
+
+        save(RandomForestClassifier(random_state=0).fit(rows, labels), path)
+
+
+def native_scores(library: Library, path: Path) -> Callable[[Rows], Any]:
+    """On one thread, since OpenMP's workers would go on spinning while a query is timed."""
+    if library == "xgboost":
+        import xgboost
+
+        booster = xgboost.Booster({"nthread": 1}, model_file=path)
+        return lambda rows: booster.inplace_predict(rows, predict_type="margin", validate_features=False)
+    if library == "lightgbm":
+        model = _lightgbm().Booster(model_file=path)
+        return lambda rows: model.predict(rows, raw_score=True, num_threads=1)
+    import skops.io
+
+    forest = skops.io.load(path, trusted=["sklearn.tree._tree.Tree"])
+    return lambda rows: forest.predict_proba(rows)
