@@ -18,7 +18,7 @@ X = quick.rows(3)
 
 
 def ask(client, session, row=X[:1], log=None, **options):
-    return quick.converse(client.ask(client.encode(row)[0], **options), session, log).scores
+    return quick.ask(client, session, row, log, **options).scores
 
 
 def bodies(log):

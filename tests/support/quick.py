@@ -4,6 +4,8 @@ Ciphertexts are padded to their true sizes, so messages are framed and checked a
 three chunks instead of twenty, given the fixture `small_keys`.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 import silentwood
@@ -22,6 +24,10 @@ def keys_size(plan):
     return KEY_BYTES
 
 
+def _narrowest(parameters):
+    return np.int32 if parameters.plain_modulus < 1 << 31 else np.int64
+
+
 class QuickEvaluator(ClearEvaluator):
     def load_keys(self, plan, data):
         return super().load_keys(plan, data[:32])
@@ -35,7 +41,7 @@ class QuickEvaluator(ClearEvaluator):
     def release(self, ciphertext, keys, *, scalar=False):
         data = super().release(ciphertext, keys, scalar=scalar)
         if not scalar:
-            data = np.frombuffer(data, np.int64).astype(np.int32).tobytes()
+            data = np.frombuffer(data, np.int64).astype(_narrowest(self.parameters)).tobytes()
         return data.ljust(codec.released_size(self.parameters, scalar), b"\0")
 
 
@@ -53,7 +59,7 @@ class QuickKeyring(ClearKeyring):
         return super().encrypt(values).ljust(codec.fresh_size(self.plan.parameters), b"\0")
 
     def decrypt(self, data):
-        values = np.frombuffer(data, np.int32, self.plan.parameters.degree)
+        values = np.frombuffer(data, _narrowest(self.plan.parameters), self.plan.parameters.degree)
         return super().decrypt(values.astype(np.int64).tobytes())
 
     def decrypt_scalar(self, data):
@@ -75,6 +81,16 @@ def forest(features=3, seed=0, names="x"):
         for i in range(6)
     ]
     return Forest(schema, tuple(trees), np.array([0.5]))
+
+
+def wide_forest(features=1):
+    """A stump that adds 1 above 20240104.5, between two dates that are one number in float32."""
+    narrow = forest(features)
+    cuts = [(int(order_keys(20240104.5, 64)),), (), ()]
+    tree = replace(narrow.trees[0], cuts=cuts)
+    wide = Forest(replace(narrow.schema, bits=64), (tree,), narrow.base)
+    rounded = replace(tree, cuts=[(int(order_keys(20240104.0)),), (), ()])
+    return Forest(narrow.schema, (rounded,), narrow.base, wide=wide)
 
 
 def rows(count, features=3, seed=1):
@@ -119,6 +135,11 @@ def greeted(party, new=client):
     fresh = new()
     converse(fresh.greet(), party.session())
     return fresh
+
+
+def ask(client, session, X, log=None, **options):
+    """The first row's finished query."""
+    return converse(client.ask(client.encode(X)[0], **options), session, log)
 
 
 def shrink_keys(monkeypatch):
