@@ -14,7 +14,7 @@ from silentwood.rows.files.table import read_table
 from silentwood.rows.values import row_keys
 from silentwood.simulations.child_process import Child
 from silentwood.simulations.client_process import Asker
-from silentwood.simulations.networks.choice import open_link
+from silentwood.simulations.networks.choice import open_network
 from silentwood.simulations.networks.conditions import Conditions
 from silentwood.simulations.oracle import check
 from silentwood.simulations.server_process import serving
@@ -77,7 +77,7 @@ def simulate(
     arguments = ["--circuit", circuit, "--backend", backend]
     arguments += [] if threads is None else ["--threads", str(threads)]
 
-    network, remarks = open_link(link, congestion)
+    network, remarks = open_network(link, congestion)
     measurements = []
     with network, Child(Asker, network.client_prefix) as client:
         for remark in remarks:

@@ -11,7 +11,7 @@ from silentwood.errors import InputError
 from silentwood.fhe.backends.registry import BACKENDS
 from silentwood.simulations.bench.datasets import NAMES, SOURCES
 from silentwood.simulations.bench.libraries import Library
-from silentwood.simulations.networks.choice import LINKS
+from silentwood.simulations.networks.choice import NETWORKS
 
 INTENSITY = 0.2
 # A cell asks for no more rows once its queries have taken this long.
@@ -45,7 +45,7 @@ class Settings:
             ("benchmark", self.benchmarks, tuple(SOURCES)),
             ("circuit", self.circuits or ("",), CIRCUITS),
             ("backend", (self.backend,), BACKENDS),
-            ("link", (self.link,), LINKS),
+            ("link", (self.link,), NETWORKS),
         ):
             for name in given:
                 if name not in known:

@@ -24,7 +24,7 @@ from silentwood.simulations.bench.results import Cell, Results
 from silentwood.simulations.bench.subject import Subject
 from silentwood.simulations.child_process import Child, OutOfTimeError, SimulationError
 from silentwood.simulations.client_process import Asker
-from silentwood.simulations.networks.choice import open_link
+from silentwood.simulations.networks.choice import open_network
 from silentwood.simulations.networks.conditions import Conditions
 from silentwood.simulations.networks.network import Network
 from silentwood.simulations.server_process import Served, serving
@@ -133,7 +133,7 @@ class Harness:
 
     @cached_property
     def _network(self) -> Network:
-        network, remarks = open_link(self.settings.link, self.settings.congestion)
+        network, remarks = open_network(self.settings.link, self.settings.congestion)
         print(*remarks, sep="\n", file=sys.stderr)
         return self._run.enter_context(network)
 

@@ -1,1 +1,1 @@
-"""Emulated links."""
+"""Emulated networks."""

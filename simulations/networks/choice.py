@@ -1,26 +1,26 @@
-"""Links by name, and the most faithful one that this machine allows."""
+"""Networks by name, and the most faithful one that this machine allows."""
 
 from silentwood.errors import InputError
-from silentwood.simulations.networks.netem import NetemLink
-from silentwood.simulations.networks.network import LinkError, Network
-from silentwood.simulations.networks.relay import RelayLink
-from silentwood.simulations.networks.tun import TunLink
+from silentwood.simulations.networks.netem import NetemNetwork
+from silentwood.simulations.networks.network import Network, NetworkError
+from silentwood.simulations.networks.relay import RelayNetwork
+from silentwood.simulations.networks.tun import TunNetwork
 
-_BEST_FIRST: tuple[type[Network], ...] = (NetemLink, TunLink, RelayLink)
-LINKS = ("auto", *(kind.name for kind in _BEST_FIRST))
+_BEST_FIRST: tuple[type[Network], ...] = (NetemNetwork, TunNetwork, RelayNetwork)
+NETWORKS = ("auto", *(kind.name for kind in _BEST_FIRST))
 
 
-def open_link(name: str = "auto", congestion: str | None = None) -> tuple[Network, list[str]]:
-    """The link, and sentences for the user: why no better one was taken, and what this one cannot model."""
-    if name not in LINKS:
-        raise InputError(f"there is no link {name!r}: choose one of {', '.join(LINKS)}")
+def open_network(name: str = "auto", congestion: str | None = None) -> tuple[Network, list[str]]:
+    """The network, and sentences for the user: why no better one was taken, and what it cannot model."""
+    if name not in NETWORKS:
+        raise InputError(f"there is no network {name!r}: choose one of {', '.join(NETWORKS)}")
     refusals = []
     for kind in _BEST_FIRST:
         if name in ("auto", kind.name):
             try:
-                link = kind(congestion)
-            except LinkError as error:
-                refusals.append(f"the {kind.name} link is not available: {error}")
+                network = kind(congestion)
+            except NetworkError as error:
+                refusals.append(f"the {kind.name} network is not available: {error}")
             else:
-                return link, [*refusals, f"using the {kind.name} link: {kind.limits}"]
-    raise LinkError("; ".join(refusals))
+                return network, [*refusals, f"using the {kind.name} network: {kind.limits}"]
+    raise NetworkError("; ".join(refusals))

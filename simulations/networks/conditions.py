@@ -1,4 +1,4 @@
-"""What a link should do to traffic, and when each piece of it is then due at the far end."""
+"""What a network should do to traffic, and when each piece of it is then due at the far end."""
 
 import math
 import random
@@ -44,7 +44,7 @@ class Conditions:
 
 
 class Direction:
-    """One way along a link: a bottleneck, then a delay. Nothing overtakes what was sent before it."""
+    """One way along a network: a bottleneck, then a delay. Nothing overtakes what was sent before it."""
 
     def __init__(self, conditions: Conditions, chance: random.Random | None = None) -> None:
         self.conditions = conditions

@@ -12,7 +12,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import ExitStack
 
-from silentwood.simulations.networks.network import LinkError, Network
+from silentwood.simulations.networks.network import Network, NetworkError
 
 SERVER_DEVICE, CLIENT_DEVICE = "to-client", "to-server"
 # From the range that is set aside for benchmarks.
@@ -24,7 +24,7 @@ _QUEUE_PACKETS = 30_000
 def _tool(name: str) -> str:
     path = shutil.which(name) or shutil.which(name, path="/usr/sbin:/sbin")
     if path is None:
-        raise LinkError(f"`{name}` is not installed (it comes with iproute2 or util-linux)")
+        raise NetworkError(f"`{name}` is not installed (it comes with iproute2 or util-linux)")
     return path
 
 
@@ -53,10 +53,10 @@ class Host:
         assert holder.stdout
         said = holder.stdout.readline()
         if said != "made\n":
-            raise LinkError(f"no network namespace can be made ({_complaint(said)})")
+            raise NetworkError(f"no network namespace can be made ({_complaint(said)})")
         self.pid = holder.pid
         if os.path.samefile(f"/proc/{self.pid}/ns/net", "/proc/self/ns/net"):
-            raise LinkError("`unshare` made no network namespace")
+            raise NetworkError("`unshare` made no network namespace")
         user = ["--user", "--preserve-credentials"] if rootless else []
         self.prefix: Sequence[str] = [_tool("nsenter"), f"--target={self.pid}", *user, "--net"]
 
@@ -64,11 +64,11 @@ class Host:
         tool, *arguments = command.split()
         done = subprocess.run([*self.prefix, _tool(tool), *arguments], capture_output=True, text=True)
         if done.returncode:
-            raise LinkError(f"`{tool} {arguments[0]}` failed ({_complaint(done.stderr)})")
+            raise NetworkError(f"`{tool} {arguments[0]}` failed ({_complaint(done.stderr)})")
         return done.stdout.strip()
 
 
-class NamespaceLink(Network):
+class NamespaceNetwork(Network):
     """The hosts keep the kernel's own TCP settings, so that what TCP costs a real client shows here."""
 
     server_host = _SERVER_HOST
@@ -79,12 +79,12 @@ class NamespaceLink(Network):
 
     def _build(self, owned: ExitStack, congestion: str | None) -> None:
         if not sys.platform.startswith("linux"):
-            raise LinkError("network namespaces need Linux")
+            raise NetworkError("network namespaces need Linux")
         if congestion is not None and not congestion.isidentifier():
-            raise LinkError(f"{congestion!r} is not the name of a congestion control, such as cubic")
+            raise NetworkError(f"{congestion!r} is not the name of a congestion control, such as cubic")
         try:
             server, rootless = Host(owned, rootless=False), False
-        except LinkError:
+        except NetworkError:
             server, rootless = Host(owned, rootless=True), True
         client = Host(owned, rootless, beside=server)
         self._make_devices(owned, server)
@@ -94,7 +94,7 @@ class NamespaceLink(Network):
         for (host, device), (near, far) in zip(self._ends, addresses, strict=True):
             host.run("ip link set dev lo up")
             host.run(f"ip address add {near}/32 dev {device}")
-            # No packet stands for several, and none is dropped but by the link's own rule.
+            # No packet stands for several, and none is dropped but by the network's own rule.
             host.run(f"ip link set dev {device} gso_max_segs 1 txqueuelen {_QUEUE_PACKETS} up")
             host.run(f"ip route add {far} dev {device}" + (f" congctl {congestion}" if congestion else ""))
         self.server_prefix, self.client_prefix = server.prefix, client.prefix

@@ -4,9 +4,9 @@ import math
 from contextlib import ExitStack
 
 from silentwood.simulations.networks.conditions import MTU, Conditions
-from silentwood.simulations.networks.namespaces import CLIENT_DEVICE, SERVER_DEVICE, Host, NamespaceLink
+from silentwood.simulations.networks.namespaces import CLIENT_DEVICE, SERVER_DEVICE, Host, NamespaceNetwork
 
-# Given any rate, netem keeps packets in order under jitter, as the other links do.
+# Given any rate, netem keeps packets in order under jitter, as the other networks do.
 _UNLIMITED_MBIT = 100_000
 _FEWEST_PACKETS = 16
 
@@ -22,7 +22,7 @@ def netem_options(conditions: Conditions) -> str:
     )
 
 
-class NetemLink(NamespaceLink):
+class NetemNetwork(NamespaceNetwork):
     name = "netem"
     limits = "it models no competing traffic, reordering or bursts of loss"
 
@@ -31,7 +31,7 @@ class NetemLink(NamespaceLink):
 
     def _build(self, owned: ExitStack, congestion: str | None) -> None:
         super()._build(owned, congestion)
-        # A kernel without netem refuses here, while another link can still be chosen.
+        # A kernel without netem refuses here, while another network can still be chosen.
         self._apply(Conditions())
 
     def _apply(self, conditions: Conditions) -> None:

@@ -1,4 +1,4 @@
-"""A link between a server's host and a client's, and the check that it delays as it was told to."""
+"""A network between a server's host and a client's, and the check that it delays as it was told to."""
 
 import socket
 import threading
@@ -16,14 +16,14 @@ _MOST_PINGS = 30
 _PING_SECONDS = 60
 
 
-class LinkError(SimulationError):
-    """A link cannot be made on this machine, or does not behave as it was told to."""
+class NetworkError(SimulationError):
+    """A network cannot be made on this machine, or does not behave as it was told to."""
 
 
 class Network(ABC):
     """A command runs on a host when it follows that host's prefix. A server listens on `server_host`.
 
-    `congestion` names TCP's congestion control, where the link lets it act.
+    `congestion` names TCP's congestion control, where the network lets it act.
     """
 
     name: ClassVar[str]
@@ -62,14 +62,14 @@ class Network(ABC):
         slack = conditions.jitter_ms + max(3.0, conditions.rtt_ms / 20)
         least = self._least_rtt(conditions.rtt_ms + slack)
         if abs(least - conditions.rtt_ms) > slack:
-            raise LinkError(
-                f"the {self.name} link gave an RTT of {least:.1f} ms in place of {conditions.rtt_ms:g}: "
-                "try again on a quieter machine, or choose another link"
+            raise NetworkError(
+                f"the {self.name} network gave an RTT of {least:.1f} ms in place of {conditions.rtt_ms:g}: "
+                "try again on a quieter machine, or choose another network"
             )
         return least
 
     def _least_rtt(self, enough_ms: float) -> float:
-        """A busy machine or a lost packet only ever adds time, so the quickest ping is the link's own."""
+        """A busy machine or a lost packet only ever adds time, so the quickest ping is the network's own."""
         with Child(Ping, self.server_prefix) as server, Child(Ping, self.client_prefix) as client:
             port = server.call("listen", self.server_host)
             client.call("dial", self.route(f"{self.server_host}:{port}"))
@@ -102,5 +102,5 @@ class Ping:
         start = time.perf_counter()
         self._connection.sendall(b".")
         if not self._connection.recv(1):
-            raise LinkError("the link closed a connection")
+            raise NetworkError("the network closed a connection")
         return (time.perf_counter() - start) * 1000

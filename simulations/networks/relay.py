@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing, suppress
 
 from silentwood.simulations.child_process import Child
 from silentwood.simulations.networks.conditions import Conditions, Direction
-from silentwood.simulations.networks.network import LinkError, Network
+from silentwood.simulations.networks.network import Network, NetworkError
 
 _PIECE_BYTES = 1 << 16
 _PIECES_HELD = 1024
@@ -67,18 +67,20 @@ class Relay:
             taking.cancel()
 
 
-class RelayLink(Network):
+class RelayNetwork(Network):
     name = "relay"
     limits = "it cannot model loss, or TCP's handshake, slow start and windows, so its times are optimistic"
 
     def _build(self, owned: ExitStack, congestion: str | None) -> None:
         if congestion is not None:
-            raise LinkError("a relay cannot model congestion control")
+            raise NetworkError("a relay cannot model congestion control")
         self._relay = owned.enter_context(Child(Relay))
 
     def _apply(self, conditions: Conditions) -> None:
         if conditions.loss_percent:
-            raise LinkError("the relay link cannot model loss: that takes the netem or tun link, on Linux")
+            raise NetworkError(
+                "the relay network cannot model loss: that takes the netem or tun network, on Linux"
+            )
         self._relay.call("apply", conditions)
 
     def route(self, address: str) -> str:

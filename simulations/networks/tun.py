@@ -13,8 +13,8 @@ from contextlib import ExitStack, suppress
 
 from silentwood.simulations.child_process import Child, SimulationError
 from silentwood.simulations.networks.conditions import MTU, Conditions, Direction
-from silentwood.simulations.networks.namespaces import CLIENT_DEVICE, SERVER_DEVICE, Host, NamespaceLink
-from silentwood.simulations.networks.network import LinkError
+from silentwood.simulations.networks.namespaces import CLIENT_DEVICE, SERVER_DEVICE, Host, NamespaceNetwork
+from silentwood.simulations.networks.network import NetworkError
 
 # From <linux/if_tun.h>: TUNSETIFF, and IFF_TUN | IFF_NO_PI.
 _SET_INTERFACE = 0x400454CA
@@ -64,7 +64,7 @@ class Wire:
                     packets.append((direction.due(now, len(packet)), packet))
 
 
-class TunLink(NamespaceLink):
+class TunNetwork(NamespaceNetwork):
     name = "tun"
     limits = (
         "it models no competing traffic, reordering or bursts of loss, and every packet passes through "
@@ -76,7 +76,7 @@ class TunLink(NamespaceLink):
         try:
             self._wire.call("open")
         except SimulationError as error:
-            raise LinkError(f"no TUN device can be made ({error})") from None
+            raise NetworkError(f"no TUN device can be made ({error})") from None
 
     def _apply(self, conditions: Conditions) -> None:
         self._wire.call("apply", conditions)

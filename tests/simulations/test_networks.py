@@ -1,4 +1,4 @@
-"""Links really delay, limit and lose, and leave nothing behind. Noise only adds time, so bounds are lower."""
+"""Networks really delay, limit and lose, and leave nothing behind. Noise only adds time: bounds are lower."""
 
 import os
 import random
@@ -11,12 +11,12 @@ from pathlib import Path
 import pytest
 
 from silentwood.errors import InputError
-from silentwood.simulations.networks.choice import open_link
+from silentwood.simulations.networks.choice import open_network
 from silentwood.simulations.networks.conditions import Conditions, Direction
-from silentwood.simulations.networks.netem import NetemLink, netem_options
-from silentwood.simulations.networks.network import LinkError
-from silentwood.simulations.networks.relay import RelayLink
-from silentwood.simulations.networks.tun import TunLink
+from silentwood.simulations.networks.netem import NetemNetwork, netem_options
+from silentwood.simulations.networks.network import NetworkError
+from silentwood.simulations.networks.relay import RelayNetwork
+from silentwood.simulations.networks.tun import TunNetwork
 from support.processes import descendants, wait_until_gone
 
 RECEIVER = """
@@ -41,17 +41,20 @@ print(time.perf_counter() - start)
 
 def opened(name, congestion=None):
     try:
-        return open_link(name, congestion)[0]
-    except LinkError as error:
+        return open_network(name, congestion)[0]
+    except NetworkError as error:
+        # Set where the kernel is known to allow them all.
+        if os.environ.get("EVERY_NETWORK"):
+            raise
         pytest.skip(str(error))
 
 
-def transfer_seconds(link, size):
-    command = [*link.server_prefix, sys.executable, "-c", RECEIVER, link.server_host]
+def transfer_seconds(network, size):
+    command = [*network.server_prefix, sys.executable, "-c", RECEIVER, network.server_host]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as receiver:
         try:
-            address = link.route(f"{link.server_host}:{int(receiver.stdout.readline())}")
-            command = [*link.client_prefix, sys.executable, "-c", SENDER, address, str(size)]
+            address = network.route(f"{network.server_host}:{int(receiver.stdout.readline())}")
+            command = [*network.client_prefix, sys.executable, "-c", SENDER, address, str(size)]
             return float(subprocess.check_output(command, timeout=120))
         finally:
             receiver.kill()
@@ -99,66 +102,66 @@ def test_netem_gets_half_of_the_delay_each_way():
 
 
 @pytest.mark.parametrize("name", ["netem", "tun", "relay"])
-def test_a_link_delays_and_limits_bandwidth_and_keeps_the_bytes(name):
-    with opened(name) as link:
-        assert 40 <= link.shape(Conditions(rtt_ms=40, bandwidth_mbit=20)) <= 43
-        assert transfer_seconds(link, 1_000_000) > 0.44
+def test_a_network_delays_and_limits_bandwidth_and_keeps_the_bytes(name):
+    with opened(name) as network:
+        assert 200 <= network.shape(Conditions(rtt_ms=200, bandwidth_mbit=2)) <= 210
+        assert transfer_seconds(network, 250_000) > 1.2
 
 
 @pytest.mark.parametrize("name", ["netem", "tun"])
 def test_slow_start_is_real_between_namespaces(name):
-    with opened(name, "reno") as link:
-        link.shape(Conditions(rtt_ms=60))
+    with opened(name, "reno") as network:
+        network.shape(Conditions(rtt_ms=60))
         # From ten segments, a window that doubles takes five round trips to carry 400 kB.
-        assert transfer_seconds(link, 400_000) > 4 * 0.06
+        assert transfer_seconds(network, 400_000) > 4 * 0.06
 
 
 @pytest.mark.parametrize("name", ["netem", "tun"])
-def test_tcp_recovers_what_a_link_loses(name):
-    with opened(name) as link:
-        link.shape(Conditions(rtt_ms=2, loss_percent=3))
-        transfer_seconds(link, 1_000_000)
-        counters = subprocess.check_output([*link.client_prefix, "cat", "/proc/net/snmp"], text=True)
+def test_tcp_recovers_what_a_network_loses(name):
+    with opened(name) as network:
+        network.shape(Conditions(rtt_ms=2, loss_percent=3))
+        transfer_seconds(network, 1_000_000)
+        counters = subprocess.check_output([*network.client_prefix, "cat", "/proc/net/snmp"], text=True)
     names, values = (line.split() for line in counters.splitlines() if line.startswith("Tcp:"))
     assert int(values[names.index("RetransSegs")]) >= 5
 
 
 def test_the_relay_refuses_what_it_cannot_model():
-    with RelayLink() as link, pytest.raises(LinkError, match="cannot model loss"):
-        link.shape(Conditions(loss_percent=1))
-    with pytest.raises(LinkError, match="cannot model congestion"):
-        open_link("relay", "cubic")
+    with RelayNetwork() as network, pytest.raises(NetworkError, match="cannot model loss"):
+        network.shape(Conditions(loss_percent=1))
+    with pytest.raises(NetworkError, match="cannot model congestion"):
+        open_network("relay", "cubic")
 
 
-def test_a_link_that_does_not_delay_is_caught():
-    class Idle(RelayLink):
+def test_a_network_that_does_not_delay_is_caught():
+    class Idle(RelayNetwork):
         def _apply(self, conditions):
             pass
 
-    with Idle() as link, pytest.raises(LinkError, match="in place of 2000"):
-        link.shape(Conditions(rtt_ms=2000))
+    with Idle() as network, pytest.raises(NetworkError, match="in place of 2000"):
+        network.shape(Conditions(rtt_ms=2000))
 
 
-def test_the_best_link_available_is_taken_and_explained(monkeypatch):
+def test_the_best_network_available_is_taken_and_explained(monkeypatch):
     def refuse(self, owned, congestion):
-        raise LinkError("not here")
+        raise NetworkError("not here")
 
-    monkeypatch.setattr(NetemLink, "_build", refuse)
-    monkeypatch.setattr(TunLink, "_build", refuse)
-    link, notes = open_link()
-    with link:
-        assert link.name == "relay"
-    assert notes[:2] == [f"the {name} link is not available: not here" for name in ("netem", "tun")]
+    monkeypatch.setattr(NetemNetwork, "_build", refuse)
+    monkeypatch.setattr(TunNetwork, "_build", refuse)
+    network, notes = open_network()
+    with network:
+        assert network.name == "relay"
+    assert notes[:2] == [f"the {name} network is not available: not here" for name in ("netem", "tun")]
     assert "cannot model" in notes[2]
-    with pytest.raises(LinkError, match="tun link is not available"):
-        open_link("tun")
+    with pytest.raises(NetworkError, match="tun network is not available"):
+        open_network("tun")
 
 
 def test_the_hosts_reach_only_each_other_and_the_machine_is_untouched():
     before = socket.if_nameindex(), descendants(os.getpid())
-    with opened("tun") as link:
+    with opened("tun") as network:
         assert socket.if_nameindex() == before[0]
-        for prefix in (link.server_prefix, link.client_prefix):
+        for prefix in (network.server_prefix, network.client_prefix):
             routes = subprocess.check_output([*prefix, "cat", "/proc/net/route"], text=True).splitlines()
             assert [route.split()[7] for route in routes[1:]] == ["FFFFFFFF"]
     assert (socket.if_nameindex(), descendants(os.getpid())) == before
@@ -168,9 +171,9 @@ def test_the_hosts_reach_only_each_other_and_the_machine_is_untouched():
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
 def test_nothing_outlives_its_owner(ending):
     script = (
-        "import signal, time; from silentwood.simulations.networks.choice import open_link\n"
+        "import signal, time; from silentwood.simulations.networks.choice import open_network\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        "with open_link()[0]: print(flush=True); time.sleep(120)"
+        "with open_network()[0]: print(flush=True); time.sleep(120)"
     )
     pipe = subprocess.PIPE
     with subprocess.Popen([sys.executable, "-c", script], stdout=pipe, stderr=pipe) as owner:

@@ -35,7 +35,7 @@ def test_json_and_a_plot_over_the_best_link(files, tmp_path):
     done = subprocess.run(command(files, *options), capture_output=True, text=True, check=True)
     near, far = json.loads(done.stdout)
     assert (near["rtt_ms"], far["rtt_ms"]) == (0, 100)
-    assert f"using the {far['link']} link" in done.stderr
+    assert f"using the {far['link']} network" in done.stderr
     # Two round trips for a query, and three more to connect, greet and upload.
     assert far["seconds"] > 0.2 and far["cold_seconds"] > 0.4
     assert near["bytes"] == pytest.approx(far["bytes"], abs=100) and far["key_bytes"] > far["bytes"] > 100_000
@@ -73,7 +73,7 @@ def test_an_interrupt_leaves_nothing_running(files, ending):
         ({"rtt_ms": []}, "at least one RTT"),
         ({"rtt_ms": [-5]}, "an RTT must be"),
         ({"queries": 0}, "at least 1"),
-        ({"link": "wifi"}, "no link 'wifi'"),
+        ({"link": "wifi"}, "no network 'wifi'"),
         ({"link": "relay", "loss_percent": 1}, "cannot model loss"),
         pytest.param({"circuit": "other"}, "no circuit 'other'", marks=pytest.mark.slow),
     ],
