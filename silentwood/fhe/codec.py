@@ -2,7 +2,7 @@
 
 Nothing here has a header or a length, so a peer can choose values but never a shape.
 
-    seeded      seed (64 bytes) | first polynomial, 50 bits a residue, prime by prime
+    seeded      seed (64 bytes) | first polynomial, prime by prime, each at the width of its prime
     keys        the public key | for each switching key, one seeded pair for each prime of its level
     released    first polynomial (or its constant, padded to 8 values) | second polynomial,
                 both under one prime and cut to the high bits that decryption needs
@@ -11,12 +11,13 @@ Nothing here has a header or a length, so a peer can choose values but never a s
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from silentwood.errors import MalformedError
 from silentwood.fhe.interfaces import Values
-from silentwood.fhe.parameters import PRIME_BITS, KeyPlan, Parameters
+from silentwood.fhe.parameters import KeyPlan, Parameters
 
 SEED_BYTES = 64
 _GROUP = 8  # values that fill a whole number of bytes at any width
@@ -71,28 +72,32 @@ def expect_size(what: str, data: bytes | memoryview, size: int) -> None:
         raise MalformedError(f"{what} must have {size} bytes, not {len(data)}")
 
 
-def _seeded_size(degree: int, primes: int) -> int:
-    return SEED_BYTES + primes * degree * PRIME_BITS // 8
+def _seeded_size(degree: int, primes: Sequence[int]) -> int:
+    return SEED_BYTES + sum(map(int.bit_length, primes)) * degree // 8
 
 
-def pack_seeded(pair: Seeded) -> bytes:
-    return pair.seed + pack(pair.body, PRIME_BITS)
+def pack_seeded(pair: Seeded, primes: Sequence[int]) -> bytes:
+    rows = (pack(row, prime.bit_length()) for row, prime in zip(pair.body, primes, strict=True))
+    return b"".join((pair.seed, *rows))
 
 
-def _unpack_seeded(data: memoryview, primes: Sequence[int]) -> Seeded:
-    body = unpack(data[SEED_BYTES:], PRIME_BITS).reshape(len(primes), -1)
-    if (body.max(axis=1) >= primes).any():
-        raise MalformedError("a residue is not below its prime")
+def _unpack_seeded(data: memoryview, degree: int, primes: Sequence[int]) -> Seeded:
+    body, start = np.empty((len(primes), degree), dtype=np.int64), SEED_BYTES
+    for row, prime in zip(body, primes, strict=True):
+        width = prime.bit_length()
+        row[:] = unpack(data[start : (start := start + degree * width // 8)], width)
+        if row.max() >= prime:
+            raise MalformedError("a residue is not below its prime")
     return Seeded(body, bytes(data[:SEED_BYTES]))
 
 
 def fresh_size(parameters: Parameters) -> int:
-    return _seeded_size(parameters.degree, parameters.top)
+    return _seeded_size(parameters.degree, parameters.primes[:-1])
 
 
 def unpack_fresh(data: bytes, parameters: Parameters) -> Seeded:
     expect_size("a ciphertext", data, fresh_size(parameters))
-    return _unpack_seeded(memoryview(data), parameters.primes[:-1])
+    return _unpack_seeded(memoryview(data), parameters.degree, parameters.primes[:-1])
 
 
 def key_primes(parameters: Parameters, level: int) -> list[int]:
@@ -100,33 +105,32 @@ def key_primes(parameters: Parameters, level: int) -> list[int]:
     return [*range(level), parameters.top]
 
 
+def _pair_primes(plan: KeyPlan) -> list[Sequence[int]]:
+    """The primes of each pair among the evaluation keys, in order."""
+    primes = plan.parameters.primes
+    switching = [(*primes[:level], primes[-1]) for level in plan.switching.values() for _ in range(level)]
+    return [primes[: plan.public], *switching]
+
+
 def keys_size(plan: KeyPlan) -> int:
-    degree = plan.parameters.degree
-    switching = sum(level * _seeded_size(degree, level + 1) for level in plan.switching.values())
-    return _seeded_size(degree, plan.public) + switching
+    return sum(_seeded_size(plan.parameters.degree, primes) for primes in _pair_primes(plan))
 
 
-def pack_keys(keys: KeyMaterial) -> bytes:
-    return b"".join(map(pack_seeded, [keys.public, *(p for key in keys.switching.values() for p in key)]))
+def pack_keys(keys: KeyMaterial, plan: KeyPlan) -> bytes:
+    pairs = [keys.public, *(pair for key in keys.switching.values() for pair in key)]
+    return b"".join(map(pack_seeded, pairs, _pair_primes(plan)))
 
 
 def unpack_keys(data: bytes, plan: KeyPlan) -> KeyMaterial:
     expect_size("the evaluation keys", data, keys_size(plan))
-    parameters = plan.parameters
-    rest = memoryview(data)
-
-    def take(indices: Sequence[int]) -> Seeded:
-        nonlocal rest
-        size = _seeded_size(parameters.degree, len(indices))
-        part, rest = rest[:size], rest[size:]
-        return _unpack_seeded(part, [parameters.primes[index] for index in indices])
-
-    public = take(range(plan.public))
-    switching = {
-        name: [take(key_primes(parameters, level)) for _ in range(level)]
-        for name, level in plan.switching.items()
-    }
-    return KeyMaterial(public, switching)
+    degree, rest, pairs = plan.parameters.degree, memoryview(data), []
+    for primes in _pair_primes(plan):
+        pairs.append(_unpack_seeded(rest, degree, primes))
+        rest = rest[_seeded_size(degree, primes) :]
+    following = iter(pairs[1:])
+    return KeyMaterial(
+        pairs[0], {name: list(islice(following, level)) for name, level in plan.switching.items()}
+    )
 
 
 def _released_parts(parameters: Parameters, scalar: bool) -> list[tuple[int, int]]:
@@ -138,7 +142,8 @@ def _released_parts(parameters: Parameters, scalar: bool) -> list[tuple[int, int
     plain = math.log2(parameters.plain_modulus - 1)
     first = math.ceil(plain + 4)
     second = math.ceil(plain + 6 + math.log2(parameters.rounding_noise))
-    return [(_GROUP if scalar else parameters.degree, first), (parameters.degree, min(second, PRIME_BITS))]
+    whole = parameters.primes[0].bit_length()
+    return [(_GROUP if scalar else parameters.degree, first), (parameters.degree, min(second, whole))]
 
 
 def released_size(parameters: Parameters, scalar: bool) -> int:
@@ -150,7 +155,7 @@ def pack_released(residues: Values, parameters: Parameters, scalar: bool) -> byt
     first = np.pad(residues[0, :1], (0, _GROUP - 1)) if scalar else residues[0]
     data = b""
     for part, (_, width) in zip((first, residues[1]), _released_parts(parameters, scalar), strict=True):
-        if width < PRIME_BITS:
+        if width < parameters.primes[0].bit_length():
             part = np.rint(part * (2**width / parameters.primes[0])).astype(np.int64) & (2**width - 1)
         data += pack(part, width)
     return data
@@ -164,5 +169,5 @@ def unpack_released(data: bytes, parameters: Parameters, scalar: bool) -> Values
     start = 0
     for row, (count, width) in zip(residues, _released_parts(parameters, scalar), strict=True):
         part = unpack(data[start : (start := start + count * width // 8)], width)
-        row[:count] = np.rint(part * (prime / 2**width)) if width < PRIME_BITS else part
+        row[:count] = np.rint(part * (prime / 2**width)) if width < prime.bit_length() else part
     return np.minimum(residues, prime - 1)

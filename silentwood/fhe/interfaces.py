@@ -7,7 +7,7 @@ state of a query, so any number of threads may share it. Values are integers, ta
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -77,6 +77,16 @@ class Prepared:
     weights: Weights
     level: int
     encoded: Any
+
+
+class Sum(NamedTuple, Generic[Ciphertext]):
+    """Ciphertexts times integers, plus a constant in every slot. Noise grows by the integers' sizes."""
+
+    terms: Sequence[tuple[Ciphertext, int]]
+    constant: int = 0
+
+
+Products = Sequence[tuple[Sum[Ciphertext], Sum[Ciphertext]]]
 
 
 def shared_level(levels: Iterable[int]) -> int:
@@ -160,14 +170,47 @@ class Evaluator(ABC, Generic[Ciphertext, KeySet]):
         It lands in the constant coefficient. The others hold partial sums: release it as a scalar.
         """
 
+    def combine(
+        self,
+        products: Products[Ciphertext],
+        plain: Sum[Ciphertext],
+        levels: range,
+        keys: KeySet,
+        *,
+        quiet: bool = False,
+    ) -> Ciphertext:
+        """A sum of products and `plain`, made at level `levels.stop` and switched down to `levels.start`.
+
+        It computes as BGV does, on *remainders*: slots times -Q mod t, for the Q of a ciphertext's own level.
+        An operand may be at a higher level, and keeps its remainders and noise. The result's are divided by
+        the dropped primes. A product has t times the product of its operands' noises, so they must be small.
+        `quiet` relinearises prime by prime, which is slower, for a result that is multiplied with no drop.
+        It runs on the calling thread. It and the three methods below are for a backend that has `bulk`.
+        """
+        raise NotImplementedError
+
+    def stow(self, ciphertext: Ciphertext) -> memoryview:
+        """At most 16 bytes a residue pair, good while the ciphertext lives. They are not for a peer."""
+        raise NotImplementedError
+
+    def unstow(self, data: bytes, level: int) -> Ciphertext:
+        """The ciphertext that gave these bytes."""
+        raise NotImplementedError
+
+    def rest(self) -> None:
+        """Give back the working memory that is not in use."""
+        raise NotImplementedError
+
 
 AnyEvaluator = Evaluator[Any, Any]
 
 
 class Backend(ABC):
-    """A maker of evaluators."""
+    """A maker of evaluators. With `bulk` they can `combine`, on `threads` threads at once to advantage."""
 
     name: str
+    bulk = False
+    threads = 1
 
     @abstractmethod
     def evaluator(self, parameters: Parameters) -> AnyEvaluator: ...

@@ -17,6 +17,10 @@ SWAP = 0
 # Names the relinearisation key among the Galois elements, which are all odd.
 RELINEARISATION = 0
 
+# A secret's *power* at a root of the ring is its squared size there, over the mean for ternary secrets. Each
+# pair is a power, and the share of the roots at which a secret may exceed it. Most secrets keep under all.
+SPECTRUM = ((1, 0.39), (2, 0.15), (3, 0.06), (4, 0.025), (6, 0.005), (8, 0.0015), (12, 0.0))
+
 # The largest modulus with 128-bit classical security for a ternary secret, as SEAL enforces it.
 _SECURE_MODULUS_BITS = {4096: 109, 8192: 218, 16384: 438, 32768: 881}
 
@@ -83,6 +87,18 @@ class Parameters:
         """The deviation of the noise that rounding both polynomials adds, under a ternary secret."""
         return math.sqrt((1 + 2 * self.degree / 3) / 12)
 
+    @cached_property
+    def coarse_digits(self) -> tuple[range, ...]:
+        """Runs of one or two primes that key switching may take as one digit, if a prime is dropped after it.
+
+        The special prime and the dropped one together then divide its noise to well below their rounding.
+        """
+        room, digits, start = self.primes[-1] * min(self.primes) >> 6, [], 0
+        while start < self.top:
+            paired = start + 1 < self.top and self.primes[start] * self.primes[start + 1] <= room
+            digits.append(range(start, start := start + 1 + paired))
+        return tuple(digits)
+
     def modulus(self, level: int) -> int:
         return math.prod(self.primes[:level])
 
@@ -95,12 +111,14 @@ class KeyPlan:
     """The public keys of one round, each cut to the highest level at which it is used.
 
     `relinearisation` is 0 where nothing is multiplied. `rotations` pairs each step with its level.
+    Keys for `combining` serve `Evaluator.combine`, and their secret must keep under `SPECTRUM`.
     """
 
     parameters: Parameters
     public: int
     relinearisation: int = 0
     rotations: tuple[tuple[int, int], ...] = ()
+    combining: bool = False
 
     @cached_property
     def switching(self) -> dict[int, int]:

@@ -10,7 +10,17 @@ import numpy as np
 
 from silentwood.errors import MalformedError
 from silentwood.fhe.codec import expect_size
-from silentwood.fhe.interfaces import Backend, Evaluator, Keyring, Prepared, Values, Weights, shared_level
+from silentwood.fhe.interfaces import (
+    Backend,
+    Evaluator,
+    Keyring,
+    Prepared,
+    Products,
+    Sum,
+    Values,
+    Weights,
+    shared_level,
+)
 from silentwood.fhe.modular import multiply_mod, reduce_mod
 from silentwood.fhe.parameters import RELINEARISATION, SWAP, KeyPlan, Parameters
 from silentwood.fhe.randomness import below
@@ -132,9 +142,46 @@ class ClearEvaluator(Evaluator[Slots, KeyPlan]):
             )
         return self._slots(values, ciphertexts[0].level)
 
+    def _remainders(self, total: Sum[Slots], level: int) -> Values:
+        modulus = self.parameters.plain_modulus
+        values = np.full(self.parameters.degree, total.constant)
+        for a, factor in total.terms:
+            if a.level < level:
+                raise ValueError(f"an operand at level {a.level} cannot serve at {level}")
+            values += self._product(a.values, -factor * self.parameters.modulus(a.level) % modulus)
+        return self._reduced(values)
+
+    def combine(
+        self,
+        products: Products[Slots],
+        plain: Sum[Slots],
+        levels: range,
+        keys: KeyPlan,
+        *,
+        quiet: bool = False,
+    ) -> Slots:
+        level, modulus = levels.stop, self.parameters.plain_modulus
+        total = self._remainders(plain, level)
+        for a, b in products:
+            keys.require(RELINEARISATION, level)
+            total += self._product(self._remainders(a, level), self._remainders(b, level))
+        return self._slots(
+            self._product(total, pow(-self.parameters.modulus(level), -1, modulus)), levels.start
+        )
+
+    def stow(self, ciphertext: Slots) -> memoryview:
+        return self._reduced(ciphertext.values).data
+
+    def unstow(self, data: bytes, level: int) -> Slots:
+        return self._slots(_unpack(data, self.parameters.degree), level)
+
+    def rest(self) -> None:
+        """Nothing is kept."""
+
 
 class ClearBackend(Backend):
     name = "clear"
+    bulk = True
 
     def evaluator(self, parameters: Parameters) -> ClearEvaluator:
         return ClearEvaluator(parameters)

@@ -19,7 +19,7 @@ from silentwood.fhe.parameters import RELINEARISATION, KeyPlan, Parameters
 # by 2^54: 40 bits of statistical security, and 14 for the coefficients.
 FLOODING_BUDGET = 55
 
-_ERROR = math.sqrt(21 / 2)
+ERROR = math.sqrt(21 / 2)
 # The largest of a polynomial's coefficients is about 4.3 deviations. The rest allows for an unlucky key.
 _TAIL = 12
 
@@ -65,7 +65,7 @@ class Estimator(Evaluator[Estimate, KeyPlan]):
     def _switched(self, a: Estimate) -> Estimate:
         """SEAL's digits are uniform in [0, prime), and each multiplies a key's error."""
         self.counts["transforms"] += a.level * a.level + 3 * a.level + 2
-        digits = _ERROR * math.sqrt(self.parameters.degree * a.level / 3)
+        digits = ERROR * math.sqrt(self.parameters.degree * a.level / 3)
         return self._disturbed(a, math.hypot(digits, self.parameters.rounding_noise), a.level)
 
     def _weighted(self, ciphertexts: Sequence[Estimate], norms: Sequence[float]) -> Estimate:
@@ -81,13 +81,13 @@ class Estimator(Evaluator[Estimate, KeyPlan]):
     def load(self, data: bytes) -> Estimate:
         top = self.parameters.top
         self.counts["transforms"] += 2 * top
-        return self._disturbed(Estimate(top, 0, 0), math.hypot(_ERROR, 0.5), top)
+        return self._disturbed(Estimate(top, 0, 0), math.hypot(ERROR, 0.5), top)
 
     def release(self, ciphertext: Estimate, keys: KeyPlan, *, scalar: bool = False) -> bytes:
         flooded = self.drop(ciphertext, keys.public)
         self.counts["transforms"] += 5 * flooded.level + 2
         # The encryption of zero has noise of its own, which the flooding must drown too.
-        zero = _ERROR * math.sqrt(1 + 4 * self.parameters.degree / 3)
+        zero = ERROR * math.sqrt(1 + 4 * self.parameters.degree / 3)
         self.budget = min(self.budget, self._disturbed(flooded, zero, flooded.level).budget)
         return b""
 

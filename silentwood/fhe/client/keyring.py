@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 import tenseal.sealapi as seal
+from numpy.typing import NDArray
 
 from silentwood.errors import MalformedError
 from silentwood.fhe import codec
 from silentwood.fhe.codec import KeyMaterial, Seeded
 from silentwood.fhe.interfaces import Keyring, Values
-from silentwood.fhe.modular import reduce_mod
-from silentwood.fhe.parameters import PRIME_BITS, RELINEARISATION, KeyPlan
+from silentwood.fhe.modular import centre, reduce_mod
+from silentwood.fhe.parameters import PRIME_BITS, RELINEARISATION, SPECTRUM, KeyPlan
 from silentwood.fhe.randomness import below
 from silentwood.fhe.sealio import SealContext, evaluated, saved_words, seal_context
 
@@ -28,6 +29,10 @@ class _Secret(NamedTuple):
         return cls(context, context.fill(seal.SecretKey(), residues, len(residues)))
 
 
+def _within_spectrum(powers: NDArray[np.float64]) -> bool:
+    return all((powers > power).mean() <= share for power, share in SPECTRUM)
+
+
 class SealKeyring(Keyring):
     """A new secret key, with the evaluation keys of a plan."""
 
@@ -35,10 +40,13 @@ class SealKeyring(Keyring):
 
     def __init__(self, plan: KeyPlan) -> None:
         context = seal_context(plan.parameters)
-        generator = seal.KeyGenerator(context.native)
-        secret = _Secret(context, generator.secret_key())
-        self._adopt(plan, secret, secret)
-        self._evaluation_keys = codec.pack_keys(self._generate(generator))
+        while True:
+            generator = seal.KeyGenerator(context.native)
+            secret = _Secret(context, generator.secret_key())
+            self._adopt(plan, secret, secret)
+            if not plan.combining or _within_spectrum(self._powers()):
+                break
+        self._evaluation_keys = codec.pack_keys(self._generate(generator), plan)
 
     @classmethod
     def restore(
@@ -71,6 +79,15 @@ class SealKeyring(Keyring):
         self._encryptor = seal.Encryptor(writing.context.native, writing.key)
         self._decryptor = seal.Decryptor(reading.context.native, reading.key)
 
+    def _powers(self) -> NDArray[np.float64]:
+        """The secret's power at each root of the ring. The ciphertext (0, Δ) decrypts to the secret."""
+        degree, modulus = self.plan.parameters.degree, self.plan.parameters.plain_modulus
+        residues = np.zeros((2, 1, degree), dtype=np.int64)
+        residues[1, 0, 0] = self.plan.parameters.primes[0] // modulus
+        secret = centre(saved_words(self._decrypt(self._reading.ciphertext(residues))), modulus)
+        sizes: NDArray[np.float64] = np.abs(np.fft.rfft(secret, 2 * degree)[1::2])
+        return sizes**2 / (2 * degree / 3)
+
     def _generate(self, generator: seal.KeyGenerator) -> KeyMaterial:
         # A public key is an encryption of zero, and only in that form do the bindings seed it.
         zero = self._writing.seeded(self._encryptor.encrypt_symmetric(seal.Plaintext(1)))
@@ -97,7 +114,7 @@ class SealKeyring(Keyring):
 
     def encrypt(self, values: Values) -> bytes:
         serialisable = self._encryptor.encrypt_symmetric(self._writing.plaintext(values))
-        return codec.pack_seeded(self._writing.seeded(serialisable))
+        return codec.pack_seeded(self._writing.seeded(serialisable), self.plan.parameters.primes[:-1])
 
     def _released(self, data: bytes, scalar: bool) -> seal.Ciphertext:
         residues = codec.unpack_released(data, self.plan.parameters, scalar)

@@ -7,12 +7,13 @@ Ciphertexts stay in NTT form between operations.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import chain
 from typing import Any, Generic
 
 import numpy as np
 
 from silentwood.fhe import codec
-from silentwood.fhe.backends.rns.kernels import Array, Kernels
+from silentwood.fhe.backends.rns.kernels import Array, DigitKey, Kernels
 from silentwood.fhe.backends.rns.ring import Ring
 from silentwood.fhe.backends.rns.seeds import expand_seed
 from silentwood.fhe.codec import Seeded
@@ -20,6 +21,8 @@ from silentwood.fhe.interfaces import (
     Backend,
     Evaluator,
     Prepared,
+    Products,
+    Sum,
     Values,
     Weights,
     reversed_polynomial,
@@ -35,6 +38,7 @@ class RnsKeys(Generic[Array]):
     plan: KeyPlan
     public: Array
     switching: dict[int, Array]
+    coarse: DigitKey[Array] | None
 
 
 class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
@@ -43,7 +47,7 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
         self.kernels = kernels
         self._ring = kernels.ring
         self._extension = cache(self._ring.extension)
-        self._division = cache(self._ring.division)
+        self._division = kernels.division
 
     def _pair(self, pair: Seeded, primes: Sequence[int], kept: Sequence[int]) -> Values:
         return np.stack((pair.body, expand_seed(pair.seed, primes, self.parameters.degree)[list(kept)]))
@@ -54,15 +58,23 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
 
     def load_keys(self, plan: KeyPlan, data: bytes) -> RnsKeys[Array]:
         material = codec.unpack_keys(data, plan)
-        switching = {}
+        switching, coarse = {}, None
         for name, pairs in material.switching.items():
             kept = codec.key_primes(self.parameters, len(pairs))
             whole = np.concatenate([self._pair(pair, self.parameters.primes, kept) for pair in pairs])
             switching[name] = self.kernels.adopt(whole, kept)
-        return RnsKeys(plan, self._fresh(material.public), switching)
+            if name == RELINEARISATION and (digits := self._coarse_digits(plan)):
+                # Each pair carries the secret's square under its own prime alone, so pairs add up.
+                sums = [whole.reshape(len(pairs), 2, len(kept), -1)[digit].sum(axis=0) for digit in digits]
+                coarse = DigitKey(self.kernels.adopt(np.concatenate(sums), kept), digits)
+        return RnsKeys(plan, self._fresh(material.public), switching, coarse)
+
+    def _coarse_digits(self, plan: KeyPlan) -> Sequence[range]:
+        return self.parameters.coarse_digits if plan.combining and self.kernels.coarse else ()
 
     def key_memory(self, plan: KeyPlan) -> int:
         rows = plan.public + sum(level * (level + 1) for level in plan.switching.values())
+        rows += len(self._coarse_digits(plan)) * (plan.relinearisation + 1)
         return 16 * self.parameters.degree * rows
 
     def load(self, data: bytes) -> Array:
@@ -153,6 +165,34 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
         )
         return self.kernels.products(ciphertexts, plaintexts, np.arange(len(vectors)).reshape(1, -1))[0]
 
+    def combine(
+        self,
+        products: Products[Array],
+        plain: Sum[Array],
+        levels: range,
+        keys: RnsKeys[Array],
+        *,
+        quiet: bool = False,
+    ) -> Array:
+        level = levels.stop
+        keys.plan.require(RELINEARISATION, level)
+        # Kernels check no bounds.
+        if any(a.shape[1] < level for total in chain([plain], *products) for a, _ in total.terms):
+            raise ValueError(f"an operand is below level {level}")
+        key = keys.coarse
+        if key is None or quiet:
+            key = DigitKey(keys.switching[RELINEARISATION], [range(i, i + 1) for i in range(level)])
+        return self.kernels.combine(products, plain, levels, key)
+
+    def stow(self, ciphertext: Array) -> memoryview:
+        return self.kernels.stow(ciphertext)
+
+    def unstow(self, data: bytes, level: int) -> Array:
+        return self.kernels.unstow(data, level)
+
+    def rest(self) -> None:
+        self.kernels.rest()
+
 
 def _level(*arrays: Array) -> int:
     return shared_level(array.shape[1] for array in arrays)
@@ -161,8 +201,11 @@ def _level(*arrays: Array) -> int:
 class RnsBackend(Backend):
     """The RNS evaluator on the kernels that `device` makes for a ring."""
 
-    def __init__(self, name: str, device: Callable[[Ring], Kernels[Any]]) -> None:
+    bulk = True
+
+    def __init__(self, name: str, device: Callable[[Ring], Kernels[Any]], threads: int = 1) -> None:
         self.name = name
+        self.threads = threads
         self._device = device
 
     def evaluator(self, parameters: Parameters) -> RnsEvaluator[Any]:

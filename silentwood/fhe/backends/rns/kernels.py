@@ -8,10 +8,13 @@ one exception is a conversion from several primes within 2^-50 of a tie, where e
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Generic, Protocol, TypeVar
+from functools import cache
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
 
 from silentwood.fhe.backends.rns.ring import Conversion, Ring
-from silentwood.fhe.interfaces import Values, Weights
+from silentwood.fhe.interfaces import Products, Sum, Values, Weights
 
 
 class Shaped(Protocol):
@@ -22,9 +25,21 @@ class Shaped(Protocol):
 Array = TypeVar("Array", bound=Shaped)
 
 
+class DigitKey(NamedTuple, Generic[Array]):
+    """A relinearisation key with a pair for each of the `digits`, which are runs of one or two primes."""
+
+    pairs: Array
+    digits: Sequence[range]
+
+
 class Kernels(ABC, Generic[Array]):
+    # Whether `combine` takes digits of two primes.
+    coarse = False
+
     def __init__(self, ring: Ring) -> None:
         self.ring = ring
+        self.division = cache(ring.division)
+        self._ones: dict[int, Array] = {}
 
     @abstractmethod
     def adopt(self, transformed: Values, moduli: Sequence[int]) -> Array:
@@ -43,7 +58,10 @@ class Kernels(ABC, Generic[Array]):
 
     @abstractmethod
     def linear(self, a: Array | None, b: Array, factors: Sequence[int]) -> Array:
-        """`a + factors * b`, with a factor for each prime. Polynomials that `b` lacks count as zero."""
+        """`a + factors * b`, with a factor for each prime.
+
+        Polynomials that `b` lacks count as zero, and its primes beyond those of `a` are ignored.
+        """
 
     @abstractmethod
     def convert(self, x: Array, conversion: Conversion, w: Array | None = None) -> Array:
@@ -75,3 +93,39 @@ class Kernels(ABC, Generic[Array]):
     def dot(self, ciphertexts: Sequence[Array], weights: Weights) -> list[Array]:
         """`encode`, then `products`. A device may fuse the two and never hold the plaintexts."""
         return self.products(ciphertexts, self.encode(weights, ciphertexts[0].shape[1]), weights.numbering)
+
+    def _sum(self, total: Sum[Array], level: int) -> Array:
+        if level not in self._ones:
+            self._ones[level] = self.adopt(
+                np.broadcast_to([[[1]], [[0]]], (2, level, self.ring.degree)), range(level)
+            )
+        inverses = [pow(self.ring.plain_modulus, -1, prime) for prime in self.ring.moduli[:level]]
+        out = self.linear(None, self._ones[level], [total.constant * inverse for inverse in inverses])
+        for array, factor in total.terms:
+            out = self.linear(out, array, [factor] * level)
+        return out
+
+    def combine(
+        self, products: Products[Array], plain: Sum[Array], levels: range, key: DigitKey[Array]
+    ) -> Array:
+        """`Evaluator.combine`. A device may fuse it, and its noise then differs though its slots do not."""
+        level, tensors = levels.stop, None
+        for a, b in products:
+            tensor = self.tensor(self._sum(a, level), self._sum(b, level))
+            tensors = self.linear(tensors, tensor, [self.ring.plain_modulus] * level)
+        out = self._sum(plain, level)
+        if tensors is not None:
+            out = self.switch_key(tensors, 1, key.pairs, out)
+        return self.convert(out, self.division(levels, range(levels.start)), out) if levels else out
+
+    @abstractmethod
+    def stow(self, a: Array) -> memoryview:
+        """The array's own words in the host's memory, good while it lives."""
+
+    @abstractmethod
+    def unstow(self, data: bytes, level: int) -> Array:
+        """The pair of polynomials that gave these words."""
+
+    @abstractmethod
+    def rest(self) -> None:
+        """Give back the working memory that is not in use."""

@@ -33,10 +33,11 @@ class Conversion:
 
         out[j] = sum(y[i] * matrix[j][i]) + v * wrap[j] + w[j] * own[j]
 
-    The sources are the last rows of x, and the targets the first rows of w.
+    The sources are the last rows of x, consecutive but for the last, and the targets
+    the first rows of w.
     """
 
-    sources: range
+    sources: Sequence[int]
     targets: range
     pre: list[int]
     matrix: list[list[int]]
@@ -50,6 +51,7 @@ class Ring:
     def __init__(self, parameters: Parameters) -> None:
         self.degree = parameters.degree
         self.special = parameters.top
+        self.plain_modulus = parameters.plain_modulus
         spare = ntt_primes(self.degree, 2 * len(parameters.primes))
         auxiliary = [prime for prime in reversed(spare) if prime not in parameters.primes][: parameters.top]
         self.moduli = (
@@ -65,7 +67,7 @@ class Ring:
     def auxiliary(self, level: int) -> range:
         return range(self.special + 1, self.special + 1 + level)
 
-    def product(self, indices: range) -> int:
+    def product(self, indices: Sequence[int]) -> int:
         return math.prod(self.moduli[index] for index in indices)
 
     def twiddles(self, index: int) -> tuple[Values, Values]:
@@ -88,7 +90,7 @@ class Ring:
         return self.reverse[np.concatenate((exponents, 2 * self.degree - exponents)) // 2]
 
     def conversion(
-        self, sources: range, targets: range, scale: int, post: Sequence[int], own: Sequence[int]
+        self, sources: Sequence[int], targets: range, scale: int, post: Sequence[int], own: Sequence[int]
     ) -> Conversion:
         whole = self.product(sources)
         cofactors = [whole // self.moduli[index] for index in sources]
@@ -106,7 +108,7 @@ class Ring:
         """The same centred integers under other primes."""
         return self.conversion(sources, targets, 1, [1] * len(targets), [0] * len(targets))
 
-    def division(self, sources: range, targets: range, scale: int = 1) -> Conversion:
+    def division(self, sources: Sequence[int], targets: range, scale: int = 1) -> Conversion:
         """round(scale * x / S) for the product S of the sources. w is x under the targets.
 
         w may be left out where the targets' product divides the scale.

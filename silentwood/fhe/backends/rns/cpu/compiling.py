@@ -5,7 +5,7 @@ from typing import Any, TypeVar, cast
 
 from numba import njit
 
-from silentwood.caching import cacheable
+from silentwood.caching import cached
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,7 +21,10 @@ def compiled(signature: str) -> Callable[[Function], Function]:
     """Compiled, or read from the cache, as its module is imported, so that no query waits for it."""
 
     def decorate(function: Function) -> Function:
-        return cast(Function, njit(signature, cache=cacheable(function), **_OPTIONS)(function))
+        dispatcher = cached(njit(**_OPTIONS)(function))
+        dispatcher.compile(signature)
+        dispatcher.disable_compile()
+        return cast(Function, dispatcher)
 
     return decorate
 

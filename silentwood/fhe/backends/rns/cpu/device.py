@@ -10,14 +10,14 @@ import joblib
 import numpy as np
 from numpy.typing import NDArray
 
-from silentwood.fhe.backends.rns.cpu import ntt, plaintexts, polynomials, switching
-from silentwood.fhe.backends.rns.cpu.memory import Buffer
+from silentwood.fhe.backends.rns.cpu import combining, ntt, plaintexts, polynomials, switching
+from silentwood.fhe.backends.rns.cpu.memory import Buffer, Pool
 from silentwood.fhe.backends.rns.cpu.team import Team
 from silentwood.fhe.backends.rns.cpu.vector import WORD
 from silentwood.fhe.backends.rns.evaluator import RnsBackend
-from silentwood.fhe.backends.rns.kernels import Kernels
+from silentwood.fhe.backends.rns.kernels import DigitKey, Kernels
 from silentwood.fhe.backends.rns.ring import Conversion, Ring
-from silentwood.fhe.interfaces import Values, Weights
+from silentwood.fhe.interfaces import Products, Sum, Values, Weights
 from silentwood.fhe.modular import centre
 
 
@@ -29,36 +29,47 @@ def _addresses(buffers: Sequence[Buffer]) -> Values:
     return np.array([buffer.address for buffer in buffers], dtype=np.int64)
 
 
-def _words(values: Sequence[float]) -> Buffer:
-    buffer = Buffer(1, 1, len(values))
-    buffer.array[:] = values
-    return buffer
-
-
 class CpuKernels(Kernels[Buffer]):
+    coarse = True
+
     def __init__(self, ring: Ring, team: Team) -> None:
         super().__init__(ring)
         if ring.degree < ntt.SMALLEST_DEGREE:
             raise ValueError(f"the degree must be at least {ntt.SMALLEST_DEGREE}")
         self._team = team
+        self._alone = Team(1)
+        self._pool: Pool = {}
         self._degree = ring.degree
         self._entries = ntt.entries(ring.degree)
         self._positions = np.argsort(self._entries)
         self._slot_offsets = self._positions[ring.slot_entries] * WORD
         tables = np.stack([ntt.table(ring, index) for index in range(len(ring.moduli))])
-        self._tables = Buffer(1, *tables.shape, recycled=False)
+        self._tables = Buffer(1, *tables.shape)
         self._tables.array[0] = tables
         special = ring.moduli[ring.special]
-        self._special_inverses = _words([centre(pow(special, -1, p), p) for p in ring.moduli[: ring.special]])
+        self._special_inverses = self._words(
+            [centre(pow(special, -1, p), p) for p in ring.moduli[: ring.special]]
+        )
         self._automorphisms: dict[int, NDArray[np.uint32]] = {}
         self._conversions: dict[Conversion, Buffer] = {}
+        self._combining = combining.constants(ring)
+
+    def _buffer(self, polynomials: int, moduli: int, degree: int) -> Buffer:
+        return Buffer(polynomials, moduli, degree, self._pool)
+
+    def _words(self, values: Sequence[float]) -> Buffer:
+        buffer = self._buffer(1, 1, len(values))
+        buffer.array[:] = values
+        return buffer
 
     def _table(self, index: int) -> int:
         return self._tables.address + index * self._tables.shape[2] * WORD
 
     def adopt(self, transformed: Values, moduli: Sequence[int]) -> Buffer:
         # One polynomial is a message. More are a key.
-        out = Buffer(len(transformed), len(moduli), self._degree, recycled=len(transformed) == 1)
+        out = Buffer(
+            len(transformed), len(moduli), self._degree, self._pool if len(transformed) == 1 else None
+        )
         for row, index in enumerate(moduli):
             out.array[:, row] = centre(transformed[:, row], self.ring.moduli[index])[:, self._entries]
         return out
@@ -70,13 +81,13 @@ class CpuKernels(Kernels[Buffer]):
         )
 
     def forward(self, coefficients: Values, level: int) -> Buffer:
-        out = Buffer(len(coefficients), level, self._degree)
+        out = self._buffer(len(coefficients), level, self._degree)
         out.array[:] = coefficients
         self.transform(out, 0, back=False)
         return out
 
     def inverse(self, a: Buffer, first: int = 0) -> Values:
-        copy = Buffer(*a.shape)
+        copy = self._buffer(*a.shape)
         copy.array[:] = a.array
         self.transform(copy, first, back=True)
         centred = copy.array.astype(np.int64)
@@ -86,9 +97,9 @@ class CpuKernels(Kernels[Buffer]):
 
     def linear(self, a: Buffer | None, b: Buffer, factors: Sequence[int]) -> Buffer:
         count, level, degree = (a or b).shape
-        out = Buffer(count, level, degree)
-        centred = _words([centre(*pair) for pair in zip(factors, self.ring.moduli[:level], strict=True)])
-        operands = (_address(a), b.address, b.shape[0], centred.address, out.address)
+        out = self._buffer(count, level, degree)
+        centred = self._words([centre(*pair) for pair in zip(factors, self.ring.moduli[:level], strict=True)])
+        operands = (_address(a), b.address, *b.shape[:2], centred.address, out.address)
         self._team.run(polynomials.linear, count * level, degree, self._table(0), count, level, *operands)
         return out
 
@@ -103,26 +114,41 @@ class CpuKernels(Kernels[Buffer]):
             for j, index in enumerate(conversion.targets):
                 row = (*conversion.matrix[j], conversion.wrap[j], conversion.own[j])
                 words += [centre(factor, self.ring.moduli[index]) for factor in row]
-            self._conversions.setdefault(conversion, _words(words))
+            self._conversions.setdefault(conversion, self._words(words))
         return self._conversions[conversion]
 
     def convert(self, x: Buffer, conversion: Conversion, w: Buffer | None = None) -> Buffer:
         count, level, degree = x.shape
         sources, targets = conversion.sources, conversion.targets
-        work, out = Buffer(count, len(sources), degree), Buffer(count, len(targets), degree)
-        self._team.run(
-            polynomials.convert,
-            count * max(len(sources), len(targets)),
-            degree,
-            *(self._table(sources.start), len(sources), self._table(targets.start), len(targets)),
-            *(self._constants(conversion).address, count, x.address, level, _address(w), (w or x).shape[1]),
-            *(work.address, out.address),
+        work, out = self._buffer(count, len(sources), degree), self._buffer(count, len(targets), degree)
+        self._convert(
+            self._team, conversion, x.address, level, _address(w), (w or x).shape[1], work.address, out
         )
         return out
 
+    def _convert(
+        self,
+        team: Team,
+        conversion: Conversion,
+        x: int,
+        x_level: int,
+        w: int,
+        w_level: int,
+        work: int,
+        out: Buffer,
+    ) -> None:
+        count, sources, targets = out.shape[0], conversion.sources, conversion.targets
+        team.run(
+            polynomials.convert,
+            count * max(len(sources), len(targets)),
+            *(self._degree, self._table(sources[0]), self._table(sources[-1]), len(sources)),
+            *(self._table(targets.start), len(targets), self._constants(conversion).address),
+            *(count, x, x_level, w, w_level, work, out.address),
+        )
+
     def tensor(self, a: Buffer, b: Buffer, first: int = 0) -> Buffer:
         _, level, degree = a.shape
-        out = Buffer(3, level, degree)
+        out = self._buffer(3, level, degree)
         self._team.run(
             polynomials.tensor,
             2 * level,
@@ -140,7 +166,7 @@ class CpuKernels(Kernels[Buffer]):
         if element not in self._automorphisms:
             sources = self._positions[self.ring.automorphism(element)[self._entries]]
             self._automorphisms.setdefault(element, (sources * WORD).astype(np.uint32))
-        work, out = Buffer(5, level + 1, degree), Buffer(2, level, degree)
+        work, out = self._buffer(5, level + 1, degree), self._buffer(2, level, degree)
         self._team.run(
             switching.switch_key,
             2 * level,
@@ -158,8 +184,8 @@ class CpuKernels(Kernels[Buffer]):
         entries = self._sparse(np.unique(weights.starts), weights)
         count = weights.plaintexts
         work, out = (
-            Buffer(self._team.size, 1, self._degree),
-            Buffer(count, level, self._degree, recycled=False),
+            self._buffer(self._team.size, 1, self._degree),
+            Buffer(count, level, self._degree),
         )
         self._team.run(
             plaintexts.encode,
@@ -172,7 +198,7 @@ class CpuKernels(Kernels[Buffer]):
 
     def products(self, ciphertexts: Sequence[Buffer], encoded: Buffer, chosen: Values) -> list[Buffer]:
         _, level, degree = encoded.shape
-        outs = [Buffer(2, level, degree) for _ in chosen]
+        outs = [self._buffer(2, level, degree) for _ in chosen]
         sources, targets, indices = (
             _addresses(ciphertexts),
             _addresses(outs),
@@ -188,13 +214,13 @@ class CpuKernels(Kernels[Buffer]):
 
     def dot(self, ciphertexts: Sequence[Buffer], weights: Weights) -> list[Buffer]:
         _, level, degree = ciphertexts[0].shape
-        outs = [Buffer(2, level, degree) for _ in range(weights.rows)]
+        outs = [self._buffer(2, level, degree) for _ in range(weights.rows)]
         sources, targets, entries = (
             _addresses(ciphertexts),
             _addresses(outs),
             self._sparse(weights.starts, weights),
         )
-        work = Buffer(min(weights.rows, self._team.size), plaintexts.BATCH + 1, degree)
+        work = self._buffer(min(weights.rows, self._team.size), plaintexts.BATCH + 1, degree)
         self._team.run(
             plaintexts.dot,
             weights.rows,
@@ -211,7 +237,42 @@ class CpuKernels(Kernels[Buffer]):
         )
         return outs
 
+    def combine(
+        self, products: Products[Buffer], plain: Sum[Buffer], levels: range, key: DigitKey[Buffer]
+    ) -> Buffer:
+        level, degree, special = levels.stop, self._degree, self.ring.special
+        # One size for every level, so that the pool keeps one of these for each thread.
+        work, out = self._buffer(4, special + 1, degree), self._buffer(2, levels.start, degree)
+        sources = (*levels, special) if products else tuple(levels)
+        rows, size = levels.start + len(sources), degree * WORD
+        sums, spare = (work if sources else out).address, work.address + 2 * rows * size
+        listing = combining.listing(products, plain)
+        shared = (degree, self._table(0), self._combining.ctypes.data, level, sums, rows * size, spare)
+        combining.tensors(*shared, listing.ctypes.data, len(products))
+        if products:
+            paired = sum(1 << digit.start for digit in key.digits if len(digit) == 2)
+            combining.relinearise(
+                *shared, self._table(special), key.pairs.address, key.pairs.shape[1] - 1, paired
+            )
+        if sources:
+            self._convert(
+                self._alone, self.division(sources, range(levels.start)), sums, rows, sums, rows, spare, out
+            )
+        return out
+
+    def stow(self, a: Buffer) -> memoryview:
+        return a.array.data
+
+    def unstow(self, data: bytes, level: int) -> Buffer:
+        out = self._buffer(2, level, self._degree)
+        out.array[:] = np.frombuffer(data).reshape(out.shape)
+        return out
+
+    def rest(self) -> None:
+        self._pool.clear()
+
 
 def numba_backend(threads: int | None = None) -> RnsBackend:
     """By default on every core, as far as the process's affinity and its container's quota allow."""
-    return RnsBackend("numba", partial(CpuKernels, team=Team(threads or joblib.cpu_count())))
+    team = Team(threads or joblib.cpu_count())
+    return RnsBackend("numba", partial(CpuKernels, team=team), team.size)

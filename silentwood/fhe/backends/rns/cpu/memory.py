@@ -1,14 +1,12 @@
 """Arrays of residues, on huge pages where the system has them.
 
-The first touch of a new page costs more than its share of an NTT, so working memory is recycled and never
-given back: it levels off at what the busiest moment needed. Keys and prepared plaintexts have mappings of
-their own, which go back to the system as soon as they are dropped.
+The first touch of a new page costs more than its share of an NTT, so working memory is recycled through a
+pool, which levels off at what the busiest moment needed of each size. Keys and prepared plaintexts have
+mappings of their own, which go back to the system as soon as they are dropped.
 """
 
 import mmap
-from collections import defaultdict
 from contextlib import suppress
-from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +18,8 @@ _SLAB_WORDS = 2 * _HUGE_PAGE // WORD
 _MOST_IN_SLAB = 32
 
 _Storage = tuple[NDArray[np.float64], int]
+# Spare storage by size. No lock guards it, since a collection may free a buffer at any point.
+Pool = dict[int, list[_Storage]]
 
 
 def _mapped(count: int, words: int) -> list[_Storage]:
@@ -36,17 +36,15 @@ class Buffer:
     """Uninitialised float64 words. `array` and `address` are good only while the buffer lives."""
 
     __slots__ = ("_home", "_storage", "address", "shape")
-    # No lock guards these lists, since a collection may free a buffer at any point. Each step is atomic.
-    _spares: ClassVar[defaultdict[int, list[_Storage]]] = defaultdict(list)
 
-    def __init__(self, polynomials: int, moduli: int, degree: int, *, recycled: bool = True) -> None:
+    def __init__(self, polynomials: int, moduli: int, degree: int, pool: Pool | None = None) -> None:
         words = polynomials * moduli * degree
         self._home: list[_Storage] | None = None
-        spares = self._spares[words] if recycled else []
+        spares = [] if pool is None else pool.setdefault(words, [])
         try:
             self._storage = spares.pop()
         except IndexError:
-            count = min(_MOST_IN_SLAB, -(-_SLAB_WORDS // words)) if recycled else 1
+            count = 1 if pool is None else min(_MOST_IN_SLAB, -(-_SLAB_WORDS // words))
             self._storage, *rest = _mapped(count, words)
             spares += rest
         self._home = spares

@@ -37,6 +37,7 @@ def linear(
     a: int,
     b: int,
     b_count: int,
+    b_level: int,
     factors: int,
     out: int,
 ) -> None:
@@ -45,9 +46,10 @@ def linear(
     while task < count * level:
         m = modulus_at(ntt.table_at(tables, task % level, degree))
         factor = broadcast(factors + task % level * WORD)
+        other = b + task // level * (b_level - level) * size
         for at in range(task * size, (task + 1) * size, LINE):
             x = load(a + at) if a else splat(0.0)
-            store(out + at, multiply_add(load(b + at), factor, x, m) if task < b_count * level else x)
+            store(out + at, multiply_add(load(other + at), factor, x, m) if task < b_count * level else x)
         task = advance(ticket)
     end(ticket, thread, count * level)
 
@@ -75,6 +77,7 @@ def convert(
     thread: int,
     degree: int,
     source_tables: int,
+    last_table: int,
     sources: int,
     target_tables: int,
     targets: int,
@@ -95,14 +98,8 @@ def convert(
         if task < inverses:
             polynomial, i = divmod(task, sources)
             row = x + ((polynomial + 1) * x_level - sources + i) * size
-            ntt.inverse(
-                row,
-                work + task * size,
-                degree,
-                ntt.table_at(source_tables, i, degree),
-                constants + i * WORD,
-                0,
-            )
+            table = last_table if i == sources - 1 else ntt.table_at(source_tables, i, degree)
+            ntt.inverse(row, work + task * size, degree, table, constants + i * WORD, 0)
         else:
             wait(ticket, inverses)
             polynomial, j = divmod(task - inverses, targets)

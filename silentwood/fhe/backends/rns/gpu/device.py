@@ -221,6 +221,15 @@ class CudaKernels(Kernels[Buffer]):
             outs += super().dot(ciphertexts, _rows(weights, first, min(step, weights.rows - first)))
         return outs
 
+    def stow(self, a: Buffer) -> memoryview:
+        return self._card.download(a).data
+
+    def unstow(self, data: bytes, level: int) -> Buffer:
+        return self._card.upload(np.frombuffer(data, np.int64).reshape(2, level, self._degree))
+
+    def rest(self) -> None:
+        """The card's memory is reserved once."""
+
 
 def _rows(weights: Weights, first: int, count: int) -> Weights:
     starts = weights.starts[first * weights.columns : (first + count) * weights.columns + 1]
