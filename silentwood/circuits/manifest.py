@@ -9,7 +9,8 @@ from silentwood.forest.schema import Schema
 class Manifest:
     """Message sizes, the query's layout and the set of evaluation keys follow from this alone.
 
-    Scores travel as integers, multiplied by `2 ** scale_bits`. `blocks` counts the BCC blocks.
+    Scores travel as integers, multiplied by `2 ** scale_bits`. `blocks` counts the BCC blocks, or in
+    bulk the groups of trees.
     `repetition` is published by the paper's circuits only, and is 0 otherwise.
     """
 

@@ -11,7 +11,7 @@ from silentwood.fhe.backends.noise import Estimator
 def rehearse(program: Program) -> tuple[float, Counter[str]]:
     """The least noise budget before any release, and the counts, of a program on `EstimatingBackend`."""
     layout, watch = program.layout, Watch()
-    challenges, state = program.begin(layout.key_plans, [b""] * layout.queries, watch)
-    program.finish(layout.key_plans, state, challenges, watch)
+    _, state = program.begin(layout.key_plans, [b"%d" % index for index in range(layout.queries)], watch)
+    program.finish(layout.key_plans, state, [b""] * layout.replies, watch)
     estimators = cast(tuple[Estimator, ...], program.evaluators)
     return min(e.budget for e in estimators), sum((e.counts for e in estimators), Counter[str]())

@@ -41,7 +41,7 @@ def to_fixed(values: NDArray[np.float64], scale_bits: int) -> Values:
     return np.rint(np.ldexp(values, scale_bits)).astype(np.int64)
 
 
-def from_fixed(residues: Sequence[int], scale_bits: int, modulus: int) -> NDArray[np.float64]:
+def from_fixed(residues: Sequence[int] | Values, scale_bits: int, modulus: int) -> NDArray[np.float64]:
     with np.errstate(over="ignore", under="ignore"):
         return np.ldexp(centre(np.array(residues, dtype=np.int64), modulus).astype(np.float64), -scale_bits)
 

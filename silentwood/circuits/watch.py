@@ -12,7 +12,7 @@ class AbandonedError(SilentWoodError):
 
 
 class Watch:
-    """Another thread may `abandon` the query, which then stops as its next stage begins."""
+    """Another thread may `abandon` the query, which then stops at its next stage or `check`."""
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
@@ -21,11 +21,15 @@ class Watch:
     def abandon(self) -> None:
         self._abandoned = True
 
+    def check(self) -> None:
+        """Stop here if the query has been abandoned."""
+        if self._abandoned:
+            raise AbandonedError("the query was abandoned")
+
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Add the time inside to `seconds[name]`. Stages do not nest."""
-        if self._abandoned:
-            raise AbandonedError("the query was abandoned")
+        self.check()
         start = time.perf_counter()
         yield
         self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start

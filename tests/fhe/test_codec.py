@@ -40,7 +40,7 @@ def test_a_key_residue_at_its_prime_is_refused():
     material = codec.unpack_keys(SealKeyring(PLAN).evaluation_keys, PLAN)
     material.switching[3][2].body[-1, 5] = INSECURE_PATHS.primes[-1]
     with pytest.raises(MalformedError, match="residue"):
-        codec.unpack_keys(codec.pack_keys(material), PLAN)
+        codec.unpack_keys(codec.pack_keys(material, PLAN), PLAN)
 
 
 def test_a_restored_keyring_decrypts_for_the_old_one():

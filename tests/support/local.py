@@ -32,9 +32,11 @@ class LocalRun:
         query = [first.encrypt(values) for values in self.layout.encode(row)]
         challenges, state = self.program.begin(self.keys, query, self.watch)
         seen = [first.decrypt(challenge) for challenge in challenges]
-        reply = [last.encrypt(self.layout.convert(values)) for values in seen]
+        plaintexts = (self.layout.convert(values).reshape(-1, last.plan.parameters.degree) for values in seen)
+        reply = [last.encrypt(values) for each in plaintexts for values in each]
         results = self.program.finish(self.keys, state, reply, self.watch)
-        return seen, self.layout.decode([last.decrypt_scalar(result) for result in results])
+        decrypt = last.decrypt_scalar if self.layout.rows == 1 else last.decrypt
+        return seen, self.layout.decode([decrypt(result) for result in results])
 
     def scores(self, keys: OrderKeys) -> NDArray[np.float64]:
         """(rows, outputs)."""

@@ -1,0 +1,110 @@
+"""The bulk circuit's two rounds: sums of limbs leave under masks, and come back to be joined."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from silentwood.circuits.bulk.layout import LIMBS, BulkLayout
+from silentwood.circuits.bulk.runner import run
+from silentwood.circuits.bulk.steps import Step
+from silentwood.circuits.bulk.store import Quotas, Store
+from silentwood.circuits.circuit import Program
+from silentwood.circuits.watch import Watch
+from silentwood.fhe import randomness
+from silentwood.fhe.interfaces import Backend, Sum, Values, Weights
+from silentwood.fhe.modular import centre, multiply_mod
+
+# A uniform value for each row, for each challenge.
+Masks = Mapping[int, Values]
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """`sums` has the step of each challenge. A score is its `base` plus `limbs` limbs of `width` bits."""
+
+    steps: Sequence[Step]
+    sums: Sequence[int]
+    base: Values
+    width: int
+    limbs: int
+
+
+class BulkProgram(Program):
+    """Without `quotas` everything stays in memory."""
+
+    layout: BulkLayout
+
+    def __init__(
+        self, layout: BulkLayout, recipe: Recipe, backend: Backend, quotas: Quotas | None, threads: int
+    ) -> None:
+        self.layout = layout
+        self.evaluators = tuple(backend.evaluator(plan.parameters) for plan in layout.key_plans)
+        self._recipe = recipe
+        self._quotas = quotas
+        self._threads = threads
+
+    def begin(self, keys: Sequence[Any], query: Sequence[bytes], watch: Watch) -> tuple[list[bytes], Masks]:
+        evaluator, steps = self.evaluators[0], self._recipe.steps
+        challenge_of = {step: challenge for challenge, step in enumerate(self._recipe.sums)}
+        challenges, masks = [b""] * len(challenge_of), {}
+
+        def compute(index: int, operands: Mapping[int, Any]) -> Any:
+            watch.check()
+            step = steps[index]
+            if step.source is not None:
+                return evaluator.load(query[step.source])
+
+            def filled(total: Sum[int]) -> Sum[Any]:
+                return Sum([(operands[operand], factor) for operand, factor in total.terms], total.constant)
+
+            products = [(filled(a), filled(b)) for a, b in step.products]
+            total = evaluator.combine(products, filled(step.plain), step.levels, keys[0], quiet=step.quiet)
+            if (challenge := challenge_of.get(index)) is not None:
+                challenges[challenge], masks[challenge] = self._masked(total, keys[0])
+            return total
+
+        try:
+            with watch.stage("batch"), closing(Store(evaluator, steps, self._quotas)) as store:
+                run(steps, store, compute, challenge_of, self._threads)
+        finally:
+            evaluator.rest()
+        return challenges, masks
+
+    def _masked(self, total: Any, keys: Any) -> tuple[bytes, Values]:
+        evaluator = self.evaluators[0]
+        mask = randomness.below(evaluator.parameters.plain_modulus, self.layout.rows)
+        return evaluator.release(evaluator.add_plain(total, mask * self.layout.factor), keys), mask
+
+    def finish(self, keys: Sequence[Any], state: Masks, reply: Sequence[bytes], watch: Watch) -> list[bytes]:
+        results = []
+        for output in range(len(self._recipe.base)):
+            for part in range(self.layout.parts):
+                with watch.stage("join"):
+                    results.append(
+                        self.evaluators[1].release(self._joined(output, part, state, reply), keys[1])
+                    )
+        return results
+
+    def _joined(self, output: int, part: int, masks: Masks, reply: Sequence[bytes]) -> Any:
+        """With y = S + r mod t and S <= t / 2, S = y - r + t [r > t / 2] [y <= t / 2]."""
+        evaluator, recipe, parts = self.evaluators[1], self._recipe, self.layout.parts
+        small = self.evaluators[0].parameters.plain_modulus
+        modulus, degree = evaluator.parameters.plain_modulus, evaluator.parameters.degree
+        groups = self.layout.manifest.blocks
+        total, offsets = None, np.full(degree, recipe.base[output])
+        for group in range(output * groups, (output + 1) * groups):
+            for limb in range(recipe.limbs):
+                challenge, weight = group * LIMBS + limb, pow(2, recipe.width * limb, modulus)
+                mask = masks[challenge][part * degree : (part + 1) * degree]
+                masked, lower = (
+                    evaluator.load(reply[(2 * challenge + kind) * parts + part]) for kind in (0, 1)
+                )
+                wraps = (mask > small // 2) * centre(weight * small, modulus)
+                (carry,) = evaluator.dot([lower], Weights.from_dense(wraps.reshape(1, 1, -1)))
+                term = evaluator.add(evaluator.scale(masked, weight), carry)
+                total = term if total is None else evaluator.add(total, term)
+                offsets -= multiply_mod(mask, weight, modulus)
+        return evaluator.add_plain(total, offsets)

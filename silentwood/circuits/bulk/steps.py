@@ -1,0 +1,152 @@
+"""A graph as steps of `Evaluator.combine`: each node gets its level, and each term its scalar.
+
+A node is made at the lowest level that its users allow, since a step costs about the square of its level.
+A product's operands cannot afford a scalar, so all at one level carry one factor, `level_factor`. A term from
+a higher level is first brought down by a step of its own, whose drop takes the scalar's noise away.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from itertools import chain
+from typing import NamedTuple
+
+from silentwood.circuits.bulk.graph import Form, Graph, Node
+from silentwood.circuits.bulk.layout import LOW_LEVEL, level_factor
+from silentwood.fhe.interfaces import Products, Sum
+from silentwood.fhe.modular import centre
+from silentwood.fhe.parameters import Parameters
+
+# A term that was brought down serves this many later steps. After that it is cheaper made again than kept.
+_KEPT_FOR = 4096
+
+
+class Step(NamedTuple):
+    """The arguments of `combine`, with earlier steps for ciphertexts; or the query's ciphertext `source`."""
+
+    products: Products[int]
+    plain: Sum[int]
+    levels: range
+    quiet: bool = False
+    source: int | None = None
+
+    @property
+    def operands(self) -> set[int]:
+        return {step for total in chain([self.plain], *self.products) for step, _ in total.terms}
+
+
+def _levels(nodes: Sequence[Node], results: Sequence[int], top: int) -> list[range | None]:
+    """From the level at which each node rests to that at which it is made. None if nothing uses it."""
+    wanted = [0] * len(nodes)
+    for result in results:
+        wanted[result] = LOW_LEVEL
+    levels: list[range | None] = [None] * len(nodes)
+    for index in reversed(range(len(nodes))):
+        node, low = nodes[index], wanted[index]
+        if not low:
+            continue
+        if low + node.depth > top:
+            raise ValueError("the graph is too deep for its ring")
+        low = low if node.source is None else top
+        high = min(top, low + node.drops)
+        levels[index] = range(low, high)
+        for form in chain([node.plain], *node.products):
+            for operand, _ in form.terms:
+                wanted[operand] = max(wanted[operand], high)
+    return levels
+
+
+class _Lowering:
+    def __init__(self, ring: Parameters) -> None:
+        self.steps: list[Step] = []
+        # For each node: its step, and what its value is multiplied by there.
+        self.made: dict[int, tuple[int, int]] = {}
+        self._ring = ring
+        self._modulus = ring.plain_modulus
+        self._inverse = cache(lambda factor: pow(factor, -1, ring.plain_modulus))
+        self._lowered: dict[tuple[Form, int], int] = {}
+
+    def _append(self, step: Step) -> int:
+        self.steps.append(step)
+        return len(self.steps) - 1
+
+    def _scaled(self, form: Form, factor: int) -> Sum[int]:
+        """The form times `factor`, by whatever scalars that takes."""
+        made = [(*self.made[node], scale) for node, scale in form.terms]
+        terms = [
+            (step, centre(scale * factor * self._inverse(own), self._modulus)) for step, own, scale in made
+        ]
+        return Sum(terms, centre(form.constant * factor, self._modulus))
+
+    def _before_drop(self, levels: range) -> int:
+        dropped = self._ring.modulus(levels.stop) // self._ring.modulus(levels.start)
+        return level_factor(self._ring, levels.start) * dropped % self._modulus
+
+    def _aligned(self, form: Form, level: int, *, apart: bool) -> Sum[int]:
+        """The form times the level's factor. Higher terms come down in one step, or each `apart`."""
+        rests = {node: self.steps[self.made[node][0]].levels.start for node, _ in form.terms}
+        higher = [term for term in form.terms if rests[term[0]] > level]
+        own = Form(tuple(term for term in form.terms if rests[term[0]] == level), form.constant)
+        terms, constant = self._scaled(own, level_factor(self._ring, level))
+        if apart:
+            return Sum(
+                [*terms, *((self._lower(Form(((node, 1),)), level), k) for node, k in higher)], constant
+            )
+        if higher:
+            sign = 1 if higher[0][1] > 0 else -1
+            terms = [*terms, (self._lower(Form(tuple((node, sign * k) for node, k in higher)), level), sign)]
+        return Sum(terms, constant)
+
+    def _lower(self, form: Form, level: int) -> int:
+        step = self._lowered.get((form, level))
+        if step is None or step < len(self.steps) - _KEPT_FOR:
+            levels = range(level, level + 1)
+            step = self._lowered[form, level] = self._append(
+                Step((), self._scaled(form, self._before_drop(levels)), levels)
+            )
+        return step
+
+    def add(self, index: int, node: Node, levels: range, quiet: bool) -> None:
+        level, ring = levels.stop, self._ring
+        if node.source is not None:
+            step, factor = Step((), Sum(()), levels, source=node.source), -ring.modulus(ring.top)
+        elif node.fresh:
+            (a, first), (b, second) = (self.made[form.terms[0][0]] for form in node.products[0])
+            step, factor = (
+                Step([(Sum([(a, 1)]), Sum([(b, 1)]))], Sum(()), levels, quiet and a == b),
+                first * second,
+            )
+        elif not levels and not node.final:
+            step, factor = (
+                Step((), self._aligned(node.plain, level, apart=False), levels),
+                level_factor(ring, level),
+            )
+        else:
+            # A leaf's scalars differ from limb to limb, but its terms do not.
+            products = [
+                (self._aligned(a, level, apart=False), self._aligned(b, level, apart=node.final))
+                for a, b in node.products
+            ]
+            factor = level_factor(ring, level) ** 2 if node.final else level_factor(ring, levels.start)
+            step = Step(
+                products,
+                self._scaled(node.plain, factor if node.final else self._before_drop(levels)),
+                levels,
+            )
+        self.made[index] = self._append(step), factor % self._modulus
+
+
+def lower(graph: Graph, results: Sequence[int], ring: Parameters) -> tuple[list[Step], list[int]]:
+    """The steps that make these nodes, and the step of each."""
+    levels = _levels(graph.nodes, results, ring.top)
+    placed = [
+        (index, node, at)
+        for index, (node, at) in enumerate(zip(graph.nodes, levels, strict=True))
+        if at is not None
+    ]
+    # Only where a cubic drops a single prime is there no room for a coarsely relinearised square.
+    tight = {node for _, cubic, at in placed if at.start == ring.top - 1 for node, _ in cubic.plain.terms}
+    tight |= {form.terms[0][0] for node in tight for pair in graph.nodes[node].products for form in pair}
+    lowering = _Lowering(ring)
+    for index, node, at in placed:
+        lowering.add(index, node, at, index in tight)
+    return lowering.steps, [lowering.made[result][0] for result in results]
