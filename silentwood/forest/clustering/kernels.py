@@ -11,7 +11,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from silentwood.caching import cacheable
+from silentwood.caching import cached
 from silentwood.forest.clustering.ensemble import NUMERIC, Nodes
 from silentwood.forest.model import LEAF
 
@@ -22,7 +22,7 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 
 def _compiled(function: Kernel, inline: str = "never") -> Kernel:
-    return cast(Kernel, njit(cache=cacheable(function), inline=inline)(function))
+    return cast(Kernel, cached(njit(inline=inline)(function)))
 
 
 def _inlined(function: Kernel) -> Kernel:
