@@ -20,7 +20,7 @@ _RETRY_SECONDS = 10
 
 @dataclass(frozen=True)
 class Answers:
-    """Some queries in a row. `seconds` leaves the set-up of keys out, and `elapsed` has everything."""
+    """Some queries or batches. `seconds` leaves the set-up of keys out, and `elapsed` has everything."""
 
     scores: NDArray[np.float64]
     seconds: list[float]
@@ -47,12 +47,12 @@ class Asker:
         self._remote._client.accepted = 0
         return self._remote.schema, time.perf_counter() - start
 
-    def ask(self, rows: OrderKeys, in_flight: int = 1) -> Answers:
+    def ask(self, rows: OrderKeys, in_flight: int = 1, bulk: bool = False) -> Answers:
         start = time.perf_counter()
-        answers = list(self._remote.stream(rows, in_flight=in_flight))
+        answers = list((self._remote.batches if bulk else self._remote.stream)(rows, in_flight))
         elapsed = time.perf_counter() - start
         return Answers(
-            np.array([answer.scores for answer in answers]),
+            np.vstack([answer.scores for answer in answers]),
             [answer.seconds for answer in answers],
             [answer.bytes_sent + answer.bytes_received for answer in answers],
             sum(answer.key_bytes for answer in answers),

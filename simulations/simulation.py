@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from silentwood.circuits import registry
 from silentwood.errors import InputError
 from silentwood.forest.loading import load
 from silentwood.rows.files.table import read_table
@@ -26,6 +27,7 @@ class Measurement:
 
     `cold_seconds` is a new client's wait for its first answer: connecting, making keys, uploading
     `key_bytes`, and the query. `congestion` is TCP's congestion control, or None where it had no part.
+    Each query scores `rows` rows. Beside a batch a first query's extra time is small, so it is timed too.
     """
 
     rtt_ms: float
@@ -37,6 +39,7 @@ class Measurement:
     key_bytes: int
     queries: int
     congestion: str | None
+    rows: int = 1
 
 
 def simulate(
@@ -47,7 +50,8 @@ def simulate(
     bandwidth_mbit: float | None = None,
     jitter_ms: float = 0,
     loss_percent: float = 0,
-    queries: int = 5,
+    queries: int | None = None,
+    bulk: bool = False,
     link: str = "auto",
     congestion: str | None = None,
     circuit: str = "packed",
@@ -58,21 +62,28 @@ def simulate(
     """Serve the model file in one process, and query it from another across a network, at each RTT.
 
     `rows` is a file, an array or a DataFrame, and is gone through again if it has too few rows. Jitter is
-    cut to the RTT where that is less. `note` is told of the network and of progress.
+    cut to the RTT where that is less. `note` is told of the network and of progress. With `bulk` each query
+    is a full batch. There are 5 `queries` by default, or 1 in bulk.
     """
     if not isinstance(model, str | os.PathLike):
         raise InputError("the server is another process and needs a file: save the model, and give its path")
+    queries = (1 if bulk else 5) if queries is None else queries
     if queries < 1:
         raise InputError(f"queries must be at least 1, not {queries}")
     rtts = list(rtt_ms) if isinstance(rtt_ms, Iterable) else [rtt_ms]
+    if bulk and circuit != "packed":
+        raise InputError(f"bulk goes with the packed circuit, not with {circuit!r}: leave one of them out")
     if not rtts:
         raise InputError("give at least one RTT")
     settings = [Conditions(rtt, bandwidth_mbit, min(jitter_ms, rtt), loss_percent) for rtt in rtts]
     forest = load(model)
+    # A client takes the widest order keys on offer, and only the packed circuit has 64 bits.
+    forest = (forest.wide if circuit == "packed" else None) or forest
     asked = row_keys(forest.schema, read_table(rows) if isinstance(rows, str | os.PathLike) else rows, note)
     if not len(asked):
         raise InputError("there are no rows to ask about: give at least one")
-    asked = asked[np.arange(1 + queries) % len(asked)]
+    size = registry.layout_for(registry.describe_bulk(forest)).rows if bulk else 1
+    asked = asked[np.arange(size * (queries if bulk else 1 + queries)) % len(asked)]
     expected = forest.scores(asked)
     arguments = ["--circuit", circuit, "--backend", backend]
     arguments += [] if threads is None else ["--threads", str(threads)]
@@ -89,20 +100,22 @@ def simulate(
                 measured = network.shape(conditions)
                 note(f"RTT {conditions.rtt_ms:g} ms, measured as {measured:.1f} ms")
                 _, connecting = client.call("connect", server.address)
-                cold, warm = client.call("ask", asked[:1]), client.call("ask", asked[1:])
+                runs = [client.call("ask", part, 1, bulk) for part in np.split(asked, [size]) if len(part)]
+                cold, timed = runs[0], runs if bulk else runs[1:]
                 client.call("close")
-                check(np.vstack([cold.scores, warm.scores]), expected, os.fspath(model))
+                check(np.vstack([run.scores for run in runs]), expected, os.fspath(model))
                 measurements.append(
                     Measurement(
                         rtt_ms=conditions.rtt_ms,
-                        seconds=statistics.median(warm.seconds),
-                        bytes=statistics.median_low(warm.bytes),
+                        seconds=statistics.median(each for run in timed for each in run.seconds),
+                        bytes=statistics.median_low(each for run in timed for each in run.bytes),
                         link=network.name,
                         measured_rtt_ms=measured,
                         cold_seconds=connecting + cold.elapsed,
                         key_bytes=cold.key_bytes,
                         queries=queries,
                         congestion=network.congestion,
+                        rows=size,
                     )
                 )
     return measurements

@@ -41,7 +41,10 @@ def command(
     ] = None,
     jitter: Annotated[float, typer.Option(metavar="MS", help="The most that an RTT varies either way.")] = 0,
     loss: Annotated[float, typer.Option(metavar="PERCENT", help="Packets lost each way.")] = 0,
-    queries: Annotated[int, typer.Option(help="Warm queries at each RTT.")] = 5,
+    queries: Annotated[
+        int | None, typer.Option(help="Timed queries at each RTT.", show_default="5; 1 with --bulk")
+    ] = None,
+    bulk: Annotated[bool, typer.Option("--bulk", help="Make each query a full batch of the rows.")] = False,
     link: LinkOption = "auto",
     congestion: CongestionOption = None,
     circuit: Annotated[str, typer.Option(help="As for `serve`.")] = "packed",
@@ -70,6 +73,7 @@ def command(
         jitter_ms=jitter,
         loss_percent=loss,
         queries=queries,
+        bulk=bulk,
         link=link,
         congestion=congestion,
         circuit=circuit,
@@ -77,7 +81,7 @@ def command(
         threads=threads,
         note=note,
     )
-    title = f"{model.name}: the {circuit} circuit over the {measurements[0].link} network"
+    title = f"{model.name}: the {'bulk' if bulk else circuit} circuit over the {measurements[0].link} network"
     if as_json:
         print(json.dumps([asdict(measurement) for measurement in measurements], indent=2))
     else:
@@ -98,7 +102,8 @@ def _show(title: str, measurements: "list[Measurement]") -> None:
         for m in measurements
     ]
     first = measurements[0]
-    notes = [f"Medians of {first.queries} warm queries. A cold start makes and uploads keys as well."]
+    timed = "Queries are warm" if first.rows == 1 else f"A query is a batch of {first.rows:,} rows"
+    notes = [f"{timed}. Medians of {first.queries}. A cold start makes and uploads keys as well."]
     notes += [f"TCP's congestion control was {first.congestion}."] if first.congestion else []
     Table(title, columns, rows, notes).show()
 
@@ -107,5 +112,5 @@ def _draw(title: str, measurements: "list[Measurement]", path: Path) -> None:
     from silentwood.simulations.plots import Chart
 
     ordered = sorted(measurements, key=lambda m: m.rtt_ms)
-    series = {"warm query": [m.seconds for m in ordered], "cold start": [m.cold_seconds for m in ordered]}
+    series = {"a query": [m.seconds for m in ordered], "cold start": [m.cold_seconds for m in ordered]}
     Chart(path.stem, title, "lines", [m.rtt_ms for m in ordered], series, "seconds", "RTT, ms").save(path)

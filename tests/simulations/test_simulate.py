@@ -50,6 +50,13 @@ def test_the_relay_limits_bandwidth_from_python(files):
 
 
 @pytest.mark.slow
+def test_a_batch_is_timed_over_a_network(files):
+    [batch] = simulate(*files, 10, bulk=True, link="relay", threads=1)
+    assert (batch.rows, batch.queries) == (16384, 1)
+    assert batch.cold_seconds > batch.seconds and batch.bytes > 3 * 16 * 500_000
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_an_interrupt_leaves_nothing_running(files, ending):
     with subprocess.Popen(
@@ -73,6 +80,7 @@ def test_an_interrupt_leaves_nothing_running(files, ending):
         ({"rtt_ms": []}, "at least one RTT"),
         ({"rtt_ms": [-5]}, "an RTT must be"),
         ({"queries": 0}, "at least 1"),
+        ({"bulk": True, "circuit": "paper"}, "bulk goes with the packed circuit"),
         ({"link": "wifi"}, "no network 'wifi'"),
         ({"link": "relay", "loss_percent": 1}, "cannot model loss"),
         pytest.param({"circuit": "other"}, "no circuit 'other'", marks=pytest.mark.slow),
