@@ -3,44 +3,62 @@
 No query is sent until the whole file has been checked.
 """
 
-import csv
-import io
 import json
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Annotated, TextIO
+from typing import Annotated, Any, BinaryIO
 
 import typer
 
+from silentwood.cli.destination import Identity, OutputFile, Stream, journal_of, naming
 from silentwood.cli.options.connection import connects
 from silentwood.cli.options.rows import note, reads_rows
 from silentwood.errors import InputError, SilentWoodError
-from silentwood.rows.expectation import Expectation
 from silentwood.rows.files.table import read_table
-from silentwood.rows.matching import match
 from silentwood.rows.options import ReadOptions
-from silentwood.rows.output import Output
-from silentwood.rows.values import matched_values, value_keys
+from silentwood.rows.output import Lines
+from silentwood.rows.spool import Spool, spool_rows
 from silentwood.transport.addresses import DEFAULT_ADDRESS
+from silentwood.transport.client.choice import FEWEST_ROWS
+from silentwood.transport.client.progress import logged, shown
 from silentwood.transport.client.remote import IN_FLIGHT, Answer, ConnectOptions, connect
 
-_STATS = ("seconds", "bytes_sent", "bytes_received", "key_bytes")
+_READ = ("rows", "keys", "token_file", "tls_ca", "tls_cert", "tls_key")
+_RUN_ROWS = 1024
+# The processor time allowed for writing a run of lines, and for each figure in it.
+_RUN_SECONDS = 1e-3
+_FIGURE_SECONDS = 3e-6
+
+
+def _file(description: str, *names: str) -> Any:
+    return typer.Option(*names, metavar="FILE", help=description)
 
 
 @connects
 @reads_rows
 def command(
+    context: typer.Context,
     rows: Annotated[str, typer.Argument(metavar="ROWS", help="CSV, TSV, Parquet or xlsx; - for stdin.")],
     server: Annotated[str, typer.Option(metavar="HOST:PORT", help="The server to ask.")] = DEFAULT_ADDRESS,
-    raw: Annotated[bool, typer.Option("--raw", help="Write margins, and not predictions.")] = False,
-    stats: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write each row's time and bytes as a line of JSON.")
+    output: Annotated[
+        Path | None, _file("Write here, in a way that can be resumed.", "--output", "-o")
     ] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on after the rows that -o has.")] = False,
+    raw: Annotated[bool, typer.Option("--raw", help="Write margins, and not predictions.")] = False,
     keep: Annotated[
         list[str] | None, typer.Option(metavar="COLUMN", help="Copy a column to the output. Repeatable.")
     ] = None,
+    bulk: Annotated[
+        bool | None, typer.Option(help="Send rows in batches, or one by one.", show_default="by their count")
+    ] = None,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Stop at an unseen category, or if the model changes.")
+    ] = False,
+    stats: Annotated[Path | None, _file("Write each row's time and bytes as a line of JSON.")] = None,
+    batch_stats: Annotated[Path | None, _file("Write each batch's time and bytes as a line of JSON.")] = None,
     in_flight: Annotated[
         int | None,
         typer.Option(
@@ -51,78 +69,124 @@ def command(
     reading: ReadOptions,
     connecting: ConnectOptions,
 ) -> None:
-    """Predict privately for each row of a file, and write CSV to stdout."""
+    """Predict privately for each row of a file, and write CSV."""
+    output = None if output == Path("-") else output
+    if resume and output is None:
+        raise InputError("--resume needs -o FILE, the output of the job to go on with")
+    written = {"-o": output, "-o's journal": output and journal_of(output), "--stats": stats}
+    _protect({**written, "--batch-stats": batch_stats}, [context.params[name] for name in _READ])
+    file = output and OutputFile(output)
     # Queries that overlap wait for each other, which would count towards each one's time.
-    in_flight = in_flight or (1 if stats else IN_FLIGHT)
+    in_flight = in_flight or (1 if stats or batch_stats else IN_FLIGHT)
     table = read_table(rows, reading)
-    _protect_inputs(stats, rows, connecting.get("keys"))
     with connect(server, **connecting) as remote, ExitStack() as stack:
-        schema = remote.schema
-        columns = table.columns(Expectation.of(schema), note)
-        kept = [columns.find(name, "--keep") for name in keep or ()]
-        keys = value_keys(schema, matched_values(schema, columns, match(schema, columns, note, kept), note))
-        if not columns.rows:
-            note(f"{columns.source} has a header and no rows")
+        spool = stack.enter_context(spool_rows(remote.schema, table, note, keep=keep or (), strict=strict))
+        lines = Lines(remote.schema, raw, spool.kept_names)
+        if stats and bulk is None:
+            bulk = False
+            if len(spool) >= FEWEST_ROWS:
+                note("--stats times rows one by one; --bulk or --batch-stats may be much quicker")
+        if bulk:
+            remote._job((), {"bulk": True})  # Refuse what is not on offer before any file is touched.
+        if file:
+            job = Identity(remote._client.terms.digest.hex(), raw, len(spool), spool.fingerprint)
+            stack.enter_context(closing(file)).open(job, lines.header(), remote.mark, resume, strict, note)
+        row_log, batch_log = (
+            path and stack.enter_context(path.open("ab" if file and file.done else "wb", buffering=0))
+            for path in (stats, batch_stats)
+        )
+        destination = file or Stream(lines.header())
+        stack.enter_context(_accounted(destination, len(spool)))
+        # A lone row is over before a bar could be drawn.
+        watched = sys.stderr.isatty() and (len(spool) > 1 or bool(bulk))
+        show = stack.enter_context(shown(watched or logged(note)))
+        answers = remote._job(
+            spool,
+            {"bulk": bulk, "strict": strict, "in_flight": in_flight},
+            progress=show,
+            first=destination.done,
+            origin=1,
+        ).answers()
+        for answer in stack.enter_context(closing(answers)):
+            _write(destination, lines, spool, answer)
+            if row_log:
+                _log(row_log, _shares(answer))
+            if batch_log and answer.scores.ndim > 1:
+                _log(batch_log, [{"rows": answer.rows, **_costs(answer)}])
 
-        log = stack.enter_context(stats.open("w", encoding="utf-8")) if stats else None
-        output = Output(schema, raw, columns, kept)
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(encoding="utf-8")
-        _write_line(output.header())
-        with _progress(columns.rows) as advance:
-            for row, answer in enumerate(remote.stream(keys, in_flight)):
-                _write_line(output.line(row, answer.scores))
-                advance()
-                if log:
-                    _write_stats(log, answer)
+
+def _protect(written: dict[str, Path | None], read: list[object]) -> None:
+    """No file that is written may be one that is read, or one that is written already."""
+    taken = [Path("/dev/stdin" if path == "-" else str(path)).expanduser() for path in read if path]
+    for option, path in written.items():
+        if path is None or (path.exists() and not path.is_file()):
+            continue
+        if any(_same(path, other) for other in taken):
+            raise InputError(f"{option} would overwrite {path}, which this command uses; name another file")
+        taken.append(path)
 
 
-def _protect_inputs(stats: Path | None, *inputs: object) -> None:
-    if stats and any(stats.resolve() == Path(str(path)).resolve() for path in inputs if path):
-        raise InputError(f"--stats would overwrite {stats}, which this command reads; name another file")
-
-
-def _write_line(cells: list[str]) -> None:
-    # One write for the whole line, so that an interrupt never leaves half of one.
-    csv.writer(sys.stdout, lineterminator="\n").writerow(cells)
-    sys.stdout.flush()
-
-
-def _write_stats(log: TextIO, answer: Answer) -> None:
-    log.write(json.dumps({name: getattr(answer, name) for name in _STATS}) + "\n")
-    log.flush()
-
-
-@contextmanager
-def _progress(total: int) -> Iterator[Callable[[], None]]:
-    """Count finished rows: in a bar on a terminal, and in a note if the job is cut short."""
-    done = 0
+def _same(path: Path, other: Path) -> bool:
     try:
-        with _bar(total) as show:
+        return path.samefile(other) if path.exists() else path.resolve() == other.resolve()
+    except OSError:
+        return False
 
-            def advance() -> None:
-                nonlocal done
-                done += 1
-                show()
 
-            yield advance
-    except (KeyboardInterrupt, SilentWoodError):
-        if done:
-            note(f"stopped after {done} of {total} rows, which are in the output")
-        raise
+def _write(destination: Stream | OutputFile, lines: Lines, spool: Spool, answer: Answer) -> None:
+    table = answer.scores.reshape(answer.rows, -1)
+    for start in range(0, answer.rows, _RUN_ROWS):
+        scores, first = table[start : start + _RUN_ROWS], destination.done
+        with _evenly(_RUN_SECONDS + _FIGURE_SECONDS * (scores.size + 2 * len(scores))):
+            destination.write(lines.text(spool.kept(first, first + len(scores)), scores), answer.mark)
 
 
 @contextmanager
-def _bar(total: int) -> Iterator[Callable[[], None]]:
-    if total < 2 or not sys.stderr.isatty():
-        yield lambda: None
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+def _evenly(seconds: float) -> Iterator[None]:
+    """Take a whole multiple of `seconds` of this thread's processor time.
 
-    parts = BarColumn(), MofNCompleteColumn(), "rows", TimeRemainingColumn()
-    console = Console(stderr=True, soft_wrap=True)
-    # Lines bound for the same terminal go above the bar. Those bound for a file must be left alone.
-    with Progress(*parts, console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as progress:
-        task = progress.add_task("", total=total)
-        yield lambda: progress.advance(task)
+    Some scores take longer to write than others, and the threads that encrypt share the interpreter with this
+    one. Unpadded, the difference would show in when the next message leaves.
+    """
+    start = time.thread_time()
+    yield
+    end = start + seconds * ((time.thread_time() - start) // seconds + 1)
+    while time.thread_time() < end:
+        pass
+
+
+def _costs(answer: Answer) -> dict[str, Any]:
+    return {name: getattr(answer, name) for name in ("seconds", "bytes_sent", "bytes_received", "key_bytes")}
+
+
+def _shares(answer: Answer) -> list[dict[str, Any]]:
+    """Each row's part of an answer's costs. They add up to the whole, and the first row has the keys."""
+    return [
+        {
+            "seconds": answer.seconds / answer.rows,
+            "bytes_sent": (answer.bytes_sent + row) // answer.rows,
+            "bytes_received": (answer.bytes_received + row) // answer.rows,
+            "key_bytes": 0 if row else answer.key_bytes,
+        }
+        for row in range(answer.rows)
+    ]
+
+
+def _log(file: BinaryIO, records: list[dict[str, Any]]) -> None:
+    rest = memoryview("".join(json.dumps(record) + "\n" for record in records).encode())
+    with naming(file.name):
+        while rest:
+            rest = rest[file.write(rest) :]
+
+
+@contextmanager
+def _accounted(destination: Stream | OutputFile, total: int) -> Iterator[None]:
+    """Say how far a job came, if it is cut short."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except (KeyboardInterrupt, SilentWoodError, OSError):
+        if destination.done:
+            note(f"stopped after {destination.done} of {total} rows, {destination.advice}")
+        raise

@@ -2,8 +2,10 @@
 
 import csv
 import io
+import itertools
 import json
 import sys
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +14,7 @@ from numpy.testing import assert_allclose
 
 from silentwood.cli import main, predict
 from silentwood.parties import terms
-from silentwood.transport.client.remote import Remote
+from silentwood.transport.client.job import Job
 from support import quick
 from support.rows import named
 
@@ -51,10 +53,23 @@ def run(address, tmp_path, monkeypatch, capsys):
 
 @pytest.fixture
 def streamed(monkeypatch):
-    """The `in_flight` of each call of `Remote.stream`."""
-    calls, stream = [], Remote.stream
-    monkeypatch.setattr(Remote, "stream", lambda self, keys, n: calls.append(n) or stream(self, keys, n))
+    """The `in_flight` of each job that ran."""
+    calls, answers = [], Job.answers
+    monkeypatch.setattr(Job, "answers", lambda job: calls.append(job._in_flight) or answers(job))
     return calls
+
+
+def interrupt_after(count, monkeypatch):
+    """Ctrl-C, once, when a job has given this many answers."""
+    answers = Job.answers
+
+    def interrupted(job):
+        monkeypatch.setattr(Job, "answers", answers)
+        with closing(answers(job)) as given:
+            yield from itertools.islice(given, count)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Job, "answers", interrupted)
 
 
 def test_predictions_probabilities_and_a_kept_column_come_out_harmless(run, streamed):
@@ -108,13 +123,7 @@ def test_a_header_alone(run):
 
 
 def test_an_interrupt_keeps_the_finished_rows(run, monkeypatch):
-    stream = Remote.stream
-
-    def interrupted(self, keys, in_flight):
-        yield from stream(self, keys[:2], in_flight)
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(Remote, "stream", interrupted)
+    interrupt_after(2, monkeypatch)
     status, lines, err = run("--raw")
     assert status == 130
     assert [float(line[0]) for line in lines[1:]] == MARGINS[:2].tolist()

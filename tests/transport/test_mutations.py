@@ -6,7 +6,8 @@ import pytest
 
 import silentwood
 from silentwood import InputError, ProtocolError, RefusedError
-from silentwood.transport.client.connection import Scope, Traffic
+from silentwood.transport.client.connection import Traffic
+from silentwood.transport.client.scope import Scope
 from support import quick
 from support.tampering import DETECTED, HARMLESS, SURVIVED, Tampered, Tampering
 

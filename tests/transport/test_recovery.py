@@ -11,7 +11,7 @@ import pytest
 import silentwood
 from silentwood import InputError, RefusedError, UnavailableError
 from silentwood.parties import Client
-from silentwood.transport.client.key_file import use_key_file
+from silentwood.transport.client.key_file import load_key_file, save_key_file
 from support import doomed, quick
 from support.streams import metric
 
@@ -100,7 +100,7 @@ def test_stored_keys_spare_the_upload_and_outlive_a_restart(tmp_path):
 
 def test_a_key_file_is_never_lost_to_a_mistake(tmp_path, monkeypatch):
     client, path = quick.greeted(quick.server(MODEL), Client), tmp_path / "keys"
-    use_key_file(client, path)
+    save_key_file(client, path)
     good = path.read_bytes()
     for content, cause in [
         (b"x0,x1\n1,2\n", "not SilentWood keys"),
@@ -109,21 +109,20 @@ def test_a_key_file_is_never_lost_to_a_mistake(tmp_path, monkeypatch):
     ]:
         path.write_bytes(content)
         with pytest.raises(InputError, match=cause):
-            use_key_file(client, path)
+            load_key_file(client, path)
         assert path.read_bytes() == content
     path.write_bytes(good)
     path.chmod(0o644)
     with pytest.raises(InputError, match="chmod 600"):
-        use_key_file(client, path)
+        load_key_file(client, path)
     with pytest.raises(InputError, match="cannot keep keys"):
-        use_key_file(client, tmp_path / "none" / "keys")
+        load_key_file(client, tmp_path / "none" / "keys")
 
     def full(_):
         raise OSError(28, "No space left on device")
 
     path.chmod(0o600)
-    client.terms.layout.key_plans = client.terms.layout.key_plans[::-1]
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(InputError, match="No space left"):
-        use_key_file(client, path)
+        save_key_file(client, path)
     assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == good

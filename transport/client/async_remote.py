@@ -1,8 +1,8 @@
 """`connect_async`: a `Remote` for asyncio. Encryption runs on threads. Cancelling a task ends its queries."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Generator
-from contextlib import closing
+from collections.abc import AsyncIterator, Generator
+from contextlib import aclosing
 from typing import Any, Self, Unpack
 
 from numpy.typing import NDArray
@@ -10,8 +10,16 @@ from numpy.typing import NDArray
 from silentwood.forest.order_keys import OrderKeys
 from silentwood.forest.schema import Schema
 from silentwood.transport.addresses import DEFAULT_ADDRESS
-from silentwood.transport.client.connection import Scope
-from silentwood.transport.client.remote import Answer, ConnectOptions, Remote, unopened
+from silentwood.transport.client.remote import (
+    Answer,
+    ConnectOptions,
+    JobOptions,
+    Link,
+    Remote,
+    linked,
+    unopened,
+)
+from silentwood.transport.client.scope import Scope
 
 
 class AsyncRemote:
@@ -44,27 +52,43 @@ class AsyncRemote:
     def schema(self) -> Schema:
         return self._remote.schema
 
-    async def predict(self, X: Any) -> NDArray[Any]:
-        return await self._predict(self._remote._client.predict, X)
+    @property
+    def digest(self) -> str:
+        return self._remote.digest
 
-    async def predict_proba(self, X: Any) -> NDArray[Any]:
-        return await self._predict(self._remote._client.predict_proba, X)
+    @property
+    def mark(self) -> str:
+        return self._remote.mark
 
-    async def predict_raw(self, X: Any) -> NDArray[Any]:
-        return await self._predict(self._remote._client.predict_raw, X)
+    @property
+    def finished(self) -> NDArray[Any] | None:
+        return self._remote.finished
+
+    async def predict(self, X: Any, **options: Unpack[JobOptions]) -> NDArray[Any]:
+        return await self._predict(self._remote._client.predict, X, options)
+
+    async def predict_proba(self, X: Any, **options: Unpack[JobOptions]) -> NDArray[Any]:
+        return await self._predict(self._remote._client.predict_proba, X, options)
+
+    async def predict_raw(self, X: Any, **options: Unpack[JobOptions]) -> NDArray[Any]:
+        return await self._predict(self._remote._client.predict_raw, X, options)
 
     def encode(self, X: Any) -> OrderKeys:
         return self._remote.encode(X)
 
-    async def stream(self, keys: OrderKeys, in_flight: int = 1) -> AsyncIterator[Answer]:
-        with closing(self._remote._submit(keys, in_flight)) as futures:
-            for future in futures:
-                yield await asyncio.wrap_future(future)
+    def stream(self, keys: OrderKeys, in_flight: int = 1) -> AsyncIterator[Answer]:
+        return self._remote._in_lockstep(keys, in_flight, bulk=False).answers_async()
 
-    async def _predict(self, link: Callable[[Any], NDArray[Any]], X: Any) -> NDArray[Any]:
-        keys = await asyncio.to_thread(self.encode, X)
-        link([])
-        return link([answer.scores async for answer in self.stream(keys, self._remote._in_flight)])
+    def batches(self, keys: OrderKeys, in_flight: int = 1) -> AsyncIterator[Answer]:
+        return self._remote._in_lockstep(keys, in_flight, bulk=True).answers_async()
+
+    async def _predict(self, link: Link, X: Any, options: JobOptions) -> NDArray[Any]:
+        rows = await asyncio.to_thread(self._remote._encode, X, options)
+        with self._remote._gathering(link, rows, options) as (job, scores):
+            async with aclosing(job.answers_async()) as answers:
+                async for answer in answers:
+                    scores.append(answer.scores)
+        return linked(link, scores)
 
 
 def connect_async(address: str = DEFAULT_ADDRESS, **options: Unpack[ConnectOptions]) -> AsyncRemote:

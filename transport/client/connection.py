@@ -4,24 +4,23 @@ Whether to retry is decided by statuses and refusals alone, never by anything de
 conversation, and so has fresh randomness.
 """
 
-import contextlib
 import itertools
 import queue
 import random
-import re
-import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 import grpc
 
-from silentwood.errors import SilentWoodError
 from silentwood.parties.client.party import Conversation
 from silentwood.parties.errors import ProtocolError, Reason, RefusedError, UnavailableError
+from silentwood.parties.framing import HEARTBEAT_SECONDS
 from silentwood.parties.refusals import printable
-from silentwood.transport.addresses import Address
+from silentwood.rows.options import Note
+from silentwood.transport.client.diagnosis import Route, cause_of
+from silentwood.transport.client.scope import Scope, until_silent
 from silentwood.transport.contract import CHANNEL_OPTIONS, METHOD, ROUTING_KEY, SERVICE, STATUSES
 
 T = TypeVar("T")
@@ -30,6 +29,9 @@ RETRY_SECONDS = 60.0
 # An address that has never answered is more likely wrong than restarting.
 FIRST_RETRY_SECONDS = 2.0
 _BACKOFF_SECONDS = (0.05, 2.0)
+# A wait is mentioned once it is this long, and again at that interval.
+QUIET_SECONDS = 3.0
+_REMINDER_SECONDS = 30.0
 _TRANSIENT = ("unknown_keys", "busy", "idle", "draining")
 # How a stream ends when a server, or a proxy before it, goes away.
 _BROKEN = (
@@ -39,7 +41,6 @@ _BROKEN = (
     grpc.StatusCode.UNKNOWN,
 )
 _NEVER_CONNECTED = ("failed to connect", "resolving", "dns resolution")
-_PREAMBLE = re.compile(r".*(last error|ipv[46]:\S+|OPENSSL_internal): ?")
 
 
 class _BrokenError(Exception):
@@ -48,58 +49,67 @@ class _BrokenError(Exception):
 
 @dataclass
 class Traffic:
-    """The bytes of one row's messages, over all its attempts."""
+    """One row's or one batch's messages, over all its attempts.
 
+    `replied` says that a challenge was decrypted, and `served` counts the seconds for which a server was
+    heard at work on a batch.
+    """
+
+    batch: bool = False
     sent: int = 0
     received: int = 0
     keys: int = 0
+    replied: bool = False
+    served: float = 0.0
 
 
-class Scope:
-    """Calls that are cancelled together, from any thread."""
+class _Outbox:
+    """The flights that gRPC's own thread sends. One may encrypt as it goes, and so may fail there."""
 
-    def __init__(self) -> None:
-        self.cancelled = threading.Event()
-        self._calls: set[Any] = set()
-        self._lock = threading.Lock()
+    def __init__(self, traffic: Traffic) -> None:
+        self.failure: Exception | None = None
+        self._traffic = traffic
+        self._flights: queue.SimpleQueue[Iterable[bytes] | None] = queue.SimpleQueue()
 
-    def cancel(self) -> None:
-        with self._lock:
-            self.cancelled.set()
-            for call in self._calls:
-                call.cancel()
+    def put(self, flight: Iterable[bytes], keys: bool = False) -> None:
+        self._flights.put(self._counted(flight, keys))
 
-    @contextlib.contextmanager
-    def holding(self, call: Any) -> Iterator[None]:
-        with self._lock:
-            self._calls.add(call)
-            if self.cancelled.is_set():
-                call.cancel()
+    def close(self) -> None:
+        self._flights.put(None)
+
+    def messages(self) -> Iterator[bytes]:
         try:
-            yield
-        finally:
-            with self._lock:
-                self._calls.remove(call)
-            call.cancel()
+            yield from itertools.chain.from_iterable(iter(self._flights.get, None))
+        except Exception as error:
+            # The stream ends short, and the reader raises this in place of the server's complaint.
+            self.failure = error
+
+    def _counted(self, flight: Iterable[bytes], keys: bool) -> Iterator[bytes]:
+        for message in flight:
+            if keys:
+                self._traffic.keys += len(message)
+            else:
+                self._traffic.sent += len(message)
+            yield message
 
 
 class Connection:
     def __init__(
         self,
-        address: Address,
+        route: Route,
         credentials: grpc.ChannelCredentials | None,
         token: str | None,
         timeout: float,
         retry_for: float | None,
     ) -> None:
-        self.address = address
-        self._tls = credentials is not None
+        self.route = route
         self._metadata = [] if token is None else [("authorization", f"Bearer {token}")]
         self._timeout = timeout
         self._retry_for = retry_for
         self._reached = self._closed = False
-        options = [*CHANNEL_OPTIONS, ("grpc.enable_http_proxy", int(not address.loopback))]
-        target = f"dns:///{address}"
+        self._mentioned = -_REMINDER_SECONDS
+        options = [*CHANNEL_OPTIONS, ("grpc.enable_http_proxy", int(not route.address.loopback))]
+        target = f"dns:///{route.address}"
         if credentials is None:
             self._channel = grpc.insecure_channel(target, options)
         else:
@@ -110,7 +120,7 @@ class Connection:
         self._closed = True
         self._channel.close()
 
-    def persist(self, attempt: Callable[[], T], scope: Scope) -> T:
+    def persist(self, attempt: Callable[[], T], scope: Scope, traffic: Traffic, note: Note) -> T:
         """Repeat an attempt, with back-off, while it fails for a passing reason."""
         pause, longest = _BACKOFF_SECONDS
         first_failure = None
@@ -121,67 +131,95 @@ class Connection:
                 if isinstance(error, RefusedError) and error.reason not in _TRANSIENT:
                     raise
                 failure = error
-            first_failure = first_failure or time.monotonic()
+            if isinstance(failure, RefusedError) and failure.reason == "unknown_keys":
+                continue  # Nothing was decrypted, and this ends: a query refused twice brings its keys along.
+            now = time.monotonic() - traffic.served
+            first_failure = first_failure or now
             patience = self._retry_for
             if patience is None:
                 patience = RETRY_SECONDS if self._reached else FIRST_RETRY_SECONDS
-            left = first_failure + patience - time.monotonic()
-            if isinstance(failure, RefusedError) and failure.reason == "unknown_keys":
-                continue  # This ends: the second refusal of a row makes it bring its keys along.
+            left = first_failure + patience - now
+            if left <= 0 and isinstance(failure, RefusedError):
+                raise failure
             if left <= 0:
-                raise failure if isinstance(failure, RefusedError) else self._unreachable(str(failure))
+                raise UnavailableError(self.route.unreachable(str(failure), self._reached))
+            if now - first_failure + traffic.served >= QUIET_SECONDS and not scope.cancelled.is_set():
+                self._mention(failure, left, note)
             scope.cancelled.wait(min(left, random.uniform(pause / 2, pause)))
             pause = min(2 * pause, longest)
         raise UnavailableError("the connection is closed: connect again")
+
+    def _mention(self, failure: Exception, left: float, note: Note) -> None:
+        if time.monotonic() - self._mentioned >= _REMINDER_SECONDS:
+            self._mentioned = time.monotonic()
+            away = f"{self.route} is away ({cause_of(str(failure))})"
+            note(f"{away if isinstance(failure, _BrokenError) else failure}; trying again for {left:.0f} s")
 
     def carry(
         self,
         conversation: Conversation,
         scope: Scope,
         traffic: Traffic,
-        key_digest: bytes = b"",
+        routing_key: str = "",
         on_keys_accepted: Callable[[], None] = lambda: None,
     ) -> None:
         """One attempt. Returns when the conversation is done."""
-        flights: queue.SimpleQueue[Iterable[bytes] | None] = queue.SimpleQueue()
-
-        def counted(flight: Iterable[bytes], keys: bool) -> Iterator[bytes]:
-            for message in flight:
-                if keys:
-                    traffic.keys += len(message)
-                else:
-                    traffic.sent += len(message)
-                yield message
-
-        flights.put(counted(conversation.start(), conversation.expected == "accepted"))
-        metadata = self._metadata + ([(ROUTING_KEY, key_digest.hex())] if key_digest else [])
+        outbox, replied = _Outbox(traffic), False
+        outbox.put(conversation.start(), conversation.expected == "accepted")
+        messages = self._stream(conversation, outbox, scope, traffic.batch, routing_key)
+        heard = None
         try:
-            call = self._converse(
-                itertools.chain.from_iterable(iter(flights.get, None)), self._timeout, metadata
-            )
+            for message in messages:
+                self._reached = True
+                if traffic.batch:
+                    traffic.served += time.monotonic() - (heard or time.monotonic())
+                    heard = time.monotonic()
+                due = conversation.expected
+                flight = conversation.receive(message)
+                if due != "accepted":
+                    traffic.received += len(message)
+                elif conversation.expected != due:
+                    on_keys_accepted()
+                if due == "challenge" != conversation.expected:
+                    replied = traffic.replied = True
+                if conversation.done:
+                    outbox.close()
+                elif flight:
+                    outbox.put(flight)
+            if not conversation.done:
+                raise ProtocolError("server", f"the stream ended before its {conversation.expected}")
+        except Exception as error:
+            if outbox.failure is not None:
+                raise outbox.failure from None
+            if replied and isinstance(error, RefusedError) and error.reason == "unknown_keys":
+                # This refusal is always retried, so a server could have a row sent again to time it.
+                raise ProtocolError("server", "it lost the keys between the rounds of a query") from None
+            raise
+        finally:
+            messages.close()
+            outbox.close()
+
+    def _stream(
+        self, conversation: Conversation, outbox: _Outbox, scope: Scope, batch: bool, routing_key: str
+    ) -> Generator[bytes, None, None]:
+        """The server's messages. A batch has no deadline while the server's heartbeats go on."""
+        metadata = self._metadata + ([(ROUTING_KEY, routing_key)] if routing_key else [])
+        seconds = max(self._timeout, 3 * HEARTBEAT_SECONDS) if batch else self._timeout
+        try:
+            call = self._converse(outbox.messages(), None if batch else seconds, metadata)
         except ValueError:
             raise _BrokenError("the channel is closed") from None
         try:
             with scope.holding(call):
-                for message in call:
-                    self._reached = True
-                    uploading = conversation.expected == "accepted"
-                    flight = conversation.receive(message)
-                    if uploading:
-                        on_keys_accepted()
-                    else:
-                        traffic.received += len(message)
-                    if conversation.done:
-                        flights.put(None)
-                    elif flight:
-                        flights.put(counted(flight, False))
-            if not conversation.done:
-                raise ProtocolError("server", f"the stream ended before its {conversation.expected}")
+                yield from until_silent(call, seconds) if batch else call
+        except TimeoutError:
+            raise self._late(seconds) from None
         except grpc.RpcError as error:
             if not conversation.done:
                 raise self._explain(error, conversation) from None
-        finally:
-            flights.put(None)
+
+    def _late(self, seconds: float) -> UnavailableError:
+        return UnavailableError(f"{self.route} gave no answer within {seconds:g} s: raise the timeout")
 
     def _explain(self, error: grpc.RpcError, conversation: Conversation) -> Exception:
         """A status without a refusal before it, as from a proxy or from gRPC itself."""
@@ -190,24 +228,12 @@ class Connection:
             self._reached |= not any(sign in detail.lower() for sign in _NEVER_CONNECTED)
             return _BrokenError(detail)
         if code == grpc.StatusCode.DEADLINE_EXCEEDED:
-            return UnavailableError(
-                f"{self.address} gave no answer within {self._timeout:g} s: raise the timeout"
-            )
+            return self._late(self._timeout)
         if code == grpc.StatusCode.RESOURCE_EXHAUSTED and "larger than max" in detail:
             return ProtocolError("client" if detail.startswith("SERVER") else "server", detail)
         if code == grpc.StatusCode.INVALID_ARGUMENT:
             return ProtocolError("client", detail)
         if code == grpc.StatusCode.UNIMPLEMENTED:
-            return UnavailableError(f"{self.address} does not offer {SERVICE}: check the address")
+            return UnavailableError(f"{self.route} does not offer {SERVICE}: check the address")
         reason = next((reason for reason, status in STATUSES.items() if status == code), "internal")
         return conversation.refused(RefusedError(cast(Reason, reason), detail or code.name))
-
-    def _unreachable(self, detail: str) -> SilentWoodError:
-        cause = _PREAMBLE.sub("", detail).removesuffix(": OK")
-        if "Connection refused" in cause:
-            cause, remedy = "connection refused", "check the address, and that `silentwood serve` is running"
-        elif self._tls:
-            remedy = "check the address, that the server uses TLS, and both sides' certificates"
-        else:
-            remedy = "check the address, and whether the server needs TLS"
-        return UnavailableError(f"cannot reach {self.address} ({cause}): {remedy}")

@@ -1,32 +1,41 @@
 """A client's keys in a file that only its owner can read, replaced whole or not at all."""
 
-import logging
 import os
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from silentwood.errors import InputError
 from silentwood.parties.client.party import Client
-from silentwood.transport.logs import log
 
 
-def use_key_file(client: Client, path: Path) -> None:
-    """Load the keys at `path`. Where there are none that suit the manifest, make some and store them."""
+@contextmanager
+def _keeping(path: Path) -> Iterator[None]:
     try:
-        stored = path.read_bytes() if path.exists() else b""
-        if stored:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot keep keys in {path}: {error.strerror}") from None
+
+
+def load_key_file(client: Client, path: Path) -> None:
+    """Give the client the keys at `path`, if there are any yet."""
+    with _keeping(path):
+        if not path.exists():
+            path.resolve().parent.stat()  # An absent folder is named now, not at the first query.
+        elif stored := path.read_bytes():
             try:
-                suitable = client.load_keys(stored)
+                client.load_keys(stored)
             except InputError as error:
                 raise InputError(f"{path}: {error}; name another file, or remove this one") from None
             if os.name == "posix" and path.stat().st_mode & 0o077:
                 raise InputError(f"{path} holds secret keys, but others have access: run chmod 600 on it")
-            if suitable:
-                return
-            log(logging.WARNING, "replacing keys that were made for another circuit", path=str(path))
+
+
+def save_key_file(client: Client, path: Path) -> None:
+    """Store every set of keys that the client holds."""
+    with _keeping(path):
         _write(path.resolve(), client.dump_keys())
-    except OSError as error:
-        raise InputError(f"cannot keep keys in {path}: {error.strerror}") from None
 
 
 def _write(path: Path, data: bytes) -> None:

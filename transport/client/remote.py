@@ -1,20 +1,17 @@
 """`connect`: a model on another machine, used like a local one.
 
-A `Remote` keeps the manifest that it met first. If the server's changes, every later row is refused, so no
+A `Remote` keeps the manifests that it met first. If the server's change, every later row is refused, so no
 job mixes rows from two manifests. Each row is answered once, in order, however often it had to be sent.
 """
 
 import os
-import threading
-import time
-from collections import deque
-from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sized
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self, TypedDict, Unpack
+from typing import Any, NoReturn, Self, TypedDict, Unpack
 
+import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.errors import InputError
@@ -24,18 +21,36 @@ from silentwood.fhe.parameters import KeyPlan
 from silentwood.forest.order_keys import OrderKeys
 from silentwood.forest.schema import Schema
 from silentwood.parties.client.party import MAX_BYTES, Client, Scores
-from silentwood.parties.errors import RefusedError
+from silentwood.rows.options import Note, warn
+from silentwood.rows.values import row_keys
 from silentwood.transport.addresses import DEFAULT_ADDRESS, Address
 from silentwood.transport.checks import check_count, check_seconds
-from silentwood.transport.client.connection import Connection, Scope, Traffic
-from silentwood.transport.client.key_file import use_key_file
+from silentwood.transport.client.connection import Connection
+from silentwood.transport.client.courier import Answer as Answer
+from silentwood.transport.client.courier import Courier
+from silentwood.transport.client.diagnosis import Route, proxy_for
+from silentwood.transport.client.estimator import Estimator
+from silentwood.transport.client.job import Job
+from silentwood.transport.client.progress import Show, shown
+from silentwood.transport.client.scope import Scope
 from silentwood.transport.security import Pem, channel_credentials, check_token
 
 TIMEOUT_SECONDS = 600.0
 IN_FLIGHT = 2
 
+Link = Callable[[Any], NDArray[Any]]
 
-class ConnectOptions(TypedDict, total=False):
+
+class JobOptions(TypedDict, total=False):
+    """The options of `predict` and its kin. Given to `connect`, they hold for every call."""
+
+    bulk: bool | None
+    strict: bool
+    progress: bool | Show
+    in_flight: int
+
+
+class ConnectOptions(JobOptions, total=False):
     """The options of `connect` and `connect_async`."""
 
     tls: bool
@@ -48,39 +63,54 @@ class ConnectOptions(TypedDict, total=False):
     timeout: float
     retry_for: float | None
     max_bytes: int
+    expect: str | None
+    bits: int | None
+    _note: Note
+
+
+@dataclass(frozen=True)
+class _Manner:
+    bulk: bool | None
+    strict: bool
+    progress: bool | Show
     in_flight: int
 
+    def __post_init__(self) -> None:
+        check_count("the number of queries in flight", self.in_flight)
+        if self.bulk not in (None, True, False):
+            raise InputError(
+                f"bulk is True, False, or None to let the count of rows decide, not {self.bulk!r}"
+            )
 
-@dataclass(frozen=True, eq=False)
-class Answer:
-    """One row's scores, and what they cost. Only `key_bytes` counts the set-up of keys.
 
-    `stages` are the client's own, in seconds: the server's never leave it.
+class Remote(Estimator):
+    """Made by `connect`. Threads may share it.
+
+    `finished` is what the last call that was cut short would have returned for the rows that it had answered.
     """
 
-    scores: Scores = field(repr=False)
-    seconds: float
-    bytes_sent: int
-    bytes_received: int
-    key_bytes: int
-    stages: dict[str, float]
-
-
-class Remote:
-    """Made by `connect`. Threads may share it."""
-
-    def __init__(self, connection: Connection, client: Client, keys: Path | None, in_flight: int) -> None:
-        self._connection = connection
-        self._client = client
-        self._key_file = keys
-        self._in_flight = in_flight
-        self._upload = threading.Lock()
+    def __init__(self, courier: Courier, manner: _Manner, note: Note) -> None:
+        self.finished: NDArray[Any] | None = None
+        self._courier = courier
+        self._connection = courier.connection
+        self._client = courier.client
+        self._manner = manner
+        self._note = note
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def __repr__(self) -> str:
+        return f"Remote({str(self._connection.route.address)!r})"
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "a remote holds secret keys and cannot be pickled: connect in each process, or use threads, as "
+            "with joblib.parallel_config('threading')"
+        )
 
     def close(self) -> None:
         self._connection.close()
@@ -90,92 +120,87 @@ class Remote:
         """The model's inputs and outputs."""
         return self._client.schema
 
-    def predict(self, X: Any) -> NDArray[Any]:
+    @property
+    def digest(self) -> str:
+        """Names all that the server offers, for `expect`."""
+        return self._client.digest
+
+    @property
+    def mark(self) -> str:
+        """Names the model last heard from. It is empty if the server gives no marks."""
+        return self._courier.mark
+
+    def predict(self, X: Any, **options: Unpack[JobOptions]) -> NDArray[Any]:
         """Labels or values, as the native library's `predict` gives them."""
-        return self._predict(self._client.predict, X)
+        return self._predict(self._client.predict, X, options)
 
-    def predict_proba(self, X: Any) -> NDArray[Any]:
+    def predict_proba(self, X: Any, **options: Unpack[JobOptions]) -> NDArray[Any]:
         """A classifier's probabilities, as (rows, classes)."""
-        return self._predict(self._client.predict_proba, X)
+        return self._predict(self._client.predict_proba, X, options)
 
-    def predict_raw(self, X: Any) -> NDArray[Any]:
+    def predict_raw(self, X: Any, **options: Unpack[JobOptions]) -> NDArray[Any]:
         """Margins, before the link function."""
-        return self._predict(self._client.predict_raw, X)
+        return self._predict(self._client.predict_raw, X, options)
 
     def encode(self, X: Any) -> OrderKeys:
-        """The order keys of some rows, for `stream`."""
-        return self._client.encode(X)
+        """The order keys of some rows, for `stream` and `batches`."""
+        return self._encode(X, {})
 
     def stream(self, keys: OrderKeys, in_flight: int = 1) -> Iterator[Answer]:
         """An answer for each row of order keys, in order, with up to `in_flight` queries under way."""
-        with closing(self._submit(keys, in_flight)) as futures:
-            for future in futures:
-                yield future.result()
+        yield from self._in_lockstep(keys, in_flight, bulk=False).answers()
+
+    def batches(self, keys: OrderKeys, in_flight: int = 1) -> Iterator[Answer]:
+        """As `stream`, in bulk: an answer for each batch."""
+        yield from self._in_lockstep(keys, in_flight, bulk=True).answers()
 
     def _open(self, scope: Scope) -> None:
         try:
-            self._connection.persist(
-                lambda: self._connection.carry(self._client.greet(), scope, Traffic()), scope
-            )
-            if self._key_file is not None:
-                use_key_file(self._client, self._key_file)
+            self._courier.greet(scope, self._note)
         except BaseException:
             self.close()
             raise
 
-    def _predict(self, link: Callable[[Any], NDArray[Any]], X: Any) -> NDArray[Any]:
-        keys = self.encode(X)
+    def _encode(self, X: Any, options: JobOptions) -> OrderKeys:
+        return row_keys(self.schema, X, self._note, strict=options.get("strict", self._manner.strict))
+
+    def _job(self, rows: Any, options: JobOptions, **more: Any) -> Job:
+        manner = replace(self._manner, **options)
+        chosen: dict[str, Any] = {"in_flight": manner.in_flight, "bulk": manner.bulk, "strict": manner.strict}
+        return Job(self._courier, rows, note=self._note, **chosen, **more)
+
+    def _in_lockstep(self, order_keys: Any, in_flight: int, bulk: bool) -> Job:
+        rows = order_keys if isinstance(order_keys, Sized) else list(order_keys)
+        return self._job(rows, {"in_flight": in_flight, "bulk": bulk}, lockstep=True)
+
+    def _predict(self, link: Link, X: Any, options: JobOptions) -> NDArray[Any]:
+        with (
+            self._gathering(link, self._encode(X, options), options) as (job, scores),
+            closing(job.answers()) as answers,
+        ):
+            for answer in answers:
+                scores.append(answer.scores)
+        return linked(link, scores)
+
+    @contextmanager
+    def _gathering(
+        self, link: Link, rows: OrderKeys, options: JobOptions
+    ) -> Iterator[tuple[Job, list[Scores]]]:
+        """A job, and a list for its scores. Whatever cuts it short is given the `finished` answers."""
         link([])  # A regressor has no probabilities: say so before any query is spent.
-        return link([answer.scores for answer in self.stream(keys, self._in_flight)])
-
-    def _submit(self, keys: OrderKeys, in_flight: int) -> Generator[Future[Answer], None, None]:
-        """A row starts when the caller has finished with the one `in_flight` before it."""
-        check_count("the number of queries in flight", in_flight)
-        pool, scope = ThreadPoolExecutor(in_flight, "silentwood-query"), Scope()
-        pending: deque[Future[Answer]] = deque()
+        scores: list[Scores] = []
         try:
-            for row in keys:
-                pending.append(pool.submit(self._answer, row, scope))
-                if len(pending) == in_flight:
-                    yield pending.popleft()
-            yield from pending
-        finally:
-            scope.cancel()
-            pool.shutdown(wait=False)
+            with shown(options.get("progress", self._manner.progress)) as show:
+                yield self._job(rows, options, progress=show), scores
+        except BaseException as error:
+            self.finished = vars(error)["finished"] = finished = linked(link, scores)
+            if scores:
+                error.add_note(f"the first {len(finished)} of {len(rows)} answers are in remote.finished")
+            raise
 
-    def _answer(self, row: OrderKeys, scope: Scope) -> Answer:
-        client, traffic = self._client, Traffic()
-        digest = client.keys().digest
-        start, set_up, forgotten = time.perf_counter(), 0.0, 0
 
-        def attempt() -> Answer:
-            nonlocal set_up, forgotten
-            began = time.perf_counter()
-            with ExitStack() as turn:
-                # One row uploads while the others wait. Behind a balancer that ignores the digest, a row
-                # that is refused twice brings the keys to whichever replica it meets next.
-                turn.enter_context(self._upload)
-                upload = forgotten > 1 or not client.accepted
-                query = client.ask(row, upload=upload)
-
-                def keyed() -> None:
-                    nonlocal set_up
-                    turn.close()
-                    set_up += time.perf_counter() - began - sum(query.watch.seconds.values())
-
-                if not upload:
-                    keyed()
-                try:
-                    self._connection.carry(query, scope, traffic, digest, keyed)
-                except RefusedError as error:
-                    forgotten += error.reason == "unknown_keys"
-                    raise
-            seconds = time.perf_counter() - start - set_up
-            return Answer(
-                query.scores, seconds, traffic.sent, traffic.received, traffic.keys, query.watch.seconds
-            )
-
-        return self._connection.persist(attempt, scope)
+def linked(link: Link, scores: list[Scores]) -> NDArray[Any]:
+    return link(np.vstack(scores) if scores else [])
 
 
 def unopened(
@@ -192,6 +217,12 @@ def unopened(
     retry_for: float | None = None,
     max_bytes: int = MAX_BYTES,
     in_flight: int = IN_FLIGHT,
+    expect: str | None = None,
+    bits: int | None = None,
+    bulk: bool | None = None,
+    strict: bool = False,
+    progress: bool | Show = False,
+    _note: Note = warn,
     _keyring: Callable[[KeyPlan], Keyring] = SealKeyring,
 ) -> Remote:
     """A remote whose options are checked, and which has sent nothing yet."""
@@ -203,12 +234,19 @@ def unopened(
         server.require_loopback("give --tls or --tls-ca, or --insecure (tls=True or insecure=True in Python)")
     check_seconds("the timeout", timeout)
     check_seconds("the time for retries", retry_for, zero=True)
-    check_count("the number of queries in flight", in_flight)
+    manner = _Manner(bulk, strict, progress, in_flight)
+    client = Client(max_bytes=max_bytes, bits=bits, expect=expect, _keyring=_keyring)
+    if bits == 32:
+        _note(
+            "at 32 bits values are rounded to float32; a model that compares in float64, such as LightGBM or "
+            "a pipeline, may then give another answer for a value of over 7 digits, or near a threshold"
+        )
+    route = Route(server, credentials is not None, tls_cert is not None, proxy_for(server))
     connection = Connection(
-        server, credentials, None if token is None else check_token(token), timeout, retry_for
+        route, credentials, None if token is None else check_token(token), timeout, retry_for
     )
-    client = Client(max_bytes=max_bytes, _keyring=_keyring)
-    return Remote(connection, client, None if keys is None else Path(keys).expanduser(), in_flight)
+    key_file = None if keys is None else Path(keys).expanduser()
+    return Remote(Courier(connection, client, key_file), manner, _note)
 
 
 def connect(address: str = DEFAULT_ADDRESS, **options: Unpack[ConnectOptions]) -> Remote:

@@ -12,9 +12,11 @@ from typing import Annotated, Any
 import typer
 
 from silentwood.cli.options.groups import Command, with_group
+from silentwood.cli.options.rows import note
 from silentwood.parties.client.party import MAX_BYTES
 from silentwood.transport.client.remote import TIMEOUT_SECONDS, ConnectOptions
 from silentwood.transport.logs import quieten_grpc
+from silentwood.transport.security import read_token
 
 
 def _option(description: str, *names: str, **more: Any) -> Any:
@@ -27,6 +29,17 @@ def _pem(description: str, variable: str) -> Any:
 
 def _connect_options(
     *,
+    expect: Annotated[
+        str | None, _option("Refuse a server with another digest, as `inspect` shows it.", metavar="DIGEST")
+    ] = None,
+    bits: Annotated[
+        int | None,
+        _option(
+            "32 is cheaper than 64, but rounds values to float32, which can change an answer.",
+            metavar="32|64",
+            show_default="the most on offer",
+        ),
+    ] = None,
     keys: Annotated[
         Path | None,
         _option("Keep this client's keys here, so that a later run uploads none.", metavar="FILE"),
@@ -39,7 +52,9 @@ def _connect_options(
         Path | None, _option("A file with the bearer token; or set SILENTWOOD_TOKEN.", metavar="FILE")
     ] = None,
     insecure: Annotated[bool, _option("Allow a server beyond loopback without TLS.", "--insecure")] = False,
-    timeout: Annotated[float, _option("The deadline of one query.", metavar="SECONDS")] = TIMEOUT_SECONDS,
+    timeout: Annotated[
+        float, _option("The deadline of one row, and the longest silence in a batch.", metavar="SECONDS")
+    ] = TIMEOUT_SECONDS,
     retry_for: Annotated[
         float | None,
         _option(
@@ -55,8 +70,10 @@ def _connect_options(
     quieten_grpc()
     token = os.environ.get("SILENTWOOD_TOKEN") or None
     if token_file is not None:
-        token = token_file.read_text(encoding="utf-8-sig", errors="replace")
+        token = read_token(token_file)
     return ConnectOptions(
+        expect=expect,
+        bits=bits,
         keys=keys,
         tls=tls,
         tls_ca=tls_ca,
@@ -67,6 +84,7 @@ def _connect_options(
         timeout=timeout,
         retry_for=retry_for,
         max_bytes=max_mib << 20,
+        _note=note,
     )
 
 

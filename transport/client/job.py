@@ -1,0 +1,241 @@
+"""A job: many rows, in batches or one by one, each answered once and in order.
+
+The command line, `predict`, `stream` and asyncio all run this. Queries are started by the threads that carry
+them, and finished answers wait for their reader. So nothing that a reader does with a score, and no note or
+progress bar, holds up a query: the server sees their pace.
+"""
+
+import heapq
+import threading
+import time
+from collections import deque
+from collections.abc import AsyncGenerator, Callable, Generator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from silentwood.errors import ModelError
+from silentwood.parties.client import Progress
+from silentwood.parties.errors import RefusedError
+from silentwood.rows.options import Note
+from silentwood.transport.checks import check_count
+from silentwood.transport.client.choice import batched_rows
+from silentwood.transport.client.connection import Traffic
+from silentwood.transport.client.courier import Answer, Courier
+from silentwood.transport.client.progress import Batch, Status
+from silentwood.transport.client.scope import Scope
+
+# Queries wait only for a reader that has left this much unread, which takes a reader that has stalled.
+BACKLOG_BYTES = 64 << 20
+_ANSWER_BYTES = 1024
+_TICK_SECONDS = 0.2
+
+
+class Rows(Protocol):
+    """Order keys, by row or by slice, for any thread."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: Any, /) -> Any: ...
+
+
+class _Span(NamedTuple):
+    start: int
+    stop: int
+    batch: bool
+
+
+@dataclass
+class _Running:
+    span: _Span
+    progress: Progress = field(default=Progress("keys"))
+    since: float = field(default_factory=time.monotonic)
+
+
+class Job:
+    """Rows from `first` on, with up to `in_flight` queries under way. It runs while its answers are read.
+
+    In `lockstep`, a query starts only when the reader has finished with the one `in_flight` before it.
+    Notes, and calls of `progress`, come on the reader's thread. They count rows from `origin`.
+    """
+
+    def __init__(
+        self,
+        courier: Courier,
+        rows: Rows,
+        *,
+        in_flight: int,
+        bulk: bool | None,
+        strict: bool,
+        note: Note,
+        progress: Callable[[Status], object] | None = None,
+        first: int = 0,
+        lockstep: bool = False,
+        origin: int = 0,
+    ) -> None:
+        check_count("the number of queries in flight", in_flight)
+        self._courier, self._rows, self._total = courier, rows, len(rows)
+        self._in_flight, self._lockstep, self._automatic = in_flight, lockstep, bulk is None
+        self._strict, self._note, self._progress, self._origin = strict, note, progress, origin
+        self._first = self._read = first
+        self._mark = courier.mark
+        batched = first + batched_rows(courier.client, self._total - first, bulk, note)
+        self._size = courier.client.batch_rows if batched > first else 1
+        spans = _Span(first, batched, True), _Span(batched, self._total, False)
+        self._waiting = [span for span in spans if span.start < span.stop]
+        self._running: dict[int, _Running] = {}
+        self._finished: dict[int, Answer | BaseException] = {}
+        self._leader: _Running | None = None
+        self._unread = self._backlog = 0
+        self._failed_at = self._total
+        self._notes: deque[str] = deque()
+        self._scope, self._lock = Scope(), threading.Lock()
+        self._pool = ThreadPoolExecutor(in_flight, "silentwood-query")
+        self._wake: Callable[[], object] = lambda: None
+
+    def answers(self) -> Generator[Answer, None, None]:
+        """Closing this cancels whatever is under way."""
+        changed = threading.Event()
+        with closing(self._steps(changed.set)) as steps:
+            for answer in steps:
+                if answer is not None:
+                    yield answer
+                elif changed.wait(_TICK_SECONDS):
+                    changed.clear()
+
+    async def answers_async(self) -> AsyncGenerator[Answer, None]:
+        import asyncio
+
+        changed, loop = asyncio.Event(), asyncio.get_running_loop()
+        with closing(self._steps(lambda: loop.call_soon_threadsafe(changed.set))) as steps:
+            for answer in steps:
+                if answer is not None:
+                    yield answer
+                    continue
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_TICK_SECONDS):
+                        await changed.wait()
+                changed.clear()
+
+    def _steps(self, wake: Callable[[], object]) -> Generator[Answer | None, None, None]:
+        """The reader's side. It never blocks: None asks for a wait, which `wake` cuts short."""
+        self._wake = wake
+        try:
+            with self._lock:
+                self._launch()
+            while self._read < self._total:
+                outcome = self._finished.get(self._read)
+                while self._notes:
+                    self._note(self._notes.popleft())
+                if isinstance(outcome, BaseException):
+                    raise outcome
+                if outcome is None:
+                    self._show()
+                    yield None
+                    continue
+                self._check_mark(outcome.mark)
+                yield outcome
+                with self._lock:
+                    del self._finished[self._read]
+                    self._read += outcome.rows
+                    self._unread -= 1
+                    self._backlog -= _weight(outcome)
+                    self._launch()
+            self._show()
+        finally:
+            with self._lock:
+                self._scope.cancel()
+                self._pool.shutdown(wait=False)
+
+    def _check_mark(self, mark: str) -> None:
+        if mark == self._mark:
+            return
+        row = self._read + self._origin
+        change = (
+            f"the server's model changed at row {row}, from mark {self._mark or 'none'} to {mark or 'none'}"
+        )
+        if self._strict:
+            raise ModelError(f"{change}; no answer of the new model was taken")
+        self._mark = self._courier.mark = mark
+        self._note(f"{change}; --strict (strict=True in Python) makes this an error")
+
+    def _show(self) -> None:
+        if self._progress is not None:
+            with self._lock:
+                batches = tuple(
+                    self._batch(each) for _, each in sorted(self._running.items()) if each.span.batch
+                )
+            self._progress(Status(self._read, self._total, batches))
+
+    def _batch(self, running: _Running) -> Batch:
+        stage, done, total = running.progress
+        number = (running.span.start - self._first) // self._size + 1
+        return Batch(number, stage, done / total if total else None, time.monotonic() - running.since)
+
+    def _launch(self) -> None:
+        """Start the next query, if it is due. It follows the last one out, so a budget is spent in order."""
+        if self._scope.cancelled.is_set() or self._leader or len(self._running) >= self._in_flight:
+            return
+        if not self._waiting or self._waiting[0].start > self._failed_at:
+            return
+        if self._lockstep and self._unread >= self._in_flight:
+            return
+        if self._backlog > BACKLOG_BYTES and self._unread > 2 and self._waiting[0].start > self._read:
+            return
+        start, stop, batch = heapq.heappop(self._waiting)
+        span = _Span(start, min(stop, start + (self._size if batch else 1)), batch)
+        if span.stop < stop:
+            heapq.heappush(self._waiting, _Span(span.stop, stop, batch))
+        self._unread += 1
+        self._leader = self._running[start] = _Running(span)
+        self._pool.submit(self._carry, self._leader)
+
+    def _carry(self, running: _Running) -> None:
+        def report(progress: Progress) -> None:
+            if progress.stage != running.progress.stage:
+                running.since = time.monotonic()
+            running.progress = progress
+            if progress.stage not in ("keys", "sending"):
+                with self._lock:
+                    self._make_way(running)
+
+        start, stop, batch = running.span
+        traffic = Traffic(batch)
+        outcome: Answer | BaseException
+        try:
+            rows = self._rows[start:stop] if batch else self._rows[start]
+            outcome = self._courier.answer(rows, self._scope, traffic, self._notes.append, report)
+        except BaseException as error:
+            outcome = error
+        with self._lock:
+            del self._running[start]
+            if isinstance(outcome, Answer):
+                self._finished[start] = outcome
+                self._backlog += _weight(outcome)
+            elif self._automatic and batch and not traffic.replied and _rows_may_pass(outcome):
+                self._give_up_bulk(running.span, outcome)
+            else:
+                self._finished[start] = outcome
+                self._failed_at = min(self._failed_at, start)
+            self._make_way(running)
+        self._wake()
+
+    def _make_way(self, running: _Running) -> None:
+        if self._leader is running:
+            self._leader = None
+        self._launch()
+
+    def _give_up_bulk(self, span: _Span, refusal: BaseException) -> None:
+        self._waiting = sorted(each._replace(batch=False) for each in (span, *self._waiting))
+        self._unread -= 1
+        self._notes.append(f"from row {span.start + self._origin} the rows go one by one: {refusal}")
+
+
+def _rows_may_pass(error: BaseException) -> bool:
+    """Whether a batch was refused for being a batch, with nothing spent."""
+    return isinstance(error, RefusedError) and error.reason in ("no_bulk", "over_budget")
+
+
+def _weight(answer: Answer) -> int:
+    return _ANSWER_BYTES + answer.scores.nbytes
