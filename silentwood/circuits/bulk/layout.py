@@ -26,11 +26,14 @@ LIMBS = 8
 GROUP_TREES = 1024
 # `48 * [digit > v]` is a cubic with small integer coefficients.
 CUBIC_SCALE = 48
+# Python makes integers up to 256 faster than others, which a server could time as they cross into SEAL. So a
+# digit is sent times this, and a masked value plus t.
+_DIGIT_SCALE = 1024
 
 Rings = Mapping[str, tuple[Parameters, Parameters]]
 
 
-def _ring(
+def chained(
     name: str, degree: int, base_bits: int, levels: int, level_bits: int, special_bits: int
 ) -> Parameters:
     """From the bottom: two primes for the leaves, the levels, one for the digits' cubics, the special one."""
@@ -42,8 +45,8 @@ def _ring(
 _SCORES = Parameters("bulk_scores", 8192, (1 << 40) + 294913, ntt_primes(8192, 4))
 # Smaller levels would let the noise run away: see `root_noise`. The cheaper ring comes first.
 RINGS: Rings = {
-    "bulk": (_ring("bulk_paths", 16384, 47, 8, 32, 38), _SCORES),
-    "bulk-deep": (_ring("bulk_deep_paths", 32768, 50, 11, 34, 50), _SCORES),
+    "bulk": (chained("bulk_paths", 16384, 47, 8, 32, 38), _SCORES),
+    "bulk-deep": (chained("bulk_deep_paths", 32768, 50, 11, 34, 50), _SCORES),
 }
 
 
@@ -52,12 +55,17 @@ def longest_path(ring: Parameters, bits: int) -> int:
     return 1 << ring.top - LOW_LEVEL - (bits // DIGIT_BITS - 1).bit_length()
 
 
+def query_factor(ring: Parameters) -> int:
+    """What a digit's -3, -1, 1 or 3 is multiplied by among the query's remainders."""
+    return -ring.modulus(ring.top) * _DIGIT_SCALE % ring.plain_modulus
+
+
 @cache
 def level_factor(ring: Parameters, level: int) -> int:
     """What a value is multiplied by among the remainders at a level, so that no product needs a scalar."""
     modulus = ring.plain_modulus
     above = (
-        CUBIC_SCALE * (-ring.modulus(ring.top)) ** 3
+        CUBIC_SCALE * query_factor(ring) ** 3
         if level == ring.top - 1
         else level_factor(ring, level + 1) ** 2
     )
@@ -94,9 +102,9 @@ class BulkLayout(Layout):
         return 2 * self.parts * self.challenges
 
     def encode(self, rows: OrderKeys) -> Iterator[Values]:
-        """Feature by feature, from the highest digit, each as -3, -1, 1 or 3. Spare slots are missing."""
+        """Feature by feature, from the highest digit, as -3, -1, 1 or 3. Spare slots are missing values."""
         bits, modulus = self.manifest.schema.bits, self.key_plans[0].parameters.plain_modulus
-        codes = np.array([-3, -1, 1, 3]) % modulus
+        codes = np.array([-3, -1, 1, 3]) * _DIGIT_SCALE % modulus
         for column in np.atleast_2d(rows).T:
             slots = np.pad(column.astype(np.uint64), (0, self.rows - len(column)))
             slots += (slots == ABSENT) * np.uint64(absent_key(bits) - ABSENT)
@@ -106,7 +114,7 @@ class BulkLayout(Layout):
     def convert(self, challenge: Values) -> Values:
         modulus = self.key_plans[0].parameters.plain_modulus
         masked = multiply_mod(challenge, pow(self.factor, -1, modulus), modulus)
-        return np.concatenate((masked, masked <= modulus // 2))
+        return np.concatenate((masked + modulus, masked <= modulus // 2))
 
     def decode(self, results: Sequence[Values]) -> NDArray[np.float64]:
         residues = np.concatenate(results).reshape(-1, self.rows).T

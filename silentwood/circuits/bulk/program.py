@@ -89,7 +89,10 @@ class BulkProgram(Program):
         return results
 
     def _joined(self, output: int, part: int, masks: Masks, reply: Sequence[bytes]) -> Any:
-        """With y = S + r mod t and S <= t / 2, S = y - r + t [r > t / 2] [y <= t / 2]."""
+        """With y = S + r mod t and S <= t / 2, S = y - r + t [r > t / 2] [y <= t / 2].
+
+        The reply holds y + t, and the last of those bits.
+        """
         evaluator, recipe, parts = self.evaluators[1], self._recipe, self.layout.parts
         small = self.evaluators[0].parameters.plain_modulus
         modulus, degree = evaluator.parameters.plain_modulus, evaluator.parameters.degree
@@ -106,5 +109,5 @@ class BulkProgram(Program):
                 (carry,) = evaluator.dot([lower], Weights.from_dense(wraps.reshape(1, 1, -1)))
                 term = evaluator.add(evaluator.scale(masked, weight), carry)
                 total = term if total is None else evaluator.add(total, term)
-                offsets -= multiply_mod(mask, weight, modulus)
+                offsets -= multiply_mod(mask + small, weight, modulus)
         return evaluator.add_plain(total, offsets)

@@ -11,7 +11,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from silentwood.circuits.bulk.graph import Form, Graph, Node
-from silentwood.circuits.bulk.layout import LOW_LEVEL, level_factor
+from silentwood.circuits.bulk.layout import LOW_LEVEL, level_factor, query_factor
 from silentwood.fhe.interfaces import Products, Sum
 from silentwood.fhe.modular import centre
 from silentwood.fhe.parameters import Parameters
@@ -108,7 +108,7 @@ class _Lowering:
     def add(self, index: int, node: Node, levels: range, quiet: bool) -> None:
         level, ring = levels.stop, self._ring
         if node.source is not None:
-            step, factor = Step((), Sum(()), levels, source=node.source), -ring.modulus(ring.top)
+            step, factor = Step((), Sum(()), levels, source=node.source), query_factor(ring)
         elif node.fresh:
             (a, first), (b, second) = (self.made[form.terms[0][0]] for form in node.products[0])
             step, factor = (

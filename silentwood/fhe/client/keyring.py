@@ -1,7 +1,8 @@
 """The client's keys. SEAL alone makes and uses a secret key."""
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,12 @@ from silentwood.fhe import codec
 from silentwood.fhe.codec import KeyMaterial, Seeded
 from silentwood.fhe.interfaces import Keyring, Values
 from silentwood.fhe.modular import centre, reduce_mod
-from silentwood.fhe.parameters import PRIME_BITS, RELINEARISATION, SPECTRUM, KeyPlan
+from silentwood.fhe.parameters import PRIME_BITS, RELINEARISATION, SPECTRUM, KeyPlan, Parameters
 from silentwood.fhe.randomness import below
 from silentwood.fhe.sealio import SealContext, evaluated, saved_words, seal_context
+
+# Fewer ciphertexts than this are made sooner than a child process starts.
+_WORTH_CHILDREN = 48
 
 
 class _Secret(NamedTuple):
@@ -27,6 +31,17 @@ class _Secret(NamedTuple):
     @classmethod
     def of(cls, context: SealContext, residues: Values) -> "_Secret":
         return cls(context, context.fill(seal.SecretKey(), residues, len(residues)))
+
+
+def _encrypt(context: SealContext, encryptor: seal.Encryptor, values: Values) -> bytes:
+    pair = context.seeded(encryptor.encrypt_symmetric(context.plaintext(values)))
+    return codec.pack_seeded(pair, context.parameters.primes[:-1])
+
+
+def _encrypter(parameters: Parameters, residues: Values) -> Callable[[Values], bytes]:
+    """`encrypt` for another process, from the secret key's residues."""
+    context, key = _Secret.of(seal_context(parameters, chain=False), residues)
+    return partial(_encrypt, context, seal.Encryptor(context.native, key))
 
 
 def _within_spectrum(powers: NDArray[np.float64]) -> bool:
@@ -113,8 +128,17 @@ class SealKeyring(Keyring):
         return bytes(self._evaluation_keys)
 
     def encrypt(self, values: Values) -> bytes:
-        serialisable = self._encryptor.encrypt_symmetric(self._writing.plaintext(values))
-        return codec.pack_seeded(self._writing.seeded(serialisable), self.plan.parameters.primes[:-1])
+        return _encrypt(self._writing, self._encryptor, values)
+
+    def encrypt_each(self, plaintexts: Iterable[Values], count: int) -> Iterator[bytes]:
+        if count >= _WORTH_CHILDREN:
+            from silentwood.fhe.client.encrypters import encrypt_apart, spare_cores
+
+            if children := spare_cores():
+                parameters = self.plan.parameters
+                residues = saved_words(self._secret_key).reshape(-1, parameters.degree)
+                return encrypt_apart(plaintexts, partial(_encrypter, parameters, residues), self.encrypt, children)
+        return super().encrypt_each(plaintexts, count)
 
     def _released(self, data: bytes, scalar: bool) -> seal.Ciphertext:
         residues = codec.unpack_released(data, self.plan.parameters, scalar)
