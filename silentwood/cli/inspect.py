@@ -1,41 +1,82 @@
-"""`silentwood inspect`: what a model would cost to serve, and all that its clients would learn."""
+"""`silentwood inspect`: what a model would cost to serve, and all that its clients would learn.
+
+With `--server` it is such a client, and imports nothing that only a server needs.
+"""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from silentwood.circuits.registry import CIRCUITS, compile_plan
-from silentwood.cli.options.model import ModelOptions, ModelPath, open_model, reads_model
-from silentwood.cli.options.rows import reads_rows
+from silentwood.circuits.manifest import Manifest
+from silentwood.circuits.registry import CIRCUITS
+from silentwood.cli.estimates import Machine, resident_bytes
+from silentwood.cli.options.connection import connects
+from silentwood.cli.options.model import ModelOptions, open_model, reads_model
+from silentwood.cli.options.rows import note, reads_rows
+from silentwood.errors import InputError, ModelError
 from silentwood.forest.model import LEAF, Forest
 from silentwood.forest.schema import Feature
+from silentwood.parties.terms import Terms
 from silentwood.rows.options import ReadOptions
 from silentwood.rows.text import terminal_safe
+from silentwood.transport.client.choice import break_even
+from silentwood.transport.client.remote import ConnectOptions, connect
 
 if TYPE_CHECKING:
-    from silentwood.circuits.circuit import Plan
-    from silentwood.circuits.manifest import Manifest
+    from silentwood.parties.server.offers import Offers
 
 Lines = Iterator[tuple[str, object]]
+Figures = dict[str, int]
+
+# Beyond these, in seconds, a row or a batch is called slow.
+SLOW_ROW = 5.0
+SLOW_BATCH = 1800.0
+# Planning a model of this many nodes is a wait worth a word.
+_LARGE = 50_000
 
 
-def _size(forest: Forest, figures: dict[str, int]) -> Lines:
+def _size(forest: Forest, figures: Figures) -> Lines:
     yield "trees", len(forest.trees)
     yield "splits", sum(int((tree.feature != LEAF).sum()) for tree in forest.trees)
     yield "distinct comparisons", figures["comparisons"]
     yield "paths", f"{figures['paths']}, of which {figures['shared_paths']} repeat another"
 
 
-def _cost(plan: "Plan", figures: dict[str, int]) -> Lines:
-    from silentwood.parties.terms import Terms, write_manifest
-
-    terms = Terms(plan.layout, write_manifest(plan.layout.manifest))
-    yield "bytes", f"{terms.query_bytes / 1e6:.2f} MB"
+def _traffic(terms: Terms) -> Lines:
+    each = f", or {terms.query_bytes / terms.layout.rows / 1e3:.1f} kB a row" if terms.batch else ""
+    yield "bytes", f"{terms.query_bytes / 1e6:.2f} MB{each}"
     yield "evaluation keys", f"{sum(terms.sizes['keys']) / 1e6:.1f} MB, sent once"
-    yield "rotations", figures["rotations"]
-    yield "multiplications", figures["multiplications"]
-    yield "NTTs", f"{figures['transforms']}; the server's time is about proportional to this"
+
+
+def _query(terms: Terms, figures: Figures | None) -> Lines:
+    yield from _traffic(terms)
+    if figures is not None:
+        if not terms.batch:
+            yield "rotations", figures["rotations"]
+        yield "multiplications", figures["multiplications"]
+        yield "NTTs", f"{figures['transforms']}; the server's time is about proportional to this"
+
+
+def _batch(single: Terms, bulk: Terms | None, no_bulk: str, figures: Figures | None = None) -> Lines:
+    if bulk is None:
+        yield "not on offer", no_bulk
+        return
+    from silentwood.circuits.bulk.layout import GROUP_TREES, RINGS, longest_path
+
+    manifest = bulk.layout.manifest
+    yield "rows", f"{bulk.layout.rows}; chosen unasked for {break_even(single, bulk)} rows or more"
+    yield from _query(bulk, figures)
+    limits = {name: longest_path(ring, manifest.schema.bits) for name, (ring, _) in RINGS.items()}
+    most = limits[manifest.circuit]
+    least = 1 + max((limit for limit in limits.values() if limit < most), default=0)
+    length = f"{least} to {most}" if least > 1 else f"at most {most}"
+    yield "circuit", f"{manifest.circuit}, which tells that the longest path has {length} conditions"
+    trees = manifest.blocks * GROUP_TREES
+    count = f"{trees - GROUP_TREES + 1} to {trees}" if manifest.blocks > 1 else f"at most {trees}"
+    yield "groups", f"{manifest.blocks}, which tells that the largest score has {count} trees"
 
 
 def _feature(feature: Feature) -> str:
@@ -44,10 +85,11 @@ def _feature(feature: Feature) -> str:
     return feature.name if feature.low is None else f"{feature.name}: {feature.low!r} to {feature.high!r}"
 
 
-def _published(manifest: "Manifest") -> Lines:
+def _published(manifest: Manifest) -> Lines:
     schema = manifest.schema
     yield "circuit", manifest.circuit
-    yield "bit width", schema.bits
+    told = "LightGBM" if schema.rounds_integers else "one that compares in float64"
+    yield "bit width", f"64, which tells that the model is {told}" if schema.bits == 64 else schema.bits
     yield "blocks", manifest.blocks
     if manifest.repetition:
         yield "repetition", f"{manifest.repetition}, from the most thresholds on one feature"
@@ -65,29 +107,131 @@ def _published(manifest: "Manifest") -> Lines:
         yield f"  column {feature.column + 1}", _feature(feature)
 
 
-def _section(title: str, lines: Iterable[tuple[str, object]]) -> str:
-    return "\n".join([title, *(f"  {name:<22}{terminal_safe(str(value))}" for name, value in lines)])
+def _names(digest: str, mark: str, revision: str) -> Lines:
+    yield "digest", digest
+    yield "mark", f"{mark}, which changes with the trees" if mark else "none"
+    if revision:
+        yield "revision", revision
 
 
+def _show(title: str, *parts: Iterable[tuple[str, object]]) -> None:
+    """A section appears as soon as it is known, since the next may take long."""
+    lines = [f"  {name:<22}{terminal_safe(str(value))}" for part in parts for name, value in part]
+    print("\n".join([title, *lines, ""]), flush=True)
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,g}"
+
+
+def _expected(offers: "Offers", row: Figures, batch: Figures | None, resident: int) -> None:
+    """The only figures that are measured, and so the only ones that differ from run to run."""
+    machine, single = Machine.measure(), offers.row.terms
+    cases = [("a row", single, row, SLOW_ROW)]
+    if offers.bulk and batch:
+        cases.append(("a batch", offers.bulk.terms, batch, SLOW_BATCH))
+    lines, slow = [], []
+    for name, terms, figures, bearable in cases:
+        seconds, work = machine.seconds(terms, figures), machine.server_seconds(terms, figures)
+        resident += machine.memory_bytes(terms, figures)
+        disk = sum(terms.sizes["query"]) + figures["disk_bytes"] if terms.batch else 0
+        lines.append(
+            (
+                name,
+                f"about {_rounded(seconds)} s, with {_rounded(work)} s of the server's CPU and "
+                f"{_rounded(resident / 1e9)} GB of its memory"
+                + (f", and {_rounded(disk / 1e9)} GB of disk" if disk else ""),
+            )
+        )
+        if seconds > bearable:
+            slow.append(f"{_rounded(seconds)} s {name}")
+    _show(
+        f"Expected on this machine's CPU, with {machine.threads} thread{'s' * (machine.threads > 1)}", lines
+    )
+    if slow:
+        note(
+            f"this model will be slow, at about {' and '.join(slow)}; fewer or shallower trees are cheaper, "
+            "and `silentwood cluster` may help"
+        )
+
+
+def _inspect_model(forest: Forest, circuit: str, revision: str, bulk: bool) -> None:
+    from silentwood.parties.server.mark import mark_of
+    from silentwood.parties.server.offers import Offering, Offers
+
+    if (nodes := sum(len(tree.feature) for tree in forest.trees)) > _LARGE:
+        note(f"planning the queries of {nodes:,} nodes, which may take minutes")
+    offering = Offering(circuit=circuit, revision=revision, no_bulk="" if bulk else "--no-bulk was given")
+    wide = forest.wide if circuit == "packed" else None
+    offers = Offers(wide or forest, offering)
+    single, row, resident = offers.row.terms, offers.row.plan().figures(), resident_bytes()
+    _show("The model, which stays on the server", _size(forest, row))
+    _show("A query", _query(single, row))
+    try:
+        batch = offers.bulk.plan().figures() if offers.bulk else None
+        _show("A batch", _batch(single, offers.bulk and offers.bulk.terms, offers.no_bulk, batch))
+    except ModelError as error:
+        batch = None
+        _show("A batch", [("would be refused", error)], _batch(single, offers.bulk and offers.bulk.terms, ""))
+    _show(
+        "A client learns its scores, how long they took, which offers there are, and this manifest",
+        _names(offers.digest, mark_of(forest).hex(), revision),
+        _published(single.layout.manifest),
+    )
+    if wide:
+        narrow = Offers(forest, offering)
+        terms = narrow.row.terms
+        _show(
+            "A query at 32 bits, which rounds values to float32: for release 0.1 and `predict --bits 32`",
+            _query(terms, narrow.row.plan().figures()),
+            [("blocks", terms.layout.manifest.blocks), ("digest", narrow.digest)],
+        )
+        _show("A batch at 32 bits", _batch(terms, narrow.bulk and narrow.bulk.terms, narrow.no_bulk))
+    _expected(offers, row, batch, resident)
+
+
+def _inspect_server(server: str, connecting: ConnectOptions) -> None:
+    with connect(server, **connecting) as remote:
+        client = remote._client
+    single = client.terms
+    budget = f"yes; a batch spends {client.batch_rows} of it" if client.bulk else "yes"
+    _show(
+        f"The server at {server}",
+        _names(client.digest, client.mark, single.message.revision),
+        [("budget", budget)] if client.budgeted else [],
+    )
+    _show("A query", _traffic(single))
+    _show("A batch", _batch(single, client.bulk, client.no_bulk))
+    _show("Its manifest", _published(single.layout.manifest))
+    if single.layout.manifest.schema.bits == 64:
+        note("the server also offers 32 bits, with a digest of their own: add --bits 32 to see them")
+
+
+@partial(connects, without=("bits", "keys", "timeout"))
 @reads_rows
 @reads_model
 def command(
-    model: ModelPath,
+    model: Annotated[
+        Path | None, typer.Argument(metavar="MODEL", help="A model file, as for `serve`.")
+    ] = None,
     *,
+    server: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Ask a server instead. Exits with 1 if it fails.")
+    ] = None,
+    timeout: Annotated[float, typer.Option(metavar="SECONDS", help="How long the server may take.")] = 20.0,
     circuit: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(CIRCUITS)}.")] = "packed",
+    revision: Annotated[
+        str, typer.Option(metavar="LABEL", help="As for `serve`; the digest covers it.")
+    ] = "",
+    bulk: Annotated[bool, typer.Option(help="As for `serve`; the digest covers it.")] = True,
     loading: ModelOptions,
     reading: ReadOptions,
+    connecting: ConnectOptions,
 ) -> None:
-    """Show a model's size, its expected cost, and exactly what a client would learn."""
-    forest = open_model(model, reading=reading, **loading)
-    plan = compile_plan(forest, circuit)
-    figures = plan.figures()
-    sections = (
-        _section("The model, which stays on the server", _size(forest, figures)),
-        _section("A query", _cost(plan, figures)),
-        _section(
-            "A client learns its scores, how long they took, and this manifest",
-            _published(plan.layout.manifest),
-        ),
-    )
-    print("\n\n".join(sections))
+    """Show a model's size, its expected cost and what a client would learn; or what a server offers."""
+    if model is not None and server is None:
+        _inspect_model(open_model(model, reading=reading, **loading), circuit, revision, bulk)
+    elif server is not None and model is None:
+        _inspect_server(server, {**connecting, "timeout": timeout, "bits": loading["bits"]})
+    else:
+        raise InputError("give either a model file or --server HOST:PORT")

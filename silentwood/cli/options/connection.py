@@ -6,6 +6,7 @@ def command(server: str, *, connecting: ConnectOptions) -> None:
 """
 
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -88,6 +89,6 @@ def _connect_options(
     )
 
 
-def connects(command: Command) -> Command:
+def connects(command: Command, without: Collection[str] = ()) -> Command:
     """Give a command the client's options, which reach it together as its parameter `connecting`."""
-    return with_group(command, "connecting", _connect_options)
+    return with_group(command, "connecting", _connect_options, without)
