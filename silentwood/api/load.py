@@ -1,15 +1,19 @@
 """`silentwood.load`: a model read, then narrowed and quantised as its owner asks."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from silentwood.api.categories import training_categories
 from silentwood.errors import InputError
 from silentwood.forest import loading, narrowing
 from silentwood.forest.model import Forest
 from silentwood.forest.quantising import quantise
-from silentwood.forest.schema import check_servable
+from silentwood.forest.schema import Schema, check_servable
 from silentwood.rows.files.table import read_table
+from silentwood.rows.text import quoted
 from silentwood.rows.values import row_values
 
 _ROUNDING = (
@@ -23,6 +27,9 @@ def load(
     *,
     all_trees: bool = False,
     missing: float | None = None,
+    base_margin: bool = False,
+    categories: Any = None,
+    dtype: Any = None,
     used_features_only: bool = False,
     bits: int = 64,
     ranges: Any = None,
@@ -30,8 +37,11 @@ def load(
     """Read a model file, or a fitted XGBoost, LightGBM or scikit-learn object.
 
     `all_trees` goes past an early-stopped model's best iteration. `missing` is an XGBoost model's marker
-    for a missing value. `used_features_only` publishes only the features that the trees test. `bits=16`
-    quantises each feature to a published range that covers `ranges`: rows, or the path of a file of them.
+    for a missing value, and `base_margin` says that it was trained with one. `categories` are the training
+    rows, for a model that does not hold or place its categories. `dtype` is the float in which a pipeline's
+    steps take numbers. `used_features_only` publishes only the features that the trees test. `bits` is the
+    most that a value gets: 32 rounds it to float32, and 16 quantises it to a published range that covers
+    `ranges`. Rows may be given as the path of a file of them.
     The forest's `notes` say what was decided, what is revealed, and how well 16 bits agree.
     """
     if bits not in (16, 32, 64):
@@ -42,15 +52,48 @@ def load(
         )
     if bits != 16 and ranges is not None:
         raise InputError("--ranges applies only with --bits 16; otherwise no range is needed or published")
-    forest = loading.load(model, all_trees=all_trees, missing=missing)
+    seen = None if categories is None else partial(training_categories, _rows(categories))
+    forest = loading.load(
+        model,
+        all_trees=all_trees,
+        missing=missing,
+        base_margin=base_margin,
+        categories=seen,
+        dtype=_float(dtype),
+    )
     if used_features_only:
         forest = narrowing.used_features_only(forest)
+    if twins := [note for note in _twins(forest.schema) if note not in forest.notes]:
+        forest = replace(forest, notes=(*forest.notes, *twins))
     if bits == 32 and forest.wide:
         forest = replace(forest, wide=None, notes=(*forest.notes, _ROUNDING))
     if ranges is None:
         return forest
     check_servable(forest.schema)
     notes = list(forest.notes)
-    rows = read_table(ranges) if isinstance(ranges, str | os.PathLike) else ranges
-    values = row_values(forest.schema, rows, notes.append)
+    values = row_values(forest.schema, _rows(ranges), notes.append)
     return quantise(replace(forest, notes=tuple(notes)), values)
+
+
+def _float(dtype: Any) -> str | None:
+    name = None if dtype is None else str(getattr(dtype, "__name__", dtype))
+    if name not in (None, "float32", "float64"):
+        raise InputError(f"--dtype is float32 or float64, not {quoted(name)}")
+    return name
+
+
+def _rows(source: Any) -> Any:
+    return read_table(source) if isinstance(source, str | os.PathLike) else source
+
+
+def _twins(schema: Schema) -> Iterator[str]:
+    """Labels that differ only in case are more often a slip in the training rows than two things."""
+    groups = [(f"categories of {quoted(feature.name)}", feature.categories) for feature in schema.features]
+    for title, labels in [("classes", schema.classes), *groups]:
+        first: dict[str, str] = {}
+        words = (label for label in labels or () if isinstance(label, str))
+        if twin := next((word for word in words if first.setdefault(word.casefold(), word) != word), None):
+            yield (
+                f"the {title} include {quoted(first[twin.casefold()])} and {quoted(twin)}, which differ only "
+                "in case and are kept apart; if they are one, correct the training rows"
+            )

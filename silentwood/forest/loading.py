@@ -6,124 +6,154 @@ A file is told by its content, not its name. Nothing in it is run, and whatever 
 import json
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from silentwood.errors import InputError, ModelError
-from silentwood.forest.loaders import lightgbm, skops, ubjson, xgboost, xgboost_binary
+from silentwood.forest.loaders import lightgbm, sklearn, skops, ubjson, xgboost, xgboost_binary
+from silentwood.forest.loaders.archives import model_bytes
 from silentwood.forest.loaders.assembly import damaged
+from silentwood.forest.loaders.natives import native_of
+from silentwood.forest.loaders.reading import Reading
+from silentwood.forest.loaders.rebuilding import rebuilt
+from silentwood.forest.loaders.skops import Saved, kinds_of, name_of
 from silentwood.forest.model import Forest
+from silentwood.forest.probing import checked
 
 MAX_FILE_BYTES = 256 << 20
 
 _UBJSON = re.compile(rb"\{[iUIlL]")
-# Protocols 2 to 5, the older text protocols, and joblib's zlib compression.
-_PICKLE = re.compile(rb"\x80[\x02-\x05]|c[\w.]+\n\w+\n|x[\x01\x5e\x9c\xda]")
-_COMPRESSED = re.compile(rb"\x1f\x8b|BZh\d|\xfd7zXZ|\x28\xb5\x2f\xfd")
-_PICKLE_SUFFIXES = {".pkl", ".pickle", ".joblib"}
 _FORMATS = "an XGBoost or LightGBM file from save_model, or a scikit-learn model saved with skops"
 
 
-def load(model: Any, *, all_trees: bool = False, missing: float | None = None) -> Forest:
-    """Read a path or a fitted object. A Forest is returned as it is.
-
-    `all_trees` goes past an early-stopped model's best iteration. `missing` is the marker that an XGBoost
-    model was trained with, which its file does not record.
-    """
+def load(model: Any, **options: Any) -> Forest:
+    """Read a path or a fitted object, with the options of `Reading`. A Forest is returned as it is."""
+    reading = Reading(**options)
     if isinstance(model, Forest):
-        if all_trees or missing is not None:
-            raise InputError(
-                "all_trees and missing apply when a model is read, and this one is already a Forest"
-            )
+        if reading != Reading():
+            raise InputError("the options for reading a model do not apply, as this one is already a Forest")
         return model
-    # Overflow and NaN in a model's numbers are found by checking the results.
-    with np.errstate(all="ignore"):
-        if not isinstance(model, str | os.PathLike):
-            return _from_object(model, all_trees, missing)
-        path = Path(model)
-        try:
-            return _from_file(path, all_trees, missing)
-        except ModelError as error:
-            raise ModelError(f"{path}: {error}") from error.__cause__
-
-
-def _from_object(model: Any, all_trees: bool, missing: float | None) -> Forest:
-    libraries = {kind.__module__.partition(".")[0] for kind in type(model).__mro__}
-    if "xgboost" in libraries and (hasattr(model, "get_booster") or hasattr(model, "save_raw")):
-        return xgboost.from_object(model, all_trees, missing)
-    if "lightgbm" in libraries and (hasattr(model, "get_params") or hasattr(model, "model_to_string")):
-        _refuse_marker(missing)
-        return lightgbm.from_object(model, all_trees)
-    if "sklearn" in libraries:
-        from silentwood.forest.loaders import sklearn
-
-        _refuse_marker(missing)
-        return sklearn.from_object(model)
-    raise ModelError(
-        f"{type(model).__name__} is not supported; give a path, or a fitted XGBoost, LightGBM or "
-        "scikit-learn model"
-    )
-
-
-def _refuse_marker(missing: float | None) -> None:
-    if missing is not None and not np.isnan(missing):
-        raise ModelError("only XGBoost models have a missing marker; leave out --missing")
-
-
-def _from_file(path: Path, all_trees: bool, missing: float | None) -> Forest:
-    data = _read(path)
+    if not isinstance(model, str | os.PathLike):
+        with _causes(f"the {name_of(model)}"):
+            return _from_object(model, reading)
+    path = Path(model)
     try:
-        if xgboost_binary.recognises(data):
-            return xgboost.from_document(xgboost_binary.loads(data), all_trees, missing)
-        if _UBJSON.match(data):
-            return _from_document(ubjson.loads(data), all_trees, missing)
-        if data.startswith(b"PK"):
-            return _from_object(skops.loads(data, MAX_FILE_BYTES), all_trees, missing)
-        _refuse_wrapping(path, data)
-        return _from_text(data, all_trees, missing)
-    except ModelError:
+        with _causes(None):
+            data, notes = model_bytes(path, MAX_FILE_BYTES)
+            forest = _from_bytes(data, reading)
+    except ModelError as error:
+        raise ModelError(f"{path}: {error}") from error.__cause__
+    return replace(forest, notes=notes + forest.notes)
+
+
+@contextmanager
+def _causes(live: str | None) -> Iterator[None]:
+    """Any failure as a ModelError. Only a file's own faults are called damage. `live` names an object."""
+    try:
+        # Overflow and NaN in a model's numbers are found by checking the results.
+        with np.errstate(all="ignore"):
+            yield
+    except (ModelError, InputError, ModuleNotFoundError):
         raise
-    except KeyError as error:
-        raise damaged(f"it lacks the field {error.args[0]!r:.40}") from error
-    except (TypeError, AttributeError) as error:
-        raise damaged(
-            "a field holds the wrong kind of value, such as text or a fraction for an index"
-        ) from error
-    # A damaged file can break any assumption of a parser, ours or a library's, with any kind of error.
+    except MemoryError:
+        raise ModelError(
+            "there is not enough memory to read the model; free some, or raise the limit"
+        ) from None
+    except (ImportError, OSError) as error:
+        raise ModelError(f"a library that reads it does not load on this machine: {_said(error)}") from error
+    # A model can break any assumption of a parser, ours or a library's, with any kind of error.
     except Exception as error:
-        raise damaged(ascii(str(error) or type(error).__name__)[1:-1][:120]) from error
+        if live:
+            raise ModelError(f"{live} cannot be read: {_said(error)}") from error
+        if isinstance(error, KeyError) or isinstance(getattr(error, "obj", None), Saved):
+            raise damaged(f"it lacks the field {error.args[0]!r:.40}") from error
+        if isinstance(error, TypeError | AttributeError):
+            cause = "a field holds the wrong kind of value, such as text or a fraction for an index"
+            raise damaged(cause) from error
+        raise damaged(_said(error)) from error
 
 
-def _read(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            # A pipe or a device has no size until it is read.
-            oversized = os.fstat(file.fileno()).st_size > MAX_FILE_BYTES
-            data = b"" if oversized else file.read(MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise ModelError(f"{error.strerror}; give the path of a model file") from None
-    if oversized or len(data) > MAX_FILE_BYTES:
-        raise ModelError(f"the file is over {MAX_FILE_BYTES >> 20} MiB; train fewer or shallower trees")
+def _said(error: Exception) -> str:
+    return ascii(" ".join(str(error).split()) or type(error).__name__)[1:-1][:240]
+
+
+def _from_object(model: Any, reading: Reading) -> Forest:
+    """`model` is live, or stands in for what a skops file holds."""
+    name = name_of(model)
+    if hasattr(model, "best_estimator_"):
+        return _from_object(model.best_estimator_, reading)
+    if name.endswith("SearchCV"):
+        raise ModelError(f"the {name!s:.80} has no best_estimator_; fit it, with refit left on")
+    if name == "Pipeline" or "Pipeline" in kinds_of(model, "sklearn"):
+        from silentwood.forest.pipelines.folding import fold_pipeline
+
+        if reading.categories:
+            raise ModelError("a pipeline's categories are those of its steps; leave out --categories")
+        last = replace(reading, dtype=None)
+        return fold_pipeline(model, lambda step: _from_object(step, last), reading.dtype)
+    _refuse_dtype(reading)
+    if any(kind == "Booster" or kind.startswith("XGB") for kind in kinds_of(model, "xgboost")):
+        forest = xgboost.from_object(model, reading)
+    elif any(kind == "Booster" or kind.startswith("LGBM") for kind in kinds_of(model, "lightgbm")):
+        forest = lightgbm.from_object(model, reading)
+    elif kinds_of(model, "sklearn"):
+        reading.refuse_xgboost_options()
+        forest = sklearn.from_object(model)
+        if isinstance(model, Saved):
+            return _checked_file(forest, model, reading)
+    elif isinstance(model, Saved | skops.Reference):
+        raise ModelError(
+            f"it holds a {model.module + '.' + model.name!r:.80}, which is not supported and is not loaded; "
+            f"give {_FORMATS}"
+        )
+    else:
+        raise ModelError(
+            f"{name} is not supported; give a path, or a fitted XGBoost, LightGBM or scikit-learn model"
+        )
+    if isinstance(model, Saved):
+        return forest
+    return checked(forest, native_of(model, forest.schema, reading), name)
+
+
+def _refuse_dtype(reading: Reading) -> None:
+    if reading.dtype:
+        raise ModelError("only a pipeline's steps compute in the type of their input; leave out --dtype")
+
+
+def _checked_file(forest: Forest, model: Saved, reading: Reading) -> Forest:
+    """Only the version of scikit-learn that saved a model is sure to read it as it was meant."""
+    saved = sklearn.version_of(model)[:2]
+    if version("scikit-learn").split(".")[:2] == list(map(str, saved)):
+        return checked(forest, native_of(rebuilt(model), forest.schema, reading), model.name)
+    if saved <= sklearn.NEWEST_VERSION:
+        return forest
+    note = (
+        f"scikit-learn {saved[0]}.{saved[1]}, which saved the model, is newer than any that SilentWood "
+        "knows; install it, and the model is checked against its own predictions"
+    )
+    return replace(forest, notes=(*forest.notes, note))
+
+
+def _from_bytes(data: bytes, reading: Reading) -> Forest:
     if not data.strip():
         raise ModelError(f"the file is empty; give {_FORMATS}")
-    return data
+    if data.startswith(b"PK"):
+        return _from_object(skops.loads(data, MAX_FILE_BYTES), reading)
+    _refuse_dtype(reading)
+    if xgboost_binary.recognises(data):
+        return xgboost.from_document(xgboost_binary.loads(data), reading)
+    if _UBJSON.match(data):
+        return _from_document(ubjson.loads(data), reading)
+    return _from_text(data, reading)
 
 
-def _refuse_wrapping(path: Path, data: bytes) -> None:
-    compressed = _COMPRESSED.match(data)
-    if _PICKLE.match(data) or (compressed and _PICKLE_SUFFIXES & set(path.suffixes)):
-        raise ModelError(
-            "a pickle can run any code, so it is not read; if you trust it, convert it in Python with "
-            f"`import joblib, skops.io` and `skops.io.dump(joblib.load({str(path)!r}), 'model.skops')`, or "
-            "with save_model for XGBoost and LightGBM"
-        )
-    if compressed:
-        raise ModelError("the file is compressed; unpack it first")
-
-
-def _from_text(data: bytes, all_trees: bool, missing: float | None) -> Forest:
+def _from_text(data: bytes, reading: Reading) -> Forest:
     encoding = json.detect_encoding(data)
     start = data[:4096].decode(encoding, errors="replace").lstrip()
     if re.match(r"booster\[\d+\]|\d+:(\[|leaf=)", start):
@@ -137,12 +167,11 @@ def _from_text(data: bytes, all_trees: bool, missing: float | None) -> Forest:
             f"byte {error.start} is not {error.encoding.upper()}, so it is cut or re-encoded"
         ) from None
     if text.startswith("tree"):
-        _refuse_marker(missing)
-        return lightgbm.from_text(text)
-    return _from_document(json.loads(text), all_trees, missing)
+        return lightgbm.from_text(text, reading)
+    return _from_document(json.loads(text), reading)
 
 
-def _from_document(document: Any, all_trees: bool, missing: float | None) -> Forest:
+def _from_document(document: Any, reading: Reading) -> Forest:
     if isinstance(document, list):
         if document and "nodeid" in str(document[0]):
             raise _dumped("an XGBoost")
@@ -151,7 +180,7 @@ def _from_document(document: Any, all_trees: bool, missing: float | None) -> For
     elif "oblivious_trees" in document:
         raise ModelError(f"CatBoost models are not supported; give {_FORMATS}")
     elif "learner" in document:
-        return xgboost.from_document(document, all_trees, missing)
+        return xgboost.from_document(document, reading)
     raise ModelError(f"it is JSON but not an XGBoost model; give {_FORMATS}")
 
 

@@ -7,6 +7,7 @@ Key 0 is above no cut, so left is always the side of a missing value.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,17 +34,19 @@ class Tree:
 
     def leaves(self, order_keys: OrderKeys) -> NDArray[np.intp]:
         """The node at which each row ends."""
+        # Everything becomes a rank among the tree's cuts, and a node's cuts a stretch of one sorted list.
+        counts = np.fromiter(map(len, self.cuts), np.intp, len(self.cuts))
+        distinct, ranks = np.unique(np.fromiter(chain(*self.cuts), np.uint64), return_inverse=True)
+        stride = len(distinct) + 1
+        listed = np.repeat(np.arange(len(counts)), counts) * stride + ranks
+        starts = np.cumsum(counts) - counts
         reached = np.zeros(len(order_keys), dtype=np.intp)
-        pending = [(0, np.arange(len(order_keys)))]
-        while pending:
-            node, rows = pending.pop()
-            if self.feature[node] == LEAF:
-                reached[rows] = node
-            elif len(rows):
-                # Left to itself, NumPy would compare signed cuts with uint64 order keys as floats.
-                cuts = np.array(self.cuts[node], dtype=np.uint64)
-                right = cuts.searchsorted(order_keys[rows, self.feature[node]].astype(np.uint64)) % 2 == 1
-                pending += [(self.left[node], rows[~right]), (self.right[node], rows[right])]
+        rows = np.arange(len(order_keys))
+        while len(rows := rows[self.feature[reached[rows]] != LEAF]):
+            nodes = reached[rows]
+            rank = distinct.searchsorted(order_keys[rows, self.feature[nodes]].astype(np.uint64))
+            below = listed.searchsorted(nodes * stride + rank) - starts[nodes]
+            reached[rows] = np.where(below % 2, self.right[nodes], self.left[nodes])
         return reached
 
 

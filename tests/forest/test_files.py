@@ -179,7 +179,7 @@ def test_a_skops_tree_that_misstates_its_size(saved, read, tmp_path):
 
 
 def test_a_skops_file_with_foreign_types_is_not_loaded(read):
-    assert "random.Random" in refusal(read, skops.io.dumps([random.Random]))
+    assert "random.Random" in refusal(read, skops.io.dumps(random.Random))
 
 
 def test_oversized_files(saved, read, tmp_path, monkeypatch):

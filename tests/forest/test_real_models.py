@@ -13,28 +13,29 @@ from sklearn.ensemble import RandomForestClassifier
 from silentwood import load
 from silentwood.errors import ModelError
 from silentwood.forest import links
-from silentwood.forest.order_keys import ABSENT, key_values, order_keys
+from silentwood.forest.order_keys import ABSENT, key_values, order_keys, value_type
 from support.natives import assert_close, assert_matches, circuit_scores, scores_of
 
 
 def rows_for(forest, count=400):
     """Each cell is missing, 0, on one of its feature's cuts or just above it, or the code of a category."""
     random = np.random.default_rng(0)
+    bits = forest.schema.bits
     choices = [{np.nan, 0.0} for _ in forest.schema.features]
     for tree in forest.trees:
         for feature, cuts in zip(tree.feature, tree.cuts, strict=True):
             choices[feature].update(
-                key_values([cut + step for cut in cuts if cut > ABSENT for step in (0, 1)])
+                key_values([cut + step for cut in cuts if cut > ABSENT for step in (0, 1)], bits)
             )
     columns = [
         [np.nan, *range(len(feature.categories))] if feature.categories else np.sort(list(values))
         for feature, values in zip(forest.schema.features, choices, strict=True)
     ]
-    return np.column_stack([random.choice(column, count) for column in columns]).astype(np.float32)
+    return np.column_stack([random.choice(column, count) for column in columns]).astype(value_type(bits))
 
 
 def check(forest, rows, margins, probabilities):
-    scores = forest.scores(order_keys(rows))
+    scores = forest.scores(order_keys(rows, forest.schema.bits))
     assert_close(links.raw(forest.schema, scores), margins)
     ours = links.predict_proba(forest.schema, scores)
     assert_close(ours if probabilities.ndim == 2 else ours[:, 1], probabilities)
@@ -101,7 +102,7 @@ def test_the_old_binary_format(models_folder):
     "name", ["lgb_v2_multiclass_categorical.txt", "lgb_v4_binary_missing_categorical.txt"]
 )
 def test_lightgbm_files(models_folder, name):
-    booster, forest = lgb.Booster(model_file=models_folder / name), load(models_folder / name)
+    booster, forest = lgb.Booster(model_file=models_folder / name), load(models_folder / name).wide
     rows = rows_for(forest)
     check(forest, rows, booster.predict(rows, raw_score=True), booster.predict(rows))
 

@@ -6,7 +6,6 @@ import skops.io
 from sklearn import ensemble, tree
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.pipeline import make_pipeline
 
 from silentwood.errors import ModelError
 from silentwood.forest.loading import load
@@ -116,7 +115,6 @@ def test_skops_files_keep_names_labels_and_categories(tmp_path):
         (ensemble.GradientBoostingRegressor(init=LinearRegression(), **FEW), TARGET, "init=LinearRegression"),
         (ensemble.IsolationForest(**FEW), None, "IsolationForest"),
         (ensemble.RandomForestClassifier(**FEW), np.c_[BINARY, BINARY], "several targets"),
-        (make_pipeline(tree.DecisionTreeRegressor()), TARGET, "Pipeline.*last step"),
     ],
 )
 def test_what_is_unsupported_is_named(model, target, named):

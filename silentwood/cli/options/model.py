@@ -9,6 +9,7 @@ from silentwood.cli.options.groups import Command, with_group
 from silentwood.cli.options.rows import note
 from silentwood.rows.files.table import read_table
 from silentwood.rows.options import ReadOptions
+from silentwood.rows.text import quoted
 
 if TYPE_CHECKING:
     from silentwood.forest.model import Forest
@@ -18,10 +19,25 @@ def _option(name: str, description: str, metavar: str | None = None) -> Any:
     return typer.Option(name, metavar=metavar, help=description, rich_help_panel="The model")
 
 
-ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="An XGBoost, LightGBM or skops file.")]
+ModelPath = Annotated[
+    Path,
+    typer.Argument(
+        metavar="MODEL", help="An XGBoost, LightGBM or skops file, or an archive or MLflow folder with one."
+    ),
+]
 AllTrees = Annotated[bool, _option("--all-trees", "Go past an early-stopped model's best iteration.")]
 Missing = Annotated[
     float | None, _option("--missing", "The missing marker that an XGBoost model was trained with.", "NUMBER")
+]
+BaseMargin = Annotated[
+    bool, _option("--base-margin", "XGBoost was trained with a base_margin, which clients add to --raw.")
+]
+Categories = Annotated[
+    Path | None, _option("--categories", "The training rows, if the model lacks its categories.", "DATA")
+]
+Dtype = Annotated[
+    str | None,
+    _option("--dtype", "The float that a pipeline computes in. Default: as trained.", "float32|float64"),
 ]
 UsedFeaturesOnly = Annotated[
     bool,
@@ -47,6 +63,9 @@ def _model_options(
     *,
     all_trees: AllTrees = False,
     missing: Missing = None,
+    base_margin: BaseMargin = False,
+    categories: Categories = None,
+    dtype: Dtype = None,
     used_features_only: UsedFeaturesOnly = False,
     bits: Bits = 64,
     ranges: Ranges = None,
@@ -59,15 +78,18 @@ def reads_model(command: Command) -> Command:
     return with_group(command, "loading", _model_options)
 
 
-def open_model(
-    model: Path, *, reading: ReadOptions | None = None, ranges: Path | None = None, **options: Any
-) -> "Forest":
+def open_model(model: Path, *, reading: ReadOptions | None = None, **options: Any) -> "Forest":
     """A forest that can be served. What was decided and what is revealed go to stderr."""
     from silentwood.api.load import load
     from silentwood.forest.schema import check_servable
 
-    forest = load(model, ranges=ranges and read_table(ranges, reading or ReadOptions()), **options)
+    for name in ("ranges", "categories"):
+        if options.get(name):
+            options[name] = read_table(options[name], reading or ReadOptions())
+    forest = load(model, **options)
     check_servable(forest.schema)
     for text in forest.notes:
         note(text)
+    if sizes := [f"{quoted(f.name)} ({len(f.categories)})" for f in forest.schema.features if f.categories]:
+        note(f"every client can read the categories of {', '.join(sizes)}")
     return forest

@@ -6,6 +6,8 @@ The caller's object or file is never changed.
 import copy
 import json
 import os
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,8 @@ from silentwood.errors import ModelError
 from silentwood.forest.clustering import adaboost_model, xgboost_model
 from silentwood.forest.clustering.ensemble import Ensemble
 from silentwood.forest.loaders import skops
+from silentwood.forest.loaders.archives import model_bytes
+from silentwood.forest.loaders.sklearn import version_of
 from silentwood.forest.loading import MAX_FILE_BYTES, load
 from silentwood.forest.model import Forest
 from silentwood.forest.training import booster_of, first_line
@@ -54,6 +58,8 @@ def open_native(source: Any, all_trees: bool, missing: float | None) -> Native:
     if booster is None:
         if not any(kind.__name__ == "AdaBoostClassifier" for kind in type(model).__mro__):
             raise _unsupported(f"a {type(model).__name__}")
+        if getattr(model, "algorithm", None) == "SAMME.R":
+            raise _unsupported("AdaBoost's SAMME.R")
         return Native(model, forest)
 
     if missing is None:
@@ -69,13 +75,18 @@ def open_native(source: Any, all_trees: bool, missing: float | None) -> Native:
 
 
 def _from_file(path: Path) -> Any:
-    data = path.read_bytes()
+    data = model_bytes(path, MAX_FILE_BYTES)[0]
     if data.startswith(b"PK"):
-        return skops.loads(data, MAX_FILE_BYTES)
+        return _adaboost(data, path)
     if b"tree_sizes=" in data or b"end of trees" in data:
         raise _unsupported("a LightGBM model")
-    import xgboost
-
+    try:
+        import xgboost
+    except (OSError, ValueError) as error:
+        # Without an OpenMP library, XGBoost raises an error of its own, which is a ValueError.
+        raise ModelError(
+            f"XGBoost does not load on this machine: {' '.join(str(error).split()):.400}"
+        ) from None
     try:
         return xgboost.Booster(model_file=bytearray(data))
     except (xgboost.core.XGBoostError, UnicodeDecodeError) as error:
@@ -83,6 +94,24 @@ def _from_file(path: Path) -> Any:
             f"XGBoost {xgboost.__version__} cannot load {path} ({first_line(error):.100}), so it cannot be "
             "clustered: save it again as .json or .ubj with a current XGBoost, or serve it as it is"
         ) from None
+
+
+def _adaboost(data: bytes, path: Path) -> Any:
+    """Clustering saves the model again, as the installed scikit-learn's, which must mean the same by it."""
+    import sklearn
+    from skops import io
+
+    saved = skops.loads(data, MAX_FILE_BYTES)
+    if saved.name != "AdaBoostClassifier":
+        raise _unsupported(f"a {saved.name}")
+    if version_of(saved) >= (1, 4) and getattr(saved, "algorithm", None) != "SAMME.R":
+        with suppress(TypeError, ValueError), warnings.catch_warnings(action="ignore"):
+            # skops distrusts a tree because it is walked unchecked. These have been checked.
+            return io.loads(data, trusted=["sklearn.tree._tree.Tree"])
+    raise ModelError(
+        f"scikit-learn {sklearn.__version__} cannot rebuild {path}, which {saved._sklearn_version!s:.20} "
+        "saved, so it cannot be clustered: train it again, or serve it as it is"
+    )
 
 
 def _unsupported(what: str) -> ModelError:

@@ -1,7 +1,8 @@
 """From trees as a library stores them to a Forest. Nothing that comes out is cyclic, dangling or infinite."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,13 @@ from silentwood.forest.schema import MAX_CATEGORIES, MAX_COLUMNS, MAX_OUTPUTS, F
 
 MAX_NODES = 1 << 23
 
+# A split's feature, its cuts, and whether a missing value takes the library's left branch.
+Route = tuple[int, tuple[int, ...], bool]
+
 
 @dataclass(frozen=True)
 class NativeTree:
-    """Sequences over nodes, with the root at 0. A leaf has a negative `left`, and its split is not read."""
+    """Sequences over nodes, with the root at 0. A leaf has a negative `left`, and no entry in `splits`."""
 
     left: Sequence[int]
     right: Sequence[int]
@@ -90,13 +94,18 @@ def features_of(
 def assemble(
     schema: Schema, trees: Iterable[NativeTree], base: ArrayLike, rule: Rule, notes: Sequence[str] = ()
 ) -> Forest:
-    routes: dict[Split, tuple[tuple[int, ...], bool]] = {}
+    @cache
+    def routed(split: Split) -> Route:
+        if not 0 <= split.feature < schema.columns:
+            raise damaged("a node tests a feature that does not exist")
+        return split.feature, *route(split, schema.features[split.feature], rule)
+
     converted, nodes = [], 0
     for tree in trees:
         nodes += len(tree.left)
         if nodes > MAX_NODES:
             raise ModelError(f"the model has over {MAX_NODES} nodes; train fewer or shallower trees")
-        converted.append(_converted(tree, schema, rule, routes))
+        converted.append(_converted(tree, schema.outputs, routed))
     scores = np.asarray(base, dtype=np.float64).ravel()
     if len(scores) not in (1, schema.outputs) or not np.isfinite(scores).all():
         raise damaged("its base score is not a finite number for each output")
@@ -105,30 +114,23 @@ def assemble(
     return rounded(forest) if rule.bits == 64 else forest
 
 
-def _converted(
-    tree: NativeTree, schema: Schema, rule: Rule, routes: dict[Split, tuple[tuple[int, ...], bool]]
-) -> Tree:
-    order = reachable(tree.left, tree.right)
-    if not len(tree.left) == len(tree.splits) == len(tree.values):
+def _converted(tree: NativeTree, outputs: int, routed: Callable[[Split], Route]) -> Tree:
+    order = np.array(reachable(tree.left, tree.right))
+    splitting = np.array(tree.left) >= 0
+    if len(splitting) != len(tree.values) or splitting.sum() != len(tree.splits):
         raise damaged("a tree's arrays differ in length")
-    if not 0 <= tree.output <= schema.outputs - tree.values.shape[1]:
+    if not 0 <= tree.output <= outputs - tree.values.shape[1]:
         raise damaged("a tree adds to an output that does not exist")
-    position = {node: index for index, node in enumerate(order)}
-    branches = [(LEAF, LEAF, LEAF)] * len(order)
-    cuts: list[tuple[int, ...]] = [()] * len(order)
-    for index, node in enumerate(order):
-        if tree.left[node] < 0:
-            continue
-        split = tree.splits[node]
-        if split not in routes:
-            if not 0 <= split.feature < schema.columns:
-                raise damaged("a node tests a feature that does not exist")
-            routes[split] = route(split, schema.features[split.feature], rule)
-        cuts[index], missing_left = routes[split]
-        left, right = position[tree.left[node]], position[tree.right[node]]
-        branches[index] = (split.feature, left, right) if missing_left else (split.feature, right, left)
-    feature, lefts, rights = np.array(branches, dtype=np.int32).T.copy()
-    values = np.where((feature == LEAF)[:, None], tree.values[order], 0.0)
+    inner = splitting[order]
+    routes = [routed(tree.splits[index]) for index in (np.cumsum(splitting) - 1)[order[inner]].tolist()]
+    feature, left, right = np.full((3, len(order)), LEAF, dtype=np.int32)
+    feature[inner] = [route[0] for route in routes]
+    # In this order, the children of the nth split are nodes 2n + 1 and 2n + 2.
+    first, kept = 2 * np.arange(len(routes)) + 1, np.array([route[2] for route in routes], dtype=bool)
+    left[inner], right[inner] = first + ~kept, first + kept
+    pending = iter(routes)
+    cuts = tuple([next(pending)[1] if splits else () for splits in inner.tolist()])
+    values = np.where(inner[:, None], 0.0, tree.values[order])
     if not np.isfinite(values).all():
         raise damaged("a leaf is not a finite number")
-    return Tree(feature, lefts, rights, tuple(cuts), values, tree.output)
+    return Tree(feature, left, right, cuts, values, tree.output)

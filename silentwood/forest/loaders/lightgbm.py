@@ -1,10 +1,8 @@
-"""LightGBM models, from their text. LightGBM itself is never imported.
-
-Treelite is no use here: it drops each node's kind of missing value, and so misroutes `zero_as_missing`.
-"""
+"""LightGBM models, from their text. LightGBM itself is never imported."""
 
 import math
 import re
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -21,8 +19,11 @@ from silentwood.forest.loaders.assembly import (
     labels_of,
 )
 from silentwood.forest.loaders.lightgbm_categories import vocabularies
+from silentwood.forest.loaders.reading import Reading
 from silentwood.forest.loaders.routing import Rule, Split
+from silentwood.forest.loaders.skops import Saved, kinds_of, name_of
 from silentwood.forest.model import Forest
+from silentwood.forest.rounding import rounded
 from silentwood.forest.schema import CLASSIFIER_LINKS, Label, Schema
 
 _OBJECTIVES = {
@@ -40,33 +41,48 @@ _CATEGORICAL, _DEFAULT_LEFT = 1, 2
 _ZERO_IS_MISSING, _NAN_IS_MISSING = 1, 2
 
 
-def from_object(model: Any, all_trees: bool) -> Forest:
-    """Both a Booster and a scikit-learn wrapper stop at their best iteration."""
-    wrapped = hasattr(model, "get_params")
-    if wrapped and not model.__sklearn_is_fitted__():
-        raise ModelError(f"the {type(model).__name__} is not fitted; call fit first")
-    text = (model.booster_ if wrapped else model).model_to_string(num_iteration=-1 if all_trees else None)
-    return from_text(text, labels_of(getattr(model, "classes_", ())) if wrapped else None)
+def from_object(model: Any, reading: Reading) -> Forest:
+    """Both a Booster and a scikit-learn wrapper, live or from a skops file, stop at their best iteration."""
+    wrapped = "Booster" not in kinds_of(model, "lightgbm")
+    booster: Any = getattr(model, "_Booster", None) if wrapped else model
+    if booster is None:
+        raise ModelError(f"the {name_of(model)} is not fitted; call fit first")
+    labels = getattr(model, "_classes", None)
+    labels = None if not wrapped else labels_of(() if labels is None else labels)
+    if not isinstance(booster, Saved):
+        text = booster.model_to_string(num_iteration=-1 if reading.all_trees else None)
+        return from_text(text, reading, labels)
+    # Before 4.0 the attribute had no underscore.
+    forest = from_text(booster.state.get("_handle") or booster.handle, reading, labels)
+    if reading.all_trees or not (booster.best_iteration or 0) > 0:
+        return forest
+    wide = forest.wide or forest
+    return rounded(replace(wide, trees=wide.trees[: booster.best_iteration * wide.schema.outputs]))
 
 
-def from_text(text: str, labels: tuple[Label, ...] | None = None) -> Forest:
+def from_text(text: str, reading: Reading, labels: tuple[Label, ...] | None = None) -> Forest:
     """`labels` are a wrapper's classes, which a regressor leaves empty."""
+    reading.refuse_xgboost_options()
     text = "\n".join(line.strip() for line in re.split("\r\n?|\n", text))
     header, *sections = map(_fields, re.split(r"^Tree=\d+$", text.partition("\nend of trees")[0], flags=re.M))
     declared = len(header["tree_sizes"].split()) if "tree_sizes" in header else len(sections)
     complete = header.get("version", "v2") == "v2" or "\nend of parameters" in text
     if not complete or declared != len(sections) or any("shrinkage" not in tree for tree in sections):
         raise damaged("it is cut short")
-    schema = _schema(header, text, len(sections), labels)
+    schema = _schema(header, len(sections), labels)
+    names = [feature.name for feature in schema.features]
+    seen = reading.categories(schema) if reading.categories else None
+    found, notes = vocabularies(text, names, header["feature_infos"].split(), seen)
+    schema = replace(schema, features=features_of(schema.columns, names, found))
     trees = (_tree(section, index % schema.outputs) for index, section in enumerate(sections))
-    return assemble(schema, trees, 0.0, Rule(_goes_left, edges=(-_TINY, _TINY), bits=64))
+    return assemble(schema, trees, 0.0, Rule(_goes_left, edges=(-_TINY, _TINY), bits=64), notes)
 
 
 def _fields(section: str) -> dict[str, str]:
     return {name: value for name, _, value in (line.partition("=") for line in section.split("\n"))}
 
 
-def _schema(header: dict[str, str], text: str, trees: int, labels: tuple[Label, ...] | None) -> Schema:
+def _schema(header: dict[str, str], trees: int, labels: tuple[Label, ...] | None) -> Schema:
     columns = int(header["max_feature_idx"]) + 1
     outputs = int(header.get("num_tree_per_iteration", header["num_class"]))
     check_counts(columns, outputs)
@@ -87,7 +103,7 @@ def _schema(header: dict[str, str], text: str, trees: int, labels: tuple[Label, 
         classes = tuple(range(max(outputs, 2)))
     names = header["feature_names"].split(" ")
     named = names != [f"Column_{column}" for column in range(columns)]
-    features = features_of(columns, names, vocabularies(text, names, header["feature_infos"].split()))
+    features = features_of(columns, names, {})
     return Schema(features, columns, named, outputs, link, scale, classes, rounds_integers=True)
 
 
@@ -110,7 +126,7 @@ def _tree(fields: dict[str, str], output: int) -> NativeTree:
         for feature, kind, threshold in zip(*arrays[2:], strict=True)
     ]
     values = np.array([0.0] * inner + leaves)[:, None]
-    return NativeTree(left, right, splits + [Split(0, 0.0, False)] * len(leaves), values, output)
+    return NativeTree(left, right, splits, values, output)
 
 
 def _split(feature: int, kind: int, threshold: float, sets: dict[float, frozenset[int]]) -> Split:

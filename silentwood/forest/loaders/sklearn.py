@@ -1,192 +1,215 @@
-"""scikit-learn's trees, forests, gradient boostings and AdaBoost, from the arrays of the fitted object.
+"""scikit-learn's trees, forests, gradient boostings and AdaBoost, from a fitted object or a file's stand-in.
 
-No native code walks a tree before it has been checked, as one from a file may point anywhere.
+Only attributes are read, and they mean what they meant in the version that saved them.
 """
 
-import math
-from collections.abc import Iterator, Sequence
+import re
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn import dummy, ensemble
-from sklearn.base import is_classifier
-from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from silentwood.errors import ModelError
 from silentwood.forest.loaders.assembly import (
     NativeTree,
     assemble,
-    bitset_members,
     check_counts,
     damaged,
     features_of,
     labels_of,
 )
-from silentwood.forest.loaders.routing import Rule, Split
+from silentwood.forest.loaders.routing import Rule
+from silentwood.forest.loaders.sklearn_trees import binned_tree, decision_tree, goes_left
+from silentwood.forest.loaders.skops import Saved, kinds_of, name_of
 from silentwood.forest.model import Forest
 from silentwood.forest.schema import Schema
 
-_TREES = (DecisionTreeClassifier, DecisionTreeRegressor)
-_FORESTS = (
-    ensemble.RandomForestClassifier,
-    ensemble.RandomForestRegressor,
-    ensemble.ExtraTreesClassifier,
-    ensemble.ExtraTreesRegressor,
-)
-_BOOSTINGS = (ensemble.GradientBoostingClassifier, ensemble.GradientBoostingRegressor)
-_HISTOGRAMS = (ensemble.HistGradientBoostingClassifier, ensemble.HistGradientBoostingRegressor)
+NEWEST_VERSION = (1, 10)
+
+Reals = NDArray[np.float64]
+
+_RULE = Rule(goes_left)
+# By the class of a loss's link function. Before 1.4, gradient boosting had losses of its own, without one.
 _LINKS = {
-    "IdentityLink": ("identity", 1.0),
+    **dict.fromkeys(("IdentityLink", "LeastSquaresError", "LeastAbsoluteError"), ("identity", 1.0)),
+    **dict.fromkeys(("HuberLossFunction", "QuantileLossFunction"), ("identity", 1.0)),
+    **dict.fromkeys(("LogitLink", "BinomialDeviance"), ("sigmoid", 1.0)),
+    **dict.fromkeys(("HalfLogitLink", "ExponentialLoss"), ("sigmoid", 2.0)),
+    **dict.fromkeys(("MultinomialLogit", "MultinomialDeviance"), ("softmax", 1.0)),
     "LogLink": ("exp", 1.0),
-    "LogitLink": ("sigmoid", 1.0),
-    "HalfLogitLink": ("sigmoid", 2.0),
-    "MultinomialLogit": ("softmax", 1.0),
 }
-_ADVICE = {
-    "Pipeline": "pass its last step, and give it rows that the steps before it have transformed",
-    "GridSearchCV": "pass its best_estimator_",
-    "RandomizedSearchCV": "pass its best_estimator_",
-    "AdaBoostRegressor": "it takes a weighted median of its trees, where a forest here takes a sum",
-}
+_ADVICE = {"AdaBoostRegressor": "it takes a weighted median of its trees, where a forest here takes a sum"}
 
 
 def from_object(model: Any) -> Forest:
-    name = type(model).__name__
-    for kinds, read in [
-        (_TREES + _FORESTS, _averaged),
-        (_BOOSTINGS, _boosted),
-        (_HISTOGRAMS, _binned),
-        (ensemble.AdaBoostClassifier, _voted),
-    ]:
-        if isinstance(model, kinds):
-            if not hasattr(model, "n_features_in_"):
+    name = name_of(model)
+    for kind in kinds_of(model, "sklearn"):
+        if kind in READERS:
+            if not any(hasattr(model, part) for part in ("tree_", "estimators_", "_predictors")):
                 raise ModelError(f"the {name} is not fitted; call fit first")
-            return read(model)
+            return READERS[kind](model)
     advice = _ADVICE.get(name, "use a decision tree, a forest, gradient boosting or AdaBoostClassifier")
-    raise ModelError(f"{name} is not supported; {advice}")
+    raise ModelError(f"{name!s:.80} is not supported; {advice}")
 
 
-def _goes_left(split: Split, value: float) -> bool:
-    if math.isnan(value):
-        return split.default_left
-    return value <= split.threshold if split.categories is None else value in split.categories
+def version_of(model: Any) -> tuple[int, ...]:
+    """Of the scikit-learn whose meaning a model's attributes have."""
+    text = model._sklearn_version if isinstance(model, Saved) else sys.modules["sklearn"].__version__
+    return tuple(map(int, re.findall(r"\d+", text)[:3]))
 
 
-_RULE = Rule(_goes_left)
+def _vocabularies(model: Any) -> dict[int, list[Any]]:
+    """A model that takes categories codes them itself, with an encoder that comes first."""
+    if getattr(model, "_preprocessor", None) is None:
+        return {}
+    (_, encoder, chosen), (_, _, others) = model._preprocessor.transformers_[:2]
+    mask = model.is_categorical_
+    if len(mask) != model.n_features_in_ or not (np.array_equal(chosen, mask) and (others != mask).all()):
+        raise damaged("it is not consistent about which features have categories")
+    return {
+        column: [category for category in categories if category == category]
+        for column, categories in zip(np.flatnonzero(mask).tolist(), encoder.categories_, strict=True)
+    }
 
 
-def _schema(model: Any, outputs: int, vocabularies: dict[int, Any] | None = None) -> Schema:
+def _schema(model: Any, outputs: int, vocabularies: Mapping[int, Sequence[Any]]) -> Schema:
     columns = int(model.n_features_in_)
     check_counts(columns, outputs)
     names = getattr(model, "feature_names_in_", None)
-    classes = labels_of(model.classes_) if is_classifier(model) else None
-    features = features_of(columns, names, vocabularies or {})
+    classes = labels_of(model.classes_) if hasattr(model, "classes_") else None
+    features = features_of(columns, names, vocabularies)
     return Schema(features, columns, names is not None, outputs, classes=classes)
 
 
 def _with_link(schema: Schema, model: Any) -> Schema:
-    name = type(model._loss.link).__name__
+    name = name_of(getattr(model._loss, "link", model._loss))
     if name not in _LINKS:
-        raise ModelError(f"a loss with the link {name} is not supported")
+        raise ModelError(f"a loss with the link {name!s:.80} is not supported")
     link, scale = _LINKS[name]
     return replace(schema, link=link, link_scale=scale)
 
 
-def _tree(estimator: Any) -> NativeTree:
-    """With a row of targets, or of shares of the classes, for each node."""
-    tree = estimator.tree_
-    # The arrays are unchecked views of `node_count` nodes.
-    if not 0 < tree.node_count <= tree.capacity:
-        raise damaged("a tree is not of the size that it declares")
-    defaults = tree.missing_go_to_left.astype(bool).tolist()
-    splits = list(map(Split, tree.feature.tolist(), tree.threshold.tolist(), defaults))
-    values = tree.value.reshape(tree.node_count, -1)
-    return NativeTree(tree.children_left.tolist(), tree.children_right.tolist(), splits, values)
-
-
-def _weighted(estimator: Any, weight: float, output: int = 0) -> NativeTree:
-    tree = _tree(estimator)
-    return replace(tree, values=tree.values * weight, output=output)
+def _shares(tree: NativeTree) -> Reals:
+    """Of the classes at each node. Before 1.4 a tree held their counts."""
+    totals = tree.values.sum(axis=1, keepdims=True)
+    shares: Reals = tree.values / np.where(totals == 0, 1, totals)
+    return shares
 
 
 def _averaged(model: Any) -> Forest:
-    if is_classifier(model) and model.n_outputs_ > 1:
-        raise ModelError(f"a {type(model).__name__} with several targets is not supported; fit one for each")
-    estimators = [model] if isinstance(model, _TREES) else model.estimators_
-    schema = _schema(model, len(model.classes_) if is_classifier(model) else int(model.n_outputs_))
-    return assemble(schema, (_weighted(each, 1 / len(estimators)) for each in estimators), 0.0, _RULE)
+    classifier = hasattr(model, "classes_")
+    if classifier and model.n_outputs_ > 1:
+        raise ModelError(f"a {name_of(model)} with several targets is not supported; fit one for each")
+    estimators = [model] if hasattr(model, "tree_") else model.estimators_
+    vocabularies = _vocabularies(model)
+    schema = _schema(model, len(model.classes_) if classifier else int(model.n_outputs_), vocabularies)
+    trees = (
+        replace(tree, values=(_shares(tree) if classifier else tree.values) * (1 / len(estimators)))
+        for tree in (decision_tree(estimator, vocabularies) for estimator in estimators)
+    )
+    return assemble(schema, trees, 0.0, _RULE)
 
 
 def _boosted(model: Any) -> Forest:
-    start = model.init_
-    constant = (
-        isinstance(start, dummy.DummyRegressor | dummy.DummyClassifier) and start.strategy != "stratified"
-    )
-    if not constant and start != "zero":
-        raise ModelError(
-            f"gradient boosting from init={type(start).__name__} is not supported; leave init unset"
-        )
-    schema = _with_link(_schema(model, model.estimators_.shape[1]), model)
-    if schema.link == "sigmoid":
+    schema = _with_link(_schema(model, model.estimators_.shape[1], {}), model)
+    base = _start(model, schema)
+    if not len(base) == getattr(model, "n_trees_per_iteration_", len(base)) == schema.outputs:
+        raise damaged("its base score is not a finite number for each output")
+    if schema.link == "sigmoid" and name_of(model._loss) != "BinomialDeviance":
         # Alone among the binary classifiers, this one answers its second class at a margin of exactly 0.
         schema = replace(schema, link="sigmoid_inclusive")
-    stages = np.ndenumerate(model.estimators_)
-    trees = (_weighted(estimator, model.learning_rate, output) for (_, output), estimator in stages)
-    return assemble(schema, trees, model._raw_predict_init(np.zeros((1, schema.columns))), _RULE)
+    stages = ((decision_tree(each, {}), output) for (_, output), each in np.ndenumerate(model.estimators_))
+    trees = (replace(tree, values=tree.values * model.learning_rate, output=at) for tree, at in stages)
+    return assemble(schema, trees, base, _RULE)
+
+
+def _start(model: Any, schema: Schema) -> Reals:
+    """The margins from which gradient boosting sets out."""
+    start = model.init_
+    if isinstance(start, str):
+        return np.zeros(schema.outputs)
+    kinds = kinds_of(start, "sklearn")
+    if "DummyRegressor" in kinds:
+        return np.ravel(start.constant_).astype(np.float64)
+    if "DummyClassifier" not in kinds or start.strategy == "stratified":
+        raise ModelError(f"gradient boosting from init={name_of(start)} is not supported; leave init unset")
+    prior = start.class_prior_
+    shares = {
+        "prior": prior,
+        "uniform": np.full(len(prior), 1 / len(prior)),
+        "most_frequent": np.arange(len(prior)) == prior.argmax(),
+        "constant": start.classes_ == start.constant,
+    }[start.strategy]
+    least = float(np.finfo(np.float64 if version_of(model) >= (1, 8) else np.float32).eps)
+    shares = np.clip(shares.astype(np.float64), least, 1 - least)
+    logs: Reals = np.log(shares)
+    if schema.link == "softmax":
+        return logs - logs.mean() if hasattr(model._loss, "link") else logs
+    margins: Reals = (logs[1:] - np.log1p(-shares[1:])) / schema.link_scale
+    return margins
 
 
 def _voted(model: Any) -> Forest:
-    """SAMME: a tree gives its weight to the class that it predicts, and takes as much from the others."""
-    if getattr(model, "algorithm", "SAMME") == "SAMME.R":
-        raise ModelError("AdaBoost's SAMME.R algorithm is not supported; train with SAMME")
     for estimator in model.estimators_:
-        if not isinstance(estimator, DecisionTreeClassifier):
+        if not {"DecisionTreeClassifier", "ExtraTreeClassifier"} & set(kinds_of(estimator, "sklearn")):
+            raise ModelError(f"AdaBoost over {name_of(estimator)} is not supported; boost decision trees")
+        if _vocabularies(estimator):
             raise ModelError(
-                f"AdaBoost over {type(estimator).__name__} is not supported; boost decision trees"
+                "AdaBoost over trees with categorical_features is not supported; encode the categories in "
+                "a Pipeline"
             )
     count = len(model.classes_)
-    schema = _schema(model, 1 if count == 2 else count)
     others = max(count - 1, 1)
-    votes: NDArray[np.float64] = np.where(np.eye(count, dtype=bool), float(count > 1), -1 / others)
-    if count == 2:
-        votes = votes[:, 1:] - votes[:, :1]
-    shares = model.estimator_weights_ / model.estimator_weights_.sum()
-    trees = (
-        replace(tree, values=votes[tree.values.argmax(axis=1)] * share)
-        for tree, share in zip(map(_tree, model.estimators_), shares, strict=False)
-    )
+    trees = []
+    for estimator, weight in zip(model.estimators_, model.estimator_weights_, strict=False):
+        tree = decision_tree(estimator, {})
+        votes = _votes(model, tree, weight) / model.estimator_weights_.sum()
+        trees.append(replace(tree, values=votes[:, 1:] - votes[:, :1] if count == 2 else votes))
+    schema = _schema(model, 1 if count == 2 else count, {})
     schema = replace(schema, link="sigmoid" if count == 2 else "softmax", link_scale=1 / others)
     return assemble(schema, trees, 0.0, _RULE)
 
 
+def _votes(model: Any, tree: NativeTree, weight: float) -> Reals:
+    """What each node of one of AdaBoost's trees gives to each class."""
+    others = tree.values.shape[1] - 1
+    if getattr(model, "algorithm", "SAMME") == "SAMME.R":
+        logs = np.log(np.maximum(_shares(tree), np.finfo(np.float64).eps))
+        votes: Reals = others * (logs - logs.mean(axis=1, keepdims=True))
+        return votes
+    # A tree gives its weight to the class that it predicts. Since 1.3.1 it takes as much from the others.
+    against = -1 / max(others, 1) if version_of(model) >= (1, 3, 1) else 0.0
+    chosen = np.arange(others + 1) == tree.values.argmax(axis=1)[:, None]
+    return np.where(chosen, float(others > 0), against) * weight
+
+
 def _binned(model: Any) -> Forest:
-    vocabularies = {}
-    columns: Sequence[int] = range(model.n_features_in_)
-    if model._preprocessor is not None:
-        # The trees see the categorical columns first, as codes in the encoder's vocabularies.
-        columns = np.argsort(~model.is_categorical_, kind="stable").tolist()
-        known = model._preprocessor.named_transformers_["encoder"].categories_
-        vocabularies = {
-            column: [category for category in categories if category == category]
-            for column, categories in zip(columns, known, strict=False)
-        }
+    vocabularies = _vocabularies(model)
     schema = _with_link(_schema(model, int(model.n_trees_per_iteration_), vocabularies), model)
-    return assemble(
-        schema, _binned_trees(model, columns), model._baseline_prediction, replace(_RULE, bits=64)
+    # The trees see the encoder's columns first. Before 1.4 there was none, and rows held the codes.
+    columns = [*vocabularies, *(column for column in range(schema.columns) if column not in vocabularies)]
+    bins = model._bin_mapper
+    known = {
+        feature: frozenset(bins.bin_thresholds_[feature].astype(int).tolist())
+        for feature in np.flatnonzero(bins.is_categorical_).tolist()
+    }
+    trees = (
+        binned_tree(predictor, columns, known, output)
+        for iteration in model._predictors
+        for output, predictor in enumerate(iteration)
     )
+    return assemble(schema, trees, model._baseline_prediction, replace(_RULE, bits=64))
 
 
-def _binned_trees(model: Any, columns: Sequence[int]) -> Iterator[NativeTree]:
-    for iteration in model._predictors:
-        for output, predictor in enumerate(iteration):
-            nodes = predictor.nodes
-            sets = list(map(bitset_members, predictor.raw_left_cat_bitsets))
-            names = ["feature_idx", "num_threshold", "missing_go_to_left", "is_categorical", "bitset_idx"]
-            splits = [
-                Split(columns[feature], threshold, bool(default), sets[index] if categorical else None)
-                for feature, threshold, default, categorical, index in nodes[names].tolist()
-            ]
-            left = np.where(nodes["is_leaf"], -1, nodes["left"].astype(np.int64))
-            yield NativeTree(left.tolist(), nodes["right"].tolist(), splits, nodes["value"][:, None], output)
+READERS: dict[str, Callable[[Any], Forest]] = {"AdaBoostClassifier": _voted} | {
+    family + task: read
+    for family, read in [
+        *((family, _averaged) for family in ("DecisionTree", "ExtraTree", "RandomForest", "ExtraTrees")),
+        ("GradientBoosting", _boosted),
+        ("HistGradientBoosting", _binned),
+    ]
+    for task in ("Classifier", "Regressor")
+}

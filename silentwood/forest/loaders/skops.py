@@ -1,36 +1,142 @@
-"""skops files. Only the types that scikit-learn's forests are made of are ever constructed."""
+"""skops files, read as data. No class or function that a file names is imported, built or called.
+
+So a file reads the same under every version of scikit-learn and skops.
+"""
 
 import io
-import warnings
+import json
+import math
 import zipfile
+from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
+
+import numpy as np
 
 from silentwood.errors import ModelError
 
-# skops distrusts the trees because scikit-learn walks them unchecked, and the two functions because a
-# prediction calls them. The loader checks the trees, and never predicts.
-_TRUSTED = [
-    "sklearn.tree._tree.Tree",
-    "sklearn.ensemble._hist_gradient_boosting.predictor.TreePredictor",
-    "sklearn.utils.validation.check_array",
-    "functools.partial",
-]
+_COLLECTIONS = {"ListNode": list, "TupleNode": tuple, "SetNode": set}
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A type or a function, by name."""
+
+    module: str
+    name: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Saved:
+    """Stands in for an object, and answers for its attributes, which are in `state`.
+
+    `arguments` are those of its constructor, where the file has any.
+    """
+
+    module: str
+    name: str
+    state: dict[str, Any] = field(default_factory=dict)
+    arguments: tuple[Any, ...] = ()
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute not in vars(self).get("state", ()):
+            raise AttributeError(attribute, name=attribute, obj=self)
+        return self.state[attribute]
+
+
+def name_of(model: Any) -> str:
+    """The name of the class of an object or a stand-in."""
+    return model.name if isinstance(model, Saved) else type(model).__name__
+
+
+def kinds_of(model: Any, library: str) -> list[str]:
+    """The library's classes of which an object is one, nearest first. A stand-in knows only its own."""
+    if isinstance(model, Saved):
+        lineage = [(model.module, model.name)]
+    else:
+        lineage = [(kind.__module__, kind.__name__) for kind in type(model).__mro__]
+    return [name for module, name in lineage if module.partition(".")[0] == library]
 
 
 def loads(data: bytes, limit: int) -> Any:
-    """The object in an archive that unpacks to at most `limit` bytes."""
+    """The content of an archive that unpacks to at most `limit` bytes.
+
+    Collections, numbers, text and NumPy's arrays, scalars and dtypes come as themselves.
+    """
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if "schema.json" not in archive.namelist():
-            raise ModelError("it is a zip archive but not a skops file; give the model file itself")
         if sum(member.file_size for member in archive.infolist()) > limit:
             raise ModelError(f"it unpacks to over {limit >> 20} MiB; train fewer or shallower trees")
-    import skops.io
+        return _Reader(archive).value(json.loads(archive.read("schema.json")))
 
-    if foreign := sorted(set(skops.io.get_untrusted_types(data=data)) - set(_TRUSTED)):
-        raise ModelError(
-            f"it holds a {foreign[0]!r:.80}, which is no part of a scikit-learn forest and is not loaded; "
-            "save an XGBoost or LightGBM model with its own save_model"
-        )
-    # A warning of another scikit-learn version is about predicting with the object.
-    with warnings.catch_warnings(action="ignore"):
-        return skops.io.loads(data, trusted=_TRUSTED)
+
+class _Reader:
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        # A member is unpacked once, however many nodes name it.
+        self._member = cache(archive.read)
+
+    def value(self, node: Any) -> Any:
+        loader, content = node["__loader__"], node.get("content")
+        if loader == "JsonNode":
+            return json.loads(content)
+        if loader in _COLLECTIONS:
+            return _COLLECTIONS[loader](map(self.value, content))
+        if loader == "DictNode":
+            return self._dict(node)
+        if loader == "DefaultDictNode":
+            return self.value(content["main"])
+        if loader == "NdArrayNode":
+            return self._array(node)
+        if loader == "DTypeNode":
+            return self.value(content).dtype
+        if loader == "SliceNode":
+            return slice(content["start"], content["stop"], content["step"])
+        if loader in ("BytesNode", "BytearrayNode"):
+            return self._member(node["file"])
+        if loader == "FunctionNode" and content:
+            # Before its protocol 1, skops named a function here.
+            return Reference(str(content["module_path"]), str(content["function"]))
+        module, name = str(node["__module__"]), str(node["__class__"])
+        if loader in ("TypeNode", "FunctionNode"):
+            return Reference(module, name)
+        return Saved(module, name, *self._parts(loader, node))
+
+    def _parts(self, loader: str, node: Any) -> tuple[dict[str, Any], tuple[Any, ...]]:
+        """An object's state and arguments. What no prediction needs, such as a random state, has neither."""
+        content = node.get("content")
+        if loader == "PartialNode":
+            return {part: self.value(value) for part, value in content.items()}, ()
+        if loader == "ConstructorFromReduceNode":
+            return {}, tuple(self.value(content))
+        if loader not in ("ObjectNode", "TreeNode") or content is None:
+            return {}, ()
+        state = self.value(content)
+        arguments = self.value(node["__reduce__"]["args"]) if loader == "TreeNode" else ()
+        return state if isinstance(state, dict) else {}, tuple(arguments)
+
+    def _dict(self, node: Any) -> dict[Any, Any]:
+        """JSON has made text of every key."""
+        kinds = [kind["__class__"] for kind in node["key_types"]["content"]]
+        return {
+            (key if kind.startswith("str") else json.loads(key)): self.value(value)
+            for kind, (key, value) in zip(kinds, node["content"].items(), strict=False)
+        }
+
+    def _array(self, node: Any) -> Any:
+        if node["type"] == "numpy":
+            array = _npy(self._member(node["file"]))
+            return array if node["__class__"] == "ndarray" else array[()]
+        shape = self.value(node["shape"])
+        items = list(map(self.value, node["content"]))
+        for _ in shape[1:]:
+            items = [item for row in items for item in row]
+        return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
+
+
+def _npy(data: bytes) -> Any:
+    """A read-only view of the bytes, where `numpy.load` would allocate whatever size the header claims."""
+    file = io.BytesIO(data)
+    short = np.lib.format.read_magic(file) == (1, 0)
+    read_header = np.lib.format.read_array_header_1_0 if short else np.lib.format.read_array_header_2_0
+    shape, fortran, dtype = read_header(file)
+    flat = np.frombuffer(data, dtype, math.prod(shape), file.tell()) if dtype.itemsize else np.empty(0, dtype)
+    return flat.reshape(shape, order="F" if fortran else "C")

@@ -2,8 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator
-from itertools import pairwise
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,10 @@ from silentwood.forest.loaders.assembly import (
     features_of,
     labels_of,
 )
+from silentwood.forest.loaders.reading import Reading
 from silentwood.forest.loaders.routing import Rule, Split
+from silentwood.forest.loaders.skops import Saved, kinds_of, name_of
+from silentwood.forest.loaders.xgboost_categories import with_vocabularies
 from silentwood.forest.loaders.xgboost_trees import parse_trees
 from silentwood.forest.model import Forest
 from silentwood.forest.schema import CLASSIFIER_LINKS, Label, Schema
@@ -36,26 +38,38 @@ _OBJECTIVES = {
 _LINKS = {objective: link for link, objectives in _OBJECTIVES.items() for objective in objectives.split()}
 # XGBoost sends a category from here up, like a negative one, the way of those outside the set.
 _CATEGORY_LIMIT = 1 << 24
-# The type codes of unsigned categories, which UBJSON holds as signed numbers.
-_UNSIGNED_BITS = {10: 8, 12: 16, 14: 32, 16: 64}
+# The objectives that are commonly trained with a base margin, which no file records.
+_EXPOSURES = ("count:poisson", "reg:tweedie")
+_NEWEST_VERSION = (3, 4)
 
 
-def from_object(model: Any, all_trees: bool, missing: float | None) -> Forest:
-    """A Booster uses every tree, and a scikit-learn wrapper stops at its best iteration."""
-    if not hasattr(model, "get_booster"):
-        return from_document(ubjson.loads(bytes(model.save_raw("ubj"))), True, missing)
-    if not model.__sklearn_is_fitted__():
-        raise ModelError(f"the {type(model).__name__} is not fitted; call fit first")
-    document = ubjson.loads(bytes(model.get_booster().save_raw("ubj")))
-    wrapper = {
-        "_estimator_type": "classifier" if hasattr(model, "predict_proba") else "regressor",
+def from_object(model: Any, reading: Reading) -> Forest:
+    """Live or from a skops file. A Booster uses every tree, and a wrapper stops at its best iteration."""
+    kinds = kinds_of(model, "xgboost")
+    if "Booster" in kinds:
+        return from_document(_document(model), replace(reading, all_trees=True))
+    if not hasattr(model, "_Booster"):
+        raise ModelError(f"the {name_of(model)} is not fitted; call fit first")
+    document = _document(model._Booster)
+    wrapper: dict[str, Any] = {
+        "_estimator_type": "classifier" if any("Classifier" in kind for kind in kinds) else "regressor",
         "missing": None if model.missing is None else float(model.missing),
     }
-    document["learner"]["attributes"]["scikit_learn"] = json.dumps(wrapper)
-    return from_document(document, all_trees, missing)
+    if isinstance(model, Saved) and "classes_" in model.state:
+        wrapper["classes_"] = labels_of(model.classes_)
+    document["learner"].setdefault("attributes", {})["scikit_learn"] = json.dumps(wrapper)
+    return from_document(document, reading)
 
 
-def from_document(document: Any, all_trees: bool, missing: float | None) -> Forest:
+def _document(booster: Any) -> Any:
+    if not isinstance(booster, Saved):
+        return ubjson.loads(bytes(booster.save_raw("ubj")))
+    if not booster.handle.startswith(b"{"):
+        raise ModelError("its booster is in the memory format of an XGBoost before 1.3; use save_model")
+    return (json.loads if booster.handle.startswith(b'{"') else ubjson.loads)(booster.handle)["Model"]
+
+
+def from_document(document: Any, reading: Reading) -> Forest:
     learner = document["learner"]
     booster = learner["gradient_booster"]
     if booster["name"] not in ("gbtree", "dart"):
@@ -64,25 +78,34 @@ def from_document(document: Any, all_trees: bool, missing: float | None) -> Fore
     attributes = learner.get("attributes", {})
     wrapper = json.loads(attributes.get("scikit_learn", "{}"))
     version = tuple(document["version"])
-    schema = _schema(learner, dict(_vocabularies(model, version)), wrapper, version)
+    schema, notes = with_vocabularies(_schema(learner, wrapper, version), learner, model, version, reading)
 
     total = len(model["trees"])
     weights = booster.get("weight_drop", model.get("weight_drop", [1.0] * total))
     if not total == len(weights) == len(model["tree_info"]) == int(model["gbtree_model_param"]["num_trees"]):
         raise damaged("it does not hold the number of trees that it declares")
-    notes = []
-    count = total if all_trees else min(total, _best_count(attributes, model, schema.outputs))
+    count = total if reading.all_trees else min(total, _best_count(attributes, model, schema.outputs))
     if count < total:
         notes.append(
             f"stopping at best_iteration {int(attributes['best_iteration'])} ({count} of {total} trees), as "
             "XGBoost's scikit-learn wrapper does; --all-trees uses them all, as a Booster does"
         )
-    marker = wrapper.get("missing") if missing is None else missing
+    marker = wrapper.get("missing") if reading.missing is None else reading.missing
     marker = math.nan if marker is None else float(np.float32(marker))
     if not math.isnan(marker):
         notes.append(f"{marker:g} is a missing value, as NaN is")
     base = _base(learner["learner_model_param"]["base_score"], learner["objective"]["name"], version)
-    trees = parse_trees(model, weights[:count], schema)
+    if reading.base_margin:
+        base = np.zeros_like(base)
+        notes.append("leaving out the base score: a client adds its row's base margin to the raw score")
+    elif learner["objective"]["name"] in _EXPOSURES:
+        notes.append("if the model was trained with a base_margin, such as an exposure, give --base-margin")
+    if version[:2] > _NEWEST_VERSION:
+        notes.append(
+            f"XGBoost {version[0]}.{version[1]}, which saved the model, is newer than any that SilentWood "
+            "knows; only a fitted object is checked against its own predictions"
+        )
+    trees = parse_trees(model, weights[:count], schema.outputs)
     return assemble(schema, trees, base, _rule(marker), notes)
 
 
@@ -97,9 +120,7 @@ def _rule(marker: float) -> Rule:
     return Rule(goes_left, edges=(marker,), sparse_zeros=False, unseen_missing=False)
 
 
-def _schema(
-    learner: Any, vocabularies: dict[int, list[Any]], wrapper: Any, version: tuple[int, ...]
-) -> Schema:
+def _schema(learner: Any, wrapper: Any, version: tuple[int, ...]) -> Schema:
     sizes = learner["learner_model_param"]
     columns = int(sizes["num_feature"])
     outputs = max(int(sizes.get("num_class", 0)), int(sizes.get("num_target", 1)))
@@ -120,25 +141,8 @@ def _schema(
     elif kind == "classifier" and link != "hinge":
         raise ModelError(f"a classifier with {outputs} outputs and objective {objective} is not supported")
     names = learner.get("feature_names") or None
-    features = features_of(columns, names, vocabularies)
+    features = features_of(columns, names, {})
     return Schema(features, columns, names is not None, outputs, link, classes=classes)
-
-
-def _vocabularies(model: Any, version: tuple[int, ...]) -> Iterator[tuple[int, list[Any]]]:
-    """Since 3.1, each column's categories in the order of their codes."""
-    for column, encoding in enumerate(model.get("cats", {}).get("enc", [])):
-        if encoding.get("offsets"):
-            text = bytes(byte & 0xFF for byte in encoding["values"])
-            if version < (3, 4) and not text.isascii():
-                raise ModelError(
-                    f"column {column} has categories that are not ASCII, which XGBoost before 3.4 saves "
-                    "garbled; train with XGBoost 3.4 or later, or rename them"
-                )
-            yield column, [text[start:end].decode() for start, end in pairwise(encoding["offsets"])]
-        elif bits := _UNSIGNED_BITS.get(encoding.get("type")):
-            yield column, [value % (1 << bits) for value in encoding["values"]]
-        elif encoding["values"]:
-            yield column, encoding["values"]
 
 
 def _best_count(attributes: Any, model: Any, outputs: int) -> int:

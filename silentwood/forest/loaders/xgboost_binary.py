@@ -1,7 +1,4 @@
-"""XGBoost's old binary format, restated as the document of its JSON format.
-
-Treelite's reader of this format believes every length and child, and drops the best iteration.
-"""
+"""XGBoost's old binary format, restated as the document of its JSON format."""
 
 import re
 import struct

@@ -1,0 +1,66 @@
+"""The categories in a model's training rows, for a model whose file leaves them out or unplaced."""
+
+import io
+from typing import Any
+
+from silentwood.forest.loaders.assembly import labels_of
+from silentwood.forest.schema import Label, Schema
+from silentwood.rows.columns import Columns
+from silentwood.rows.expectation import Expectation
+from silentwood.rows.files.table import Table
+from silentwood.rows.matching import match
+from silentwood.rows.numbers import cell_number, decimal_mark, is_absent
+from silentwood.rows.objects import object_columns
+from silentwood.rows.spelling import spells_missing
+
+
+def training_categories(rows: Any, schema: Schema) -> list[tuple[Label, ...]]:
+    """For each feature, a category column's own, or else the sorted values, as `astype("category")` has."""
+    if isinstance(rows, Table):
+        columns, frame = rows.columns(Expectation.of(schema), _quiet), _parquet_frame(rows)
+    else:
+        columns, frame = object_columns(rows), rows
+    typed = {
+        str(name): labels_of(series.cat.categories)
+        for name, series in (frame.items() if hasattr(frame, "dtypes") and hasattr(frame, "items") else ())
+        if hasattr(series, "cat")
+    }
+    return [
+        typed.get(columns.names[column] if columns.names else "") or _distinct(columns, column)
+        for column in match(schema, columns, _quiet)
+    ]
+
+
+def _quiet(note: str) -> None:
+    """Training rows are expected to have spare columns, such as their labels."""
+
+
+def _parquet_frame(table: Table) -> Any:
+    """Parquet keeps the order of a column's categories, and those that no row has."""
+    if not table.content.startswith(b"PAR1"):
+        return None
+    import pandas
+
+    return pandas.read_parquet(io.BytesIO(table.content))
+
+
+def _distinct(columns: Columns, column: int) -> tuple[Label, ...]:
+    cells = {cell for cell in columns.cells[column].tolist() if not is_absent(cell) and cell == cell}
+    # Only a text file or a sheet spells its numbers and its missing values as text.
+    if columns.lines is not None:
+        missing = columns.options.missing
+        cells = {c for c in cells if not (isinstance(c, str) and (spells_missing(c) or c.strip() in missing))}
+        mark = decimal_mark(columns, [column], _quiet)
+        numbers = [cell_number(cell, mark, missing) for cell in cells]
+        if None not in numbers:
+            cells = set(map(_whole, cells, numbers))
+    if len({isinstance(cell, str) for cell in cells}) > 1:
+        cells = set(map(str, cells))
+    return labels_of(sorted(cells))
+
+
+def _whole(cell: object, number: Any) -> int | float:
+    """An identifier may have more digits than a float64 keeps."""
+    if isinstance(cell, str) and cell.strip().isdecimal():
+        return int(cell)
+    return int(number) if float(number).is_integer() else float(number)

@@ -1,0 +1,31 @@
+"""What a model's owner can say that its file does not."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from silentwood.errors import ModelError
+from silentwood.forest.schema import Label, Schema
+
+# For each feature of a schema, the categories of its column in the training rows, in the order of codes.
+Categories = Callable[[Schema], list[tuple[Label, ...]]]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options of `silentwood.load` that apply while a model is read."""
+
+    all_trees: bool = False
+    missing: float | None = None
+    base_margin: bool = False
+    categories: Categories | None = None
+    dtype: str | None = None
+
+    def refuse_xgboost_options(self) -> None:
+        if self.missing is not None and not math.isnan(self.missing):
+            raise ModelError("only XGBoost models have a missing marker; leave out --missing")
+        if self.base_margin:
+            raise ModelError(
+                "only XGBoost replaces its base score by a base margin; leave out --base-margin, and add "
+                "LightGBM's init_score to the raw score as it is"
+            )

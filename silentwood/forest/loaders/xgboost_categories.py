@@ -1,0 +1,74 @@
+"""An XGBoost model's vocabularies: from its file since 3.1, and otherwise from its training rows."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+from silentwood.errors import ModelError
+from silentwood.forest.loaders.assembly import features_of
+from silentwood.forest.loaders.reading import Reading
+from silentwood.forest.schema import Schema
+
+# The type codes of unsigned categories, which UBJSON holds as signed numbers.
+_UNSIGNED_BITS = {10: 8, 12: 16, 14: 32, 16: 64}
+_ADVICE = "give a file of the training rows with --categories"
+
+
+def with_vocabularies(
+    schema: Schema, learner: Any, model: Any, version: tuple[int, ...], reading: Reading
+) -> tuple[Schema, list[str]]:
+    """The schema with its categories, and notes."""
+    saved = dict(enumerate(_saved(each, version) for each in model.get("cats", {}).get("enc", [])))
+    found: dict[int, Any] = {column: categories for column, categories in saved.items() if categories}
+    garbled = [column for column, categories in saved.items() if categories is None]
+    if garbled and not reading.categories:
+        raise ModelError(
+            f"column {garbled[0]} has categories that are not ASCII, which XGBoost before 3.4 saves "
+            f"garbled; {_ADVICE}"
+        )
+    kinds = zip(schema.features, learner.get("feature_types", ()), strict=False)
+    lacking = tuple(feature for feature, kind in kinds if kind == "c" and feature.column not in found)
+    notes = []
+    if lacking and reading.categories:
+        highest = _highest_codes(model)
+        for feature, categories in zip(
+            lacking, reading.categories(replace(schema, features=lacking)), strict=True
+        ):
+            if len(categories) <= highest.get(feature.column, 0):
+                raise ModelError(
+                    f"the rows of --categories hold {len(categories)} categories of {feature.name!r:.40}, "
+                    "and the model was trained on more; give all of its training rows"
+                )
+            found[feature.column] = categories
+    elif lacking:
+        names = ", ".join(f"{feature.name!r:.40}" for feature in lacking[:8]) + (
+            ", ..." if lacking[8:] else ""
+        )
+        notes.append(
+            f"the model holds no categories for {names}, so rows must hold the codes that training used, "
+            f"from 0, or answers are wrong; if it was trained on category columns, {_ADVICE}"
+        )
+    features = features_of(schema.columns, [feature.name for feature in schema.features], found)
+    return replace(schema, features=features), notes
+
+
+def _saved(encoding: Any, version: tuple[int, ...]) -> list[Any] | None:
+    """A column's categories in the order of their codes, or None if they are garbled."""
+    if encoding.get("offsets"):
+        text = bytes(byte & 0xFF for byte in encoding["values"])
+        if version < (3, 4) and not text.isascii():
+            return None
+        return [text[start:end].decode() for start, end in pairwise(encoding["offsets"])]
+    bits = _UNSIGNED_BITS.get(encoding.get("type"))
+    return [value % (1 << bits) if bits else value for value in encoding["values"]]
+
+
+def _highest_codes(model: Any) -> dict[int, int]:
+    """The highest code that any split names, by column."""
+    highest: dict[int, int] = {}
+    for tree in model["trees"]:
+        fields = (tree.get(f"categories_{part}", ()) for part in ("nodes", "segments", "sizes"))
+        for node, start, size in zip(*fields, strict=True):
+            column = tree["split_indices"][node]
+            highest[column] = max([highest.get(column, 0), *tree["categories"][start : start + size]])
+    return highest
