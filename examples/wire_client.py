@@ -165,11 +165,12 @@ class Round:
         """The coefficients of each released ciphertext in a payload. Of a scalar, only the first counts."""
         ntt, counts = self._ntt[0], (8 if scalar else self.degree, self.degree)
         first, second = (count * width // 8 for count, width in zip(counts, widths, strict=True))
+        steps = [ntt.prime / 2**width if width < ntt.prime.bit_length() else 1 for width in widths]
         for start in range(0, len(payload), first + second):
             parts = payload[start : start + first], payload[start + first : start + first + second]
             b, a = (
-                np.rint(unpack(part, width) * (ntt.prime / 2**width if width < 50 else 1)).astype(np.int64)
-                for part, width in zip(parts, widths, strict=True)
+                np.rint(unpack(part, width) * step).astype(np.int64)
+                for part, width, step in zip(parts, widths, steps, strict=True)
             )
             phase = (b + ntt.back(times(ntt.forward(a), self._secret[0], ntt.prime))[: len(b)]) % ntt.prime
             yield np.rint(phase * (self.plain / ntt.prime)).astype(np.int64) % self.plain
@@ -208,7 +209,7 @@ class Conversation:
             self._outgoing.put(message)
 
     def receive(self, body):
-        message = next(self._incoming)
+        message = next(message for message in self._incoming if not message.HasField("heartbeat"))
         checksum, self._theirs = message.checksum, message.flight
         message.ClearField("checksum")
         if message.HasField("refusal"):

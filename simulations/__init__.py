@@ -4,6 +4,8 @@ that only carry packets import this package too.
 
 from typing import TYPE_CHECKING, Any
 
+from silentwood.installation import needing_more
+
 if TYPE_CHECKING:
     from silentwood.simulations.simulation import simulate
 
@@ -13,6 +15,7 @@ __all__ = ["simulate"]
 def __getattr__(name: str) -> Any:
     if name != "simulate":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from silentwood.simulations.simulation import simulate
+    with needing_more("simulate"):
+        from silentwood.simulations.simulation import simulate
 
     return simulate

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from silentwood.errors import writing
+
 
 @dataclass(frozen=True)
 class Chart:
@@ -41,7 +43,8 @@ class Chart:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(axis="y", alpha=0.3)
         figure.legend(loc="outside lower center", ncols=6 if self.kind == "stack" else 3, frameon=False)
-        figure.savefig(path)
+        with writing(path):
+            figure.savefig(path)
 
     def _lines(self, axes: Any, series: Mapping[str, list[float]]) -> None:
         for name, values in series.items():

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from silentwood.circuits import registry
+from silentwood.circuits.registry import describe_bulk, layout_for
 from silentwood.errors import InputError
 from silentwood.forest.loading import load
 from silentwood.rows.files.table import read_table
@@ -82,7 +82,7 @@ def simulate(
     asked = row_keys(forest.schema, read_table(rows) if isinstance(rows, str | os.PathLike) else rows, note)
     if not len(asked):
         raise InputError("there are no rows to ask about: give at least one")
-    size = registry.layout_for(registry.describe_bulk(forest)).rows if bulk else 1
+    size = layout_for(describe_bulk(forest)).rows if bulk else 1
     asked = asked[np.arange(size * (queries if bulk else 1 + queries)) % len(asked)]
     expected = forest.scores(asked)
     arguments = ["--circuit", circuit, "--backend", backend]

@@ -9,13 +9,14 @@ import pytest
 ROOT = Path(__file__).parent.parent
 FOLDERS = ("silentwood", "parties", "protos", "simulations", "transport")
 
-CORE = {"errors", "caching", "forest", "fhe", "circuits"}
+SHARED = {"errors", "caching", "installation"}
+CORE = {"forest", "fhe", "circuits"}
 MAY_IMPORT = {
-    "forest": {"errors", "caching"},
-    "fhe": {"errors", "caching"},
-    "rows": {"errors", "forest"},
+    "forest": set(),
+    "fhe": set(),
+    "rows": {"forest"},
     "circuits": CORE,
-    "api": {"errors", "forest", "rows", "circuits"},
+    "api": {"forest", "rows", "circuits"},
     "protos": set(),
     "parties": {*CORE, "rows", "protos"},
     "transport": {*CORE, "rows", "protos", "parties"},
@@ -91,7 +92,9 @@ def test_a_layer_imports_only_what_is_below_it(layer):
     members = [module for module in modules() if within(module, [layer])]
     assert members
     for module in members:
-        assert not [name for name in ours(imports(module)) if not within(name, {layer, *MAY_IMPORT[layer]})]
+        assert not [
+            name for name in ours(imports(module)) if not within(name, {layer, *SHARED, *MAY_IMPORT[layer]})
+        ]
 
 
 @pytest.mark.parametrize("library", OUTSIDE)

@@ -1,27 +1,35 @@
 """docs/wire-format.md has the code's numbers, and a client written from it gets XGBoost's answer."""
 
 import ast
+import hashlib
 import runpy
 import sys
+import zlib
 from pathlib import Path
 
+import grpc
 import numpy as np
 import pytest
 import xgboost
 
 import silentwood
 from silentwood.circuits.manifest import Manifest
-from silentwood.circuits.registry import layout_for
+from silentwood.circuits.registry import BULK_CIRCUITS, layout_for
 from silentwood.fhe import codec
+from silentwood.fhe.client.keyring import SealKeyring
+from silentwood.fhe.parameters import SPECTRUM, KeyPlan
 from silentwood.fhe.sealio import seal_context
 from silentwood.forest.order_keys import order_keys
 from silentwood.forest.schema import CLASSIFIER_LINKS, REGRESSOR_LINKS, Feature, Schema
+from silentwood.parties.client.key_store import KeyStore
 from silentwood.parties.terms import key_digest
+from silentwood.protos.silentwood_pb2 import Manifest as ManifestMessage
+from support.rings import INSECURE_PATHS, INSECURE_SCORES
 
 ROOT = Path(__file__).parent.parent
 PAGE = (ROOT / "docs" / "wire-format.md").read_text(encoding="utf-8")
 EXAMPLE = ROOT / "examples" / "wire_client.py"
-OFFERS = [("packed", 16), ("packed", 32)]
+OFFERS = [("packed", 16), ("packed", 32), ("packed", 64), *((name, "any") for name in BULK_CIRCUITS)]
 
 
 def table(heading):
@@ -36,10 +44,14 @@ def texts(rows):
     return [list(map(str, row)) for row in rows]
 
 
-def plans(circuit, bits):
+def layout(circuit, bits):
     bounds = {"low": 0.0, "high": 1.0} if bits == 16 else {}
-    schema = Schema((Feature("x", 0, **bounds),), 1, False, 1, bits=bits)
-    return layout_for(Manifest(schema, circuit, 28, 1)).key_plans
+    schema = Schema((Feature("x", 0, **bounds),), 1, False, 1, bits=32 if bits == "any" else bits)
+    return layout_for(Manifest(schema, circuit, 28, 1))
+
+
+def plans(circuit, bits):
+    return layout(circuit, bits).key_plans
 
 
 def rings():
@@ -72,7 +84,18 @@ def seed_rows():
 
 
 def order_key_rows():
-    return [(x, f"0x{int(order_keys(float(x))):08X}") for x in ("-inf", "-1", "-0", "0", "0.1", "1")]
+    for x in ("-1", "-0", "0", "0.1"):
+        yield x, *(f"0x{int(order_keys(float(x), bits)):0{bits // 4}X}" for bits in (32, 64))
+
+
+def bulk_rows():
+    layouts = {name: layout(name, 32) for name in BULK_CIRCUITS}
+    return [(name, bulk.rows, pow(bulk.factor, -1, 65537)) for name, bulk in layouts.items()]
+
+
+def spectrum_rows():
+    assert f"| power | {' | '.join(str(power) for power, _ in SPECTRUM)} |" in PAGE
+    return [("the share of roots above it, at most", *(f"{share:g}" for _, share in SPECTRUM))]
 
 
 def digest_rows():
@@ -85,6 +108,8 @@ TABLES = {
     "ring | w₀": size_rows,
     "a seed of zeros": seed_rows,
     "x |": order_key_rows,
+    "circuit | rows": bulk_rows,
+    "power |": spectrum_rows,
     "circuit | bits | the plan digest": digest_rows,
 }
 
@@ -108,6 +133,25 @@ def test_slots_are_the_values_at_the_stated_roots():
     assert slots.tolist() == [pow(root, sign * power, t) for sign in (1, -1) for power in powers]
 
 
+def test_a_key_file_has_the_stated_fields():
+    def counted(data):
+        return len(data).to_bytes(8, "little") + data
+
+    store, sets = KeyStore(SealKeyring), []
+    for ring in (INSECURE_PATHS, INSECURE_SCORES):
+        rounds = [KeyPlan(ring, 2), KeyPlan(ring, 3)]
+        keys = store.get(rounds)
+        data = b"silentwood client keys 1\n" + key_digest(rounds) + keys.digest
+        for keyring in keys.keyrings:
+            assert len(keyring.secret()) == len(ring.primes) * ring.degree * 50 // 8
+            data += counted(keyring.secret()) + counted(keyring.evaluation_keys)
+        sets.append(data + zlib.crc32(data).to_bytes(4, "little"))
+        several = (
+            b"silentwood client keys 2\n" + len(sets).to_bytes(8, "little") + b"".join(map(counted, sets))
+        )
+        assert store.dump() == (several if len(sets) > 1 else sets[0])
+
+
 def test_the_example_imports_nothing_of_ours_but_the_stubs():
     nodes = list(ast.walk(ast.parse(EXAMPLE.read_bytes())))
     names = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
@@ -126,3 +170,72 @@ def test_a_client_written_from_the_page_gets_xgboosts_answer():
     with silentwood.serve(silentwood.load(model), "127.0.0.1:0", threads=1) as server:
         scores = list(runpy.run_path(EXAMPLE)["scores"](server.address, X[:2]))
     np.testing.assert_allclose(scores, model.predict(X[:2], output_margin=True), atol=1e-6)
+
+
+class Reader:
+    """A client for any offer, of the example's parts and the numbers that the page itself gives."""
+
+    def __init__(self, channel, manifest):
+        self.example, self.channel, self.manifest = runpy.run_path(EXAMPLE), channel, manifest
+        self.rounds, self.widths = [], []
+        for circuit, bits, _, ring, public, relinearisation, rotations, _ in table("circuit | bits | round"):
+            if circuit == manifest.circuit and bits in ("any", str(manifest.schema.bits)):
+                [(degree, plain, primes)] = [row[1:] for row in table("ring | N") if row[0] == ring]
+                steps = [tuple(map(int, rotation.split(":"))) for rotation in rotations.split()]
+                numbers = int(degree), int(plain), list(map(int, primes.split(",")))
+                self.rounds.append(self.example["Round"](*numbers, int(public), int(relinearisation), steps))
+                self.widths += [tuple(map(int, row[1:3])) for row in table("ring | w₀") if row[0] == ring]
+
+    def ask(self, query, convert, scalar):
+        """The result's plaintexts as coefficients, for a query in slots."""
+        first, second = self.rounds
+        digests = {"manifest_digest": hashlib.sha256(self.manifest.SerializeToString()).digest()}
+        with self.example["Conversation"](self.channel) as talk:
+            talk.send("keys", first.evaluation_keys() + second.evaluation_keys(), **digests)
+            digests["key_digest"] = talk.receive("accepted").key_digest
+            talk.send("query", b"".join(first.encrypt(first.from_slots(slots)) for slots in query), **digests)
+            challenges = map(first.to_slots, first.decrypt(talk.payload("challenge"), self.widths[0]))
+            talk.send("reply", b"".join(second.encrypt(p) for slots in challenges for p in convert(slots)))
+            return list(second.decrypt(talk.payload("result"), self.widths[1], scalar))
+
+    def scores(self, residues):
+        t = self.rounds[1].plain
+        return np.where(residues > t // 2, residues - t, residues) / 2.0**self.manifest.scale_bits
+
+
+@pytest.mark.slow
+def test_the_page_suffices_for_64_bits_and_for_bulk():
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    # Neighbours that float32 cannot tell apart.
+    X = 20240101.0 + np.arange(16384)[:, None] % 8
+    model = HistGradientBoostingRegressor(max_iter=2, max_depth=2).fit(X, X[:, 0] % 4)
+    wide = np.uint64(2**63) + X[:, 0].view(np.uint64)
+    with silentwood.serve(silentwood.load(model), "127.0.0.1:0") as server:
+        channel = grpc.insecure_channel(server.address)
+        with runpy.run_path(EXAMPLE)["Conversation"](channel) as greeting:
+            greeting.send("hello", bits=64)
+            offers = greeting.receive("offers")
+
+        row, planes = Reader(channel, offers.manifest), np.zeros((2, 16384), np.int64)
+        for plane, digit in np.ndindex(2, 8):
+            value = int(wide[2]) >> 60 - 8 * digit - 4 * plane & 15
+            planes[plane, 1024 * value + 128 * digit + np.arange(128)] = 1
+        [result] = row.ask(planes, lambda slots: [1 * (slots[:8192] == 0)], scalar=True)
+        np.testing.assert_allclose(row.scores(result[:1]), model.predict(X[2:3]), atol=1e-6)
+
+        [offer] = offers.others
+        fields = {field.name: value for field, value in offer.ListFields()}
+        batch = Reader(channel, ManifestMessage(schema=offers.manifest.schema, **fields))
+        [factor] = [int(row[2]) for row in table("circuit | rows") if row[0] == offer.circuit]
+        second = batch.rounds[1]
+
+        def convert(slots):
+            y = slots * factor % 65537
+            return map(second.from_slots, np.concatenate([y, y <= 32768]).reshape(-1, 8192))
+
+        digits = [(wide >> shift & 3).astype(np.int64) for shift in range(62, -1, -2)]
+        results = batch.ask([(2 * v - 3) % 65537 for v in digits], convert, scalar=False)
+        scores = batch.scores(np.concatenate([second.to_slots(result) for result in results]))
+        np.testing.assert_allclose(scores, model.predict(X), atol=1e-6)
+        channel.close()

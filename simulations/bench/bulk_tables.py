@@ -5,6 +5,8 @@ import time
 from dataclasses import replace
 from functools import partial
 
+from silentwood.circuits.registry import compile_bulk
+from silentwood.parties.server.offers import BULK_DISK_BYTES, BULK_MEMORY_BYTES
 from silentwood.rows.values import row_keys
 from silentwood.simulations.bench.cases import Case
 from silentwood.simulations.bench.grids import (
@@ -50,9 +52,8 @@ def _job(harness: Harness, case: Case, count: int = BATCH, bulk: bool = True) ->
             }
         cell |= kernel_times("rotation", "ntt")
         if bulk and count == BATCH:
-            from silentwood.circuits.registry import compile_bulk
-
-            cell["transforms"] = compile_bulk(subject.forest, 2 << 30, 1 << 40).figures()["transforms"]
+            plan = compile_bulk(subject.forest, BULK_MEMORY_BYTES, BULK_DISK_BYTES)
+            cell["transforms"] = plan.figures()["transforms"]
         return cell
 
     return harness.cell(f"job/{'bulk' if bulk else 'rows'}/{case}/{count}", measure)

@@ -4,7 +4,6 @@ The file is whole after every cell, so an interrupted run loses only the cell it
 """
 
 import json
-import os
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from silentwood.errors import InputError
+from silentwood.forest.training import replacing
 
 FORMAT = "silentwood-results"
 VERSION = 1
@@ -59,12 +59,11 @@ class Results:
         if self.path is None:
             return
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        draft = self.path.with_name(f".{self.path.name}.{os.getpid()}")
         # A line for each cell keeps the file easy to search and to compare.
         lines = ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in sorted(self._cells.items()))
         text = f'{{"format": "{FORMAT}", "version": {VERSION}, "cells": {{\n{lines}\n}}}}\n'
-        draft.write_text(text, encoding="utf-8")
-        draft.replace(self.path)
+        with replacing(self.path) as draft:
+            draft.write_text(text, encoding="utf-8")
 
 
 def _read(path: Path | None) -> dict[str, Cell]:
