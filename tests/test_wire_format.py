@@ -232,10 +232,10 @@ def test_the_page_suffices_for_64_bits_and_for_bulk():
 
         def convert(slots):
             y = slots * factor % 65537
-            return map(second.from_slots, np.concatenate([y, y <= 32768]).reshape(-1, 8192))
+            return map(second.from_slots, np.concatenate([y + 65537, y <= 32768]).reshape(-1, 8192))
 
         digits = [(wide >> shift & 3).astype(np.int64) for shift in range(62, -1, -2)]
-        results = batch.ask([(2 * v - 3) % 65537 for v in digits], convert, scalar=False)
+        results = batch.ask([1024 * (2 * v - 3) % 65537 for v in digits], convert, scalar=False)
         scores = batch.scores(np.concatenate([second.to_slots(result) for result in results]))
         np.testing.assert_allclose(scores, model.predict(X), atol=1e-6)
         channel.close()

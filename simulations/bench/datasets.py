@@ -125,11 +125,11 @@ class Benchmarks:
         return path
 
     def default_model(self, name: str, library: Library) -> Path:
-        """The file of another library's classifier, with that library's defaults."""
+        """The file of another library's classifier, with its defaults, trained on two thirds of the rows."""
         path = self.work / "models" / f"{name}-{library}.{'txt' if library == 'lightgbm' else 'skops'}"
         if not path.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
-            save_default(library, *self.split(name).train, path)
+            save_default(library, *self.split(name, validation=1 / 3 - 0.2).train, path)
         return path
 
 
