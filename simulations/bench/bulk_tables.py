@@ -115,7 +115,7 @@ def jobs(harness: Harness) -> Exhibits:
             column("server peak MB", cells, megabytes("peak_bytes")),
             column("client peak MB", cells, megabytes("client_peak_bytes")),
         ]
-        labels = [f"{count:,} {way}" for way in ways for count in ways[way]]
+        labels = [f"{way}: {count:,}" for way in ways for count in ways[way]]
         rows = [[label, *(figure(c.values[at]) for c in columns)] for at, label in enumerate(labels)]
         title, places = f"A job's time by its rows: {name}", sorted({*_ROW_BY_ROW, *_IN_BULK})
         series = {way: column("", [ways[way].get(count) for count in places]).values for way in ways}
