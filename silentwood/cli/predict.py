@@ -88,13 +88,15 @@ def command(
                 note("--stats times rows one by one; --bulk or --batch-stats may be much quicker")
         if bulk:
             remote._job((), {"bulk": True})  # Refuse what is not on offer before any file is touched.
+        row_log, batch_log = (
+            p and stack.enter_context(p.open("ab", buffering=0)) for p in (stats, batch_stats)
+        )
         if file:
             job = Identity(remote._client.terms.digest.hex(), raw, len(spool), spool.fingerprint)
             stack.enter_context(closing(file)).open(job, lines.header(), remote.mark, resume, strict, note)
-        row_log, batch_log = (
-            path and stack.enter_context(path.open("ab" if file and file.done else "wb", buffering=0))
-            for path in (stats, batch_stats)
-        )
+        for log in (row_log, batch_log):
+            if log and not (file and file.done) and Path(log.name).is_file():
+                log.truncate(0)
         destination = file or Stream(lines.header())
         stack.enter_context(_accounted(destination, len(spool)))
         # A lone row is over before a bar could be drawn.

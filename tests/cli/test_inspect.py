@@ -1,36 +1,96 @@
+import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pytest
 import xgboost
 
+from silentwood.cli import inspect, main
+from silentwood.cli.estimates import Machine
+from support import quick
+from support.rows import named
 
-def inspect(*arguments):
-    command = [sys.executable, "-m", "silentwood", "inspect", *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True)
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """In this process, on a machine of a known speed."""
+    monkeypatch.setattr(Machine, "measure", lambda: Machine(4e-5, 2e-4, 2))
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["silentwood", "inspect", *map(str, arguments)])
+        with pytest.raises(SystemExit) as end:
+            main()
+        out, err = capsys.readouterr()
+        return end.value.code, " ".join(out.split()), err
+
+    return run
 
 
-def test_inspect_lists_the_manifest_and_no_threshold(tmp_path):
+@pytest.fixture(scope="module")
+def model_file(tmp_path_factory):
     colours = pd.Categorical(["red", "blue", "green", "red"] * 25)
-    frame = pd.DataFrame({"age\x1bc": np.repeat([1234.5, 7777.5], 50), "colour": colours})
+    frame = pd.DataFrame({"âge\x1bc": np.repeat([1234.5, 7777.5], 50), "colour": colours})
     model = xgboost.XGBClassifier(n_estimators=3, max_depth=1, enable_categorical=True, n_jobs=1)
-    model.fit(frame, np.repeat([0, 1], 50)).save_model(tmp_path / "model.ubj")
-    shown = " ".join(inspect(tmp_path / "model.ubj").stdout.split())
+    model.fit(frame, np.repeat([0, 1], 50)).save_model(path := tmp_path_factory.mktemp("m") / "model.ubj")
+    return path
+
+
+def test_inspect_lists_the_offers_and_no_threshold_and_is_repeatable(run, model_file):
+    status, shown, err = run(model_file)
     for fact in (
-        "trees 3",
-        "splits 3",
-        "blocks 1",
-        "classes 0, 1",
-        "one of 'blue', 'green', 'red'",
-        "0.81 MB",
+        *("trees 3", "splits 3", "blocks 1", "classes 0, 1", "one of 'blue', 'green', 'red'", "0.81 MB"),
+        *("rows 16384", "at most 16 conditions", "at most 1024 trees", "a row about 0.", "a batch about"),
     ):
         assert fact in shown
-    assert "7777" not in shown
+    assert "7777.5" not in shown
     assert "\x1b" not in shown
+    assert (status, "slow" in err) == (0, False)
+    assert (
+        len(
+            {run(model_file)[1].partition("Expected")[0] for _ in range(2)} | {shown.partition("Expected")[0]}
+        )
+        == 1
+    )
 
 
-def test_a_missing_file_is_one_line(tmp_path):
-    run = inspect(tmp_path / "nothing.json")
-    assert (run.returncode, run.stdout, run.stderr.count("\n")) == (1, "", 1)
-    assert "nothing.json" in run.stderr
+def test_a_slow_model_and_the_lack_of_bulk_are_told(run, model_file, monkeypatch):
+    monkeypatch.setattr(Machine, "measure", lambda: Machine(4e-3, 2e-4, 1))
+    _, shown, err = run(model_file, "--no-bulk")
+    assert "not on offer --no-bulk was given" in shown
+    assert "will be slow" in err
+
+
+def test_a_server_shows_its_columns_and_the_digests_that_its_owner_sees(run, monkeypatch):
+    forest, schema = quick.wide_forest(), named("day")
+    forest = replace(forest, schema=schema, wide=replace(forest.wide, schema=replace(schema, bits=64)))
+    monkeypatch.setattr(inspect, "open_model", lambda *_, **__: forest)
+    owners = run("model", "--revision", "r2")[1]
+    with quick.serve(forest, revision="r2") as server:
+        for bits in (64, 32):
+            status, shown, _ = run("--server", server.address, "--bits", bits)
+            assert status == 0
+            assert f"bit width {bits}" in shown and "column 1 day" in shown and "rows 16384" in shown
+            assert f"digest {shown.partition('digest ')[2][:64]}" in owners
+    assert "cannot reach" in run("--server", server.address, "--retry-for", 0)[0]
+
+
+def test_a_mistake_is_one_line(run, tmp_path):
+    assert "nothing.json" in run(tmp_path / "nothing.json")[0]
+    assert (
+        run()[0]
+        == run("model", "--server", "127.0.0.1:1")[0]
+        == ("error: give either a model file or --server HOST:PORT")
+    )
+
+
+@pytest.mark.slow
+def test_an_ascii_locale_and_a_real_measurement(model_file):
+    ascii_only = {**os.environ, "LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    command = [sys.executable, "-m", "silentwood", "inspect", model_file]
+    done = subprocess.run(command, capture_output=True, text=True, env=ascii_only)
+    assert done.returncode == 0, done.stderr
+    assert "\\xe2ge" in done.stdout
+    assert "a batch" in done.stdout

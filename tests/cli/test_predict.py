@@ -4,7 +4,10 @@ import csv
 import io
 import itertools
 import json
+import os
 import sys
+import threading
+import time
 from contextlib import closing
 from dataclasses import replace
 
@@ -13,10 +16,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from silentwood.cli import main, predict
+from silentwood.cli.destination import OutputFile, Stream
 from silentwood.parties import terms
 from silentwood.transport.client.job import Job
 from support import quick
 from support.rows import named
+from support.streams import metric, until
 
 FOREST = replace(quick.forest(), schema=named("a", "b", "c", classes=("=1+1", "\x1b[31mill")))
 FOREST = replace(FOREST, base=np.array([-30.5]))
@@ -26,22 +31,22 @@ CSV = "id,c,b,a,label\n" + "".join(f"+p{i},{c},{b},{a},0\n" for i, (a, b, c) in 
 
 
 @pytest.fixture(scope="module")
-def address():
+def server():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(terms, "keys_size", quick.keys_size)
         patch.setattr(predict, "connect", quick.connect)
         with quick.serve(FOREST) as server:
-            yield server.address
+            yield server
 
 
 @pytest.fixture
-def run(address, tmp_path, monkeypatch, capsys):
+def run(server, tmp_path, monkeypatch, capsys):
     def run(*arguments, content=CSV):
         """The exit status or error message, the rows written, and stderr."""
         (tmp_path / "rows.csv").write_text(content)
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(
-            sys, "argv", ["silentwood", "predict", "rows.csv", "--server", address, *arguments]
+            sys, "argv", ["silentwood", "predict", "rows.csv", "--server", server.address, *arguments]
         )
         with pytest.raises(SystemExit) as end:
             main()
@@ -103,6 +108,11 @@ def test_margins_and_stats_one_query_at_a_time(run, streamed, tmp_path):
         (("--keep", "name"), CSV, "--keep 'name' is not a column"),
         (("--decimal", ";"), CSV, "--decimal takes"),
         (("--stats", "./rows.csv"), CSV, "--stats would overwrite rows.csv"),
+        (("-o", "rows.csv"), CSV, "-o would overwrite rows.csv"),
+        (("-o", "out", "--batch-stats", "out.resume"), CSV, "--batch-stats would overwrite out.resume"),
+        (("-o", "absent/out"), CSV, "absent/out"),
+        (("--resume",), CSV, "--resume needs -o"),
+        (("--expect", "0" * 64), CSV, "not the expected"),
         (("--stats", "absent/stats"), CSV, "absent/stats"),
     ],
 )
@@ -136,3 +146,141 @@ def test_a_terminal_gets_a_bar_and_stdout_does_not(run, monkeypatch):
     _, lines, err = run("--raw")
     assert "6/6" in err
     assert [float(line[0]) for line in lines[1:]] == MARGINS.tolist()
+
+
+def test_a_line_that_is_slow_to_write_holds_up_no_query(run, server, monkeypatch):
+    last, write = metric(server, "queries_total") + 6, Stream.write
+
+    def stalled(*arguments):
+        until(lambda: metric(server, "queries_total") == last, 20)
+        write(*arguments)
+
+    monkeypatch.setattr(Stream, "write", stalled)
+    assert len(run("--in-flight", "1")[1]) == 7
+
+
+def test_writing_takes_the_same_processor_time_whatever_the_scores(run, monkeypatch):
+    """The clock ticks as it is read, and formatting moves it by an amount that follows the score."""
+    clock, spans, text, write = [0], [], predict.Lines.text, predict._write
+
+    def thread_time():
+        clock[0] += 1
+        return clock[0] * 1e-6
+
+    def uneven(lines, kept, scores):
+        clock[0] += 600 if scores[0, 0] > 0 else 200
+        return text(lines, kept, scores)
+
+    def timed(*arguments):
+        start = clock[0]
+        write(*arguments)
+        spans.append(clock[0] - start)
+
+    monkeypatch.setattr(time, "thread_time", thread_time)
+    monkeypatch.setattr(predict.Lines, "text", uneven)
+    monkeypatch.setattr(predict, "_write", timed)
+    run()
+    assert len(spans) == 6
+    assert max(spans) - min(spans) <= 1
+
+
+def test_a_batch_gives_the_same_lines_and_its_cost_whole_or_in_shares(run, tmp_path):
+    assert run("--keep", "id", "--bulk", "--stats", "rows", "--batch-stats", "batches") == run("--keep", "id")
+    rows, (batch,) = (
+        [json.loads(line) for line in (tmp_path / name).read_text().splitlines()]
+        for name in ("rows", "batches")
+    )
+    assert batch.pop("rows") == len(rows) == 6
+    assert batch == {name: pytest.approx(sum(row[name] for row in rows), abs=1e-6) for name in rows[0]}
+
+
+@pytest.fixture
+def unfinished(run, tmp_path, monkeypatch):
+    """The output of a job that was interrupted after three rows."""
+    interrupt_after(3, monkeypatch)
+    status, lines, err = run("--raw", "-o", "out.csv")
+    assert (status, lines) == (130, [])
+    assert "stopped after 3 of 6 rows, which are in out.csv; add --resume" in err
+    return tmp_path / "out.csv"
+
+
+@pytest.mark.parametrize(
+    ("harm", "left"),
+    [
+        (lambda data: data + b"12.", 3),
+        (lambda data: data[:-2], 4),
+        (lambda data: data[:-2] + b"\0\0", 4),
+        (lambda data: data[:3], 6),
+    ],
+)
+def test_a_job_goes_on_with_no_row_lost_doubled_or_half_written(
+    run, server, unfinished, harm, left, monkeypatch
+):
+    unfinished.write_bytes(harm(unfinished.read_bytes()))
+    with unfinished.with_name("out.csv.resume").open("ab") as journal:
+        journal.write(b"4 9")
+    asked, carry = [], Job._carry
+    monkeypatch.setattr(Job, "_carry", lambda job, running: asked.append(running) or carry(job, running))
+    for _ in range(2):
+        assert run("--raw", "-o", "out.csv", "--resume")[0] == 0
+        assert unfinished.read_text() == "score_0\n" + "".join(f"{margin:g}\n" for margin in MARGINS)
+        assert len(asked) == left
+
+
+def test_another_job_is_refused_and_the_finished_rows_stay(run, server, unfinished):
+    journal = unfinished.with_name("out.csv.resume")
+    before = unfinished.read_bytes(), journal.read_bytes()
+    assert journal.stat().st_mode & 0o777 == 0o600
+
+    def refusal(*arguments, **more):
+        held = unfinished.read_bytes()
+        status = run("-o", "out.csv", *arguments, **more)[0]
+        assert unfinished.read_bytes() == held
+        return status
+
+    assert "3 of the 6 rows of an unfinished job" in refusal("--raw")
+    assert "--raw" in refusal("--resume")
+    assert "other options" in refusal("--resume", "--raw", "--keep", "id")
+    assert "other rows" in refusal("--resume", "--raw", content=CSV.replace("+p5,", "+p5,7").replace("7-", "-7"))
+    server.reload(replace(FOREST, base=FOREST.base + 1))
+    try:
+        assert "another model (mark " in refusal("--resume", "--raw")
+    finally:
+        server.reload(FOREST)
+    with closing(rival := OutputFile(unfinished)):
+        rival._journal = rival._opened(journal, 0o600)
+        rival._lock()
+        assert "another job is writing" in refusal("--resume", "--raw")
+    assert (unfinished.read_bytes(), journal.read_bytes()) == before
+    unfinished.write_bytes(before[0].replace(b".5\n", b".7\n", 1))
+    assert "has been changed" in refusal("--resume", "--raw")
+    journal.write_bytes(before[1].replace(b'"version": 1', b'"version": 2'))
+    assert "another release" in refusal("--resume", "--raw")
+    journal.write_text("my own notes")
+    assert "not the journal" in refusal("--raw")
+    journal.unlink()
+    assert "without out.csv.resume" in refusal("--resume", "--raw")
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+def test_a_full_disk_names_the_file(run):
+    assert run("--stats", "/dev/full")[0] == "error: cannot write /dev/full: No space left on device"
+
+
+def test_a_change_of_model_names_the_row(run, server, monkeypatch):
+    carry = Job._carry
+
+    def swapping(job, running):
+        server.reload(FOREST if running.span.start < 2 else replace(FOREST, base=FOREST.base + 1))
+        carry(job, running)
+
+    monkeypatch.setattr(Job, "_carry", swapping)
+    try:
+        status, lines, err = run("--in-flight", "1")
+        assert (status, len(lines), err.count("changed at row 3,")) == (0, 7, 1)
+        server.reload(FOREST)
+        status, lines, _ = run("--in-flight", "1", "--strict")
+        assert ("changed at row 3," in status, len(lines)) == (True, 3)
+    finally:
+        until(lambda: not any(t.name.startswith("silentwood-query") for t in threading.enumerate()))
+        server.reload(FOREST)
