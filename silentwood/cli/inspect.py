@@ -167,12 +167,13 @@ def _inspect_model(forest: Forest, circuit: str, revision: str, bulk: bool) -> N
     single, row, resident = offers.row.terms, offers.row.plan().figures(), resident_bytes()
     _show("The model, which stays on the server", _size(forest, row))
     _show("A query", _query(single, row))
+    batches = offers.bulk.terms if offers.bulk else None
     try:
         batch = offers.bulk.plan().figures() if offers.bulk else None
-        _show("A batch", _batch(single, offers.bulk and offers.bulk.terms, offers.no_bulk, batch))
+        _show("A batch", _batch(single, batches, offers.no_bulk, batch))
     except ModelError as error:
         batch = None
-        _show("A batch", [("would be refused", error)], _batch(single, offers.bulk and offers.bulk.terms, ""))
+        _show("A batch", [("would be refused", error)], _batch(single, batches, ""))
     _show(
         "A client learns its scores, how long they took, which offers there are, and this manifest",
         _names(offers.digest, mark_of(forest).hex(), revision),
@@ -186,7 +187,7 @@ def _inspect_model(forest: Forest, circuit: str, revision: str, bulk: bool) -> N
             _query(terms, narrow.row.plan().figures()),
             [("blocks", terms.layout.manifest.blocks), ("digest", narrow.digest)],
         )
-        _show("A batch at 32 bits", _batch(terms, narrow.bulk and narrow.bulk.terms, narrow.no_bulk))
+        _show("A batch at 32 bits", _batch(terms, narrow.bulk.terms if narrow.bulk else None, narrow.no_bulk))
     _expected(offers, row, batch, resident)
 
 
