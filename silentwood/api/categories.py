@@ -9,9 +9,9 @@ from silentwood.rows.columns import Columns
 from silentwood.rows.expectation import Expectation
 from silentwood.rows.files.table import Table
 from silentwood.rows.matching import match
-from silentwood.rows.numbers import cell_number, decimal_mark, is_absent
+from silentwood.rows.numbers import is_absent
 from silentwood.rows.objects import object_columns
-from silentwood.rows.spelling import spells_missing
+from silentwood.rows.spelling import number, spells_missing
 
 
 def training_categories(rows: Any, schema: Schema) -> list[tuple[Label, ...]]:
@@ -50,8 +50,7 @@ def _distinct(columns: Columns, column: int) -> tuple[Label, ...]:
     if columns.lines is not None:
         missing = columns.options.missing
         cells = {c for c in cells if not (isinstance(c, str) and (spells_missing(c) or c.strip() in missing))}
-        mark = decimal_mark(columns, [column], _quiet)
-        numbers = [cell_number(cell, mark, missing) for cell in cells]
+        numbers = [number(str(cell), ".") for cell in cells]
         if None not in numbers:
             cells = set(map(_whole, cells, numbers))
     if len({isinstance(cell, str) for cell in cells}) > 1:
@@ -59,8 +58,8 @@ def _distinct(columns: Columns, column: int) -> tuple[Label, ...]:
     return labels_of(sorted(cells))
 
 
-def _whole(cell: object, number: Any) -> int | float:
+def _whole(cell: object, value: Any) -> int | float:
     """An identifier may have more digits than a float64 keeps."""
     if isinstance(cell, str) and cell.strip().isdecimal():
         return int(cell)
-    return int(number) if float(number).is_integer() else float(number)
+    return int(value) if value.is_integer() else float(value)

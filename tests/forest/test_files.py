@@ -1,11 +1,13 @@
 """Model files that are re-saved, of the wrong kind, damaged or too large."""
 
 import gzip
+import io
 import json
 import pickle
 import random
 import re
 import struct
+import tarfile
 import zipfile
 
 import joblib
@@ -221,3 +223,61 @@ def test_other_kinds_of_file_are_named(saved, read, tmp_path):
     for path in (tmp_path, tmp_path / "nowhere"):
         with pytest.raises(ModelError, match="give the path of a model file"):
             load(path)
+
+
+def packed(files, mode="w:gz"):
+    buffer = io.BytesIO()
+    if mode == "zip":
+        with zipfile.ZipFile(buffer, "w") as archive:
+            for name, data in files.items():
+                archive.writestr(name, data)
+        return buffer.getvalue()
+    with tarfile.open(fileobj=buffer, mode=mode) as archive:
+        for name, data in files.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(data)
+            archive.addfile(member, io.BytesIO(data))
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("mode", ["w:gz", "w", "zip", "mlflow"])
+@pytest.mark.parametrize("kind", ["json", "ubj", "txt", "skops", "binary"])
+def test_a_model_is_found_in_an_archive_or_an_mlflow_folder(saved, read, tmp_path, kind, mode):
+    config = xgb.Booster(model_file=bytearray(saved["json"])).save_config().encode()
+    files = {"MLmodel": b"flavors:", "config.json": config, "data/model": saved[kind], "data/run.py": b""}
+    if mode == "mlflow":
+        (tmp_path / "run/data").mkdir(parents=True)
+        for name, data in files.items():
+            (tmp_path / "run" / name).write_bytes(data)
+    forest = load(tmp_path / "run") if mode == "mlflow" else read(packed(files, mode))
+    assert "'data/model', without 'data/run.py'" in forest.notes[0]
+    np.testing.assert_array_equal(forest.trees[0].values, read(saved[kind]).trees[0].values)
+
+
+def test_an_archive_without_exactly_one_model_is_refused(saved, read, monkeypatch):
+    assert "several models, 'a', 'b'" in refusal(read, packed({"a": saved["json"], "b": saved["txt"]}))
+    assert "a pickle can run any code" in refusal(read, packed({"xgboost-model": pickle.dumps(1)}))
+    assert "holds no" in refusal(read, packed({"notes": b"none"}))
+    whole = packed({"a": saved["json"]})
+    for length in (20, len(whole) // 2, len(whole) - 30):
+        assert re.search("cut short|compressed", refusal(read, whole[:length]))
+    monkeypatch.setattr(loading, "MAX_FILE_BYTES", 1 << 20)
+    assert "unpacks to over 1 MiB" in refusal(read, packed({"a": bytes(2 << 20)}))
+
+
+def test_random_damage_to_a_skops_file_never_reaches_native_code(read):
+    chance, refused = random.Random(0), 0
+    model = HistGradientBoostingRegressor(max_iter=1, max_leaf_nodes=4).fit(ROWS, LABELS)
+    for data in map(skops.io.dumps, [model, RandomForestRegressor(1, max_depth=2).fit(X, TARGET)]):
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            files = {name: archive.read(name) for name in archive.namelist()}
+        name = next(name for name in files if b"threshold" in files[name][:400])
+        for _ in range(25):
+            broken = bytearray(files[name])
+            for _ in range(6):
+                broken[chance.randrange(broken.index(b"\n") + 1, len(broken))] = chance.choice([1, 127, 255])
+            try:
+                read(packed(files | {name: bytes(broken)}, "zip"))
+            except ModelError:
+                refused += 1
+    assert refused > 10

@@ -1,6 +1,7 @@
 """The one model in an archive, as SageMaker packs it, or in an MLflow folder. Nothing is written to disk."""
 
 import io
+import lzma
 import re
 import tarfile
 import zipfile
@@ -35,7 +36,15 @@ def model_bytes(path: Path, limit: int) -> tuple[bytes, tuple[str, ...]]:
             return _chosen(_zipped(data, limit))
         if _is_tar(data):
             return _chosen(_tarred(data, limit))
-    except (tarfile.TarError, zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError):
+    except (
+        tarfile.TarError,
+        zipfile.BadZipFile,
+        zlib.error,
+        lzma.LZMAError,
+        EOFError,
+        OSError,
+        RuntimeError,
+    ):
         raise ModelError("the archive is damaged, cut short or encrypted; copy or pack it again") from None
     if _is_pickle(path.name, data):
         raise _pickled(str(path))
@@ -90,6 +99,9 @@ def _tarred(data: bytes, limit: int) -> Members:
             _check_size(member.offset_data + member.size, limit)
             if member.isfile() and (file := archive.extractfile(member)):
                 yield member.name, file.read()
+        # A compressed stream's checksum is tested only once it is read to its end.
+        while archive.fileobj.read(1 << 20):
+            _check_size(archive.fileobj.tell(), limit)
 
 
 def _zipped(data: bytes, limit: int) -> Members:

@@ -18,7 +18,9 @@ def with_vocabularies(
     schema: Schema, learner: Any, model: Any, version: tuple[int, ...], reading: Reading
 ) -> tuple[Schema, list[str]]:
     """The schema with its categories, and notes."""
-    saved = dict(enumerate(_saved(each, version) for each in model.get("cats", {}).get("enc", [])))
+    # `train` writes the categories itself where XGBoost would garble them, and marks the model.
+    sound = version >= (3, 4) or learner.get("attributes", {}).get("utf8_categories") == "1"
+    saved = dict(enumerate(_saved(each, sound) for each in model.get("cats", {}).get("enc", [])))
     found: dict[int, Any] = {column: categories for column, categories in saved.items() if categories}
     garbled = [column for column, categories in saved.items() if categories is None]
     if garbled and not reading.categories:
@@ -52,11 +54,11 @@ def with_vocabularies(
     return replace(schema, features=features), notes
 
 
-def _saved(encoding: Any, version: tuple[int, ...]) -> list[Any] | None:
+def _saved(encoding: Any, sound: bool) -> list[Any] | None:
     """A column's categories in the order of their codes, or None if they are garbled."""
     if encoding.get("offsets"):
         text = bytes(byte & 0xFF for byte in encoding["values"])
-        if version < (3, 4) and not text.isascii():
+        if not sound and not text.isascii():
             return None
         return [text[start:end].decode() for start, end in pairwise(encoding["offsets"])]
     bits = _UNSIGNED_BITS.get(encoding.get("type"))
