@@ -4,17 +4,19 @@ VENV ?= .venv
 EXTRAS ?= dev
 # A folder with data/ and models/ turns on the real-file tests.
 REAL_FILES ?=
+# For `check-netem`: a command that runs its arguments under a kernel with netem. This machine's by default.
+NETEM_KERNEL ?= env
 
 BIN := $(abspath $(VENV))/bin
 # pip compiles no bytecode for an editable install.
 SOURCES := silentwood parties protos transport simulations
 OPENMP := $(abspath $(VENV))/openmp
 # The libraries' own thread pools only fight the test workers for the cores.
-PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 LD_LIBRARY_PATH=$(OPENMP)$${LD_LIBRARY_PATH:+:$$LD_LIBRARY_PATH} \
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal \
+TESTING := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 LD_LIBRARY_PATH=$(OPENMP)$${LD_LIBRARY_PATH:+:$$LD_LIBRARY_PATH}
+PYTEST := $(TESTING) $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal \
 	$(if $(REAL_FILES),--real-files=$(REAL_FILES))
 
-.PHONY: demo test test-slow lint check-install
+.PHONY: demo test test-slow lint check-install check-client check-release check-lowest check-newest check-netem
 
 demo: $(VENV)/installed
 	$(BIN)/silentwood demo
@@ -34,8 +36,14 @@ lint: $(VENV)/installed-$(EXTRAS)
 	$(BIN)/pip install --quiet --no-deps --no-compile --target build/typed .
 	cd build/typed && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p silentwood
 
-check-install: $(VENV)/installed-$(EXTRAS)
-	bash .ci/check-install $(BIN)/python
+check-install check-client check-release: $(VENV)/installed-$(EXTRAS)
+	$(TESTING) bash .ci/$@ $(BIN)/python
+
+check-lowest check-newest: $(VENV)/installed-$(EXTRAS)
+	$(TESTING) bash .ci/check-versions $(BIN)/python $(@:check-%=%)
+
+check-netem: $(VENV)/installed-$(EXTRAS)
+	bash .ci/check-netem $(BIN)/python $(NETEM_KERNEL)
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
@@ -50,7 +58,7 @@ $(VENV)/installed: pyproject.toml | $(VENV)/pyvenv.cfg
 $(VENV)/installed-$(EXTRAS): pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/pip install --quiet --editable ".[$(EXTRAS)]"
 	$(BIN)/python -m compileall -q $(SOURCES)
-	$(BIN)/python -c "import silentwood.fhe.backends.rns.cpu.device"
+	$(BIN)/silentwood compile
 	$(BIN)/python -c "import lightgbm" 2>/dev/null || { mkdir -p $(OPENMP) && \
 		ln -sf $(abspath $(VENV))/lib/python*/site-packages/scikit_learn.libs/libgomp* $(OPENMP)/libgomp.so.1; }
 	touch $@ $(VENV)/installed

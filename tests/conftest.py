@@ -17,6 +17,7 @@ def pytest_addoption(parser):
         "--every-row", action="store_true", help="check all the benchmarks' test rows, not 200 of each"
     )
     parser.addoption("--release", type=Path, help="a folder with a release's source/ and installed/")
+    parser.addoption("--client", type=Path, help="a virtual environment that holds a client alone")
 
 
 def real_files(request, name):
