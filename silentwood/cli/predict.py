@@ -17,6 +17,7 @@ from silentwood.cli.destination import Identity, OutputFile, Stream, journal_of,
 from silentwood.cli.options.connection import connects
 from silentwood.cli.options.rows import note, reads_rows
 from silentwood.errors import InputError, SilentWoodError
+from silentwood.fhe.client.halves import forking
 from silentwood.rows.files.table import read_table
 from silentwood.rows.options import ReadOptions
 from silentwood.rows.output import Lines
@@ -79,7 +80,7 @@ def command(
     # Queries that overlap wait for each other, which would count towards each one's time.
     in_flight = in_flight or (1 if stats or batch_stats else IN_FLIGHT)
     table = read_table(rows, reading)
-    with connect(server, **connecting) as remote, ExitStack() as stack:
+    with forking(), connect(server, **connecting) as remote, ExitStack() as stack:
         spool = stack.enter_context(spool_rows(remote.schema, table, note, keep=keep or (), strict=strict))
         lines = Lines(remote.schema, raw, spool.kept_names)
         if stats and bulk is None:

@@ -116,11 +116,6 @@ def keys_size(plan: KeyPlan) -> int:
     return sum(_seeded_size(plan.parameters.degree, primes) for primes in _pair_primes(plan))
 
 
-def pack_keys(keys: KeyMaterial, plan: KeyPlan) -> bytes:
-    pairs = [keys.public, *(pair for key in keys.switching.values() for pair in key)]
-    return b"".join(map(pack_seeded, pairs, _pair_primes(plan)))
-
-
 def unpack_keys(data: bytes, plan: KeyPlan) -> KeyMaterial:
     expect_size("the evaluation keys", data, keys_size(plan))
     degree, rest, pairs = plan.parameters.degree, memoryview(data), []

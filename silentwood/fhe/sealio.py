@@ -162,9 +162,8 @@ class SealContext:
         """The pairs of the one switching key in a set of relinearisation or Galois keys."""
         data = _members(serialisable)
         at = 5 * _COUNT.size  # past the parameter id and the number of keys
-        while _COUNT.unpack_from(data, at) == (0,):
-            at += _COUNT.size
-        at += _COUNT.size
+        counts = np.frombuffer(data, "<u8", self.parameters.degree, at)
+        at += _COUNT.size * (int(counts.nonzero()[0][0]) + 1)  # past the empty places, and this key's count
         size = _HEADER.unpack_from(data, at)[-1]
         starts = range(at, at + size * self.parameters.top, size)
         return [

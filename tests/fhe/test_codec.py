@@ -39,8 +39,9 @@ def test_random_integers_fill_their_range_and_no_more():
 def test_a_key_residue_at_its_prime_is_refused():
     material = codec.unpack_keys(SealKeyring(PLAN).evaluation_keys, PLAN)
     material.switching[3][2].body[-1, 5] = INSECURE_PATHS.primes[-1]
+    pairs = [material.public, *(pair for key in material.switching.values() for pair in key)]
     with pytest.raises(MalformedError, match="residue"):
-        codec.unpack_keys(codec.pack_keys(material, PLAN), PLAN)
+        codec.unpack_keys(b"".join(map(codec.pack_seeded, pairs, codec._pair_primes(PLAN))), PLAN)
 
 
 def test_a_restored_keyring_decrypts_for_the_old_one():

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from silentwood.errors import MalformedError
 from silentwood.fhe import codec
-from silentwood.fhe.codec import KeyMaterial, Seeded
+from silentwood.fhe.client.halves import joined
+from silentwood.fhe.codec import Seeded
 from silentwood.fhe.interfaces import Keyring, Values
 from silentwood.fhe.modular import centre, reduce_mod
 from silentwood.fhe.parameters import PRIME_BITS, RELINEARISATION, SPECTRUM, KeyPlan, Parameters
@@ -61,7 +62,7 @@ class SealKeyring(Keyring):
             self._adopt(plan, secret, secret)
             if not plan.combining or _within_spectrum(self._powers()):
                 break
-        self._evaluation_keys = codec.pack_keys(self._generate(generator), plan)
+        self._evaluation_keys = self._generate(generator)
 
     @classmethod
     def restore(
@@ -103,21 +104,21 @@ class SealKeyring(Keyring):
         sizes: NDArray[np.float64] = np.abs(np.fft.rfft(secret, 2 * degree)[1::2])
         return sizes**2 / (2 * degree / 3)
 
-    def _generate(self, generator: seal.KeyGenerator) -> KeyMaterial:
+    def _generate(self, generator: seal.KeyGenerator) -> bytes:
+        """The evaluation keys, as `codec.unpack_keys` reads them."""
+        plan, primes = self.plan, self.plan.parameters.primes
+
+        def switching(name: int) -> bytes:
+            relinearises, level = name == RELINEARISATION, plan.switching[name]
+            key = generator.create_relin_keys() if relinearises else generator.create_galois_keys([name])
+            kept = codec.key_primes(plan.parameters, level)
+            pairs = (Seeded(pair.body[kept], pair.seed) for pair in self._writing.seeded_key(key)[:level])
+            return b"".join(codec.pack_seeded(pair, [primes[index] for index in kept]) for pair in pairs)
+
         # A public key is an encryption of zero, and only in that form do the bindings seed it.
         zero = self._writing.seeded(self._encryptor.encrypt_symmetric(seal.Plaintext(1)))
-        switching = {}
-        for name, level in self.plan.switching.items():
-            key = (
-                generator.create_relin_keys()
-                if name == RELINEARISATION
-                else generator.create_galois_keys([name])
-            )
-            kept = codec.key_primes(self.plan.parameters, level)
-            switching[name] = [
-                Seeded(pair.body[kept], pair.seed) for pair in self._writing.seeded_key(key)[:level]
-            ]
-        return KeyMaterial(Seeded(zero.body[: self.plan.public], zero.seed), switching)
+        public = codec.pack_seeded(Seeded(zero.body[: plan.public], zero.seed), primes[: plan.public])
+        return public + joined(switching, list(plan.switching))
 
     def secret(self) -> bytes:
         """The secret key's residues in SEAL's NTT order, bit-packed. It must never reach a peer."""
