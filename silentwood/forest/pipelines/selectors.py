@@ -1,0 +1,75 @@
+"""Which columns a feature selector keeps."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn import feature_selection
+
+from silentwood.errors import ModelError
+from silentwood.forest.loaders.skops import Saved, name_of
+from silentwood.forest.pipelines.rebuilding import rebuilt, state_of
+
+_SCORING = "SelectKBest SelectPercentile SelectFpr SelectFdr SelectFwe GenericUnivariateSelect"
+_CLASSES = {
+    name: getattr(feature_selection, name)
+    for name in [*_SCORING.split(), "VarianceThreshold", "SelectFromModel"]
+}
+KINDS = (*_CLASSES, "RFE", "RFECV", "SequentialFeatureSelector")
+
+
+def support(step: Any) -> NDArray[np.bool_]:
+    """For each column, whether it is kept."""
+    if name_of(step) not in _CLASSES:
+        return np.asarray(state_of(step)["support_"], dtype=bool)
+    selector = rebuilt(step, _CLASSES)
+    if name_of(step) == "SelectFromModel":
+        if not isinstance(selector.importance_getter, str):
+            raise ModelError(
+                "the pipeline's SelectFromModel runs code that is not scikit-learn's, so it cannot be folded "
+                "into trees; give its importance_getter as the name of an attribute"
+            )
+        if isinstance(selector.estimator_, Saved):
+            selector.estimator_, selector.prefit = _weighed(selector.estimator_), False
+    return np.asarray(selector.get_support(), dtype=bool)
+
+
+def _weighed(model: Saved) -> Any:
+    """What SelectFromModel reads of a model: its class's name, its penalty, and a weight for each column."""
+    fields: dict[str, Any] = {
+        name: value for name, value in model.state.items() if name in ("penalty", "l1_ratio", "l1_ratio_")
+    }
+    if isinstance(model.state.get("coef_"), np.ndarray):
+        fields["coef_"] = model.coef_
+    else:
+        fields["feature_importances_"] = _importances(model)
+    return type(model.name, (), fields)()
+
+
+def _importances(model: Saved) -> NDArray[np.float64]:
+    """As the model's `feature_importances_`, which is worked out on demand and so is not in its file."""
+    if model.name.startswith(("DecisionTree", "ExtraTreeC", "ExtraTreeR")):
+        return _shares(_gains(model))
+    if model.name.startswith(("RandomForest", "ExtraTrees")):
+        return _shares(sum(_shares(_gains(tree)) for tree in model.estimators_))
+    if model.name.startswith("GradientBoosting"):
+        return _shares(sum(map(_gains, model.estimators_.ravel())))
+    raise ModelError(
+        f"a file does not say which columns SelectFromModel took from its {model.name:.60}; "
+        "serve the fitted pipeline from Python, or select with RFE"
+    )
+
+
+def _gains(estimator: Saved) -> NDArray[np.float64]:
+    """The impurity that a tree's splits on each column remove."""
+    nodes = estimator.tree_.nodes
+    impurity = nodes["impurity"] * nodes["weighted_n_node_samples"]
+    inner = nodes["left_child"] >= 0
+    removed = impurity[inner] - impurity[nodes["left_child"][inner]] - impurity[nodes["right_child"][inner]]
+    gains = np.zeros(estimator.n_features_in_)
+    np.add.at(gains, nodes["feature"][inner], removed)
+    return gains / float(nodes["weighted_n_node_samples"][0])
+
+
+def _shares(weights: Any) -> NDArray[np.float64]:
+    return np.asarray(weights / (weights.sum() or 1.0))
