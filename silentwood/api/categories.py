@@ -1,6 +1,5 @@
 """The categories in a model's training rows, for a model whose file leaves them out or unplaced."""
 
-import io
 from typing import Any
 
 from silentwood.forest.loaders.assembly import labels_of
@@ -37,17 +36,17 @@ def _quiet(note: str) -> None:
 
 def _parquet_frame(table: Table) -> Any:
     """Parquet keeps the order of a column's categories, and those that no row has."""
-    if not table.content.startswith(b"PAR1"):
+    if not table.source.start.startswith(b"PAR1"):
         return None
     import pandas
 
-    return pandas.read_parquet(io.BytesIO(table.content))
+    return pandas.read_parquet(table.source.stream())
 
 
 def _distinct(columns: Columns, column: int) -> tuple[Label, ...]:
     cells = {cell for cell in columns.cells[column].tolist() if not is_absent(cell) and cell == cell}
     # Only a text file or a sheet spells its numbers and its missing values as text.
-    if columns.lines is not None:
+    if columns.spelt:
         missing = columns.options.missing
         cells = {c for c in cells if not (isinstance(c, str) and (spells_missing(c) or c.strip() in missing))}
         numbers = [number(str(cell), ".") for cell in cells]

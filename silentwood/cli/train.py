@@ -1,5 +1,6 @@
 """`silentwood train`: a file of labelled rows in, an ordinary model file out, clustered if asked."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from enum import StrEnum
@@ -16,7 +17,7 @@ from silentwood.errors import InputError
 from silentwood.forest import training
 from silentwood.forest.clustering.settings import Settings
 from silentwood.rows.options import ReadOptions
-from silentwood.rows.text import quoted
+from silentwood.rows.text import listed, quoted
 
 _PARTS = ("train", "validation", "test")
 _MOST_NUMBERED_CLASSES = 30
@@ -80,18 +81,24 @@ def command(
     if not all(map(len, parts)):
         raise InputError(f"{data} has too few rows to split 6:2:2: give 3 or more{' of a class' * classify}")
     pairs = {name: (frame.iloc[part], labels[part]) for name, part in zip(_PARTS, parts, strict=True)}
+    pairs["train"] = _own_categories(pairs["train"][0]), pairs["train"][1]
     note("{:,} rows to train, {:,} to validate and {:,} to test".format(*map(len, parts)))
     if splits is not None:
         _write_splits(splits, pairs, label, data)
 
     fitted = _fit(library, *pairs["train"], classify, rounds, depth, seed)
+    if library == Library.XGBOOST and (foreign := training.garbled_columns(pairs["train"][0])):
+        note(
+            f"the categories in {listed(foreign)} are not all ASCII: the model serves them as they are, but "
+            "XGBoost's own predict reads them only from 3.4 on, and before that takes their codes"
+        )
     native = open_native(fitted, False, None)
     if cluster:
         shared.cluster_and_save(native, pairs, settings, output)
     else:
         training.save(fitted, output)
         typer.echo(f"wrote {output}", err=True)
-        print(report({"model": describe(native, {name: pairs[name] for name in _PARTS[1:]}, note)}))
+        print(report({"model": describe(native, {name: pairs[name] for name in _PARTS[1:]}, _note_held_out)}))
 
 
 def _classifies(labels: NDArray[Any], label: str, task: Task | None) -> bool:
@@ -132,17 +139,23 @@ def _check_rows(frame: Any, library: Library, classify: bool) -> None:
             )
         if not adaboost and set(name) & set("[]<"):
             raise InputError(f"XGBoost allows no [, ] or < in a column's name: rename {quoted(name)}")
-        if text and not "".join(map(str, column.cat.categories)).isascii() and _garbles_categories():
+
+
+def _own_categories(rows: Any) -> Any:
+    """A model publishes its categories, so it gets only those of the rows that it is trained on."""
+    rows = rows.copy()
+    for name in rows.select_dtypes("category"):
+        rows[name] = rows[name].cat.remove_unused_categories()
+        if not len(rows[name].cat.categories):
             raise InputError(
-                f"{quoted(name)} has categories that are not ASCII, which XGBoost before 3.4 saves garbled: "
-                "upgrade XGBoost, rename them, or --ignore the column"
+                f"{quoted(name)} has only missing values in the training rows: --ignore the column"
             )
+    return rows
 
 
-def _garbles_categories() -> bool:
-    import xgboost
-
-    return tuple(map(int, xgboost.__version__.split(".")[:2])) < (3, 4)
+def _note_held_out(text: str) -> None:
+    """A note would number a held-out row by its place in the split, which is no place in the file."""
+    note(re.sub(r"^row \d+, ", "held-out rows, ", text))
 
 
 def _fit(

@@ -5,8 +5,9 @@ import os
 import re
 import secrets
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import accumulate, chain
 from pathlib import Path
 from typing import Any
 
@@ -72,12 +73,46 @@ def fit_xgboost(
         enable_categorical=True,
         callbacks=[Watcher()],
     )
+    foreign = garbled_columns(rows)
+    vocabularies = {rows.columns.get_loc(name): rows[name].cat.categories.tolist() for name in foreign}
+    if foreign:
+        rows = rows.copy()
+        for name in foreign:
+            rows[name] = rows[name].cat.rename_categories([*map(str, range(len(rows[name].cat.categories)))])
     try:
         booster = model.fit(rows, labels).get_booster()
     except ValueError as error:
         raise InputError(f"XGBoost cannot train on these rows: {first_line(error)}") from error
+    if foreign:
+        _restore_categories(booster, vocabularies)
     booster.set_attr(scikit_learn=json.dumps(wrapper))
     return booster
+
+
+def garbled_columns(rows: Any) -> list[str]:
+    """The columns whose categories XGBoost would garble: before 3.4 it counts characters as bytes."""
+    import xgboost
+
+    if tuple(map(int, xgboost.__version__.split(".")[:2])) >= (3, 4) or not hasattr(rows, "dtypes"):
+        return []
+    factors = [name for name, kind in rows.dtypes.items() if kind == "category"]
+    return [name for name in factors if not "".join(map(str, rows[name].cat.categories)).isascii()]
+
+
+def _restore_categories(booster: Any, vocabularies: Mapping[int, Sequence[str]]) -> None:
+    """Put the true categories in place of those that stood in for them, as XGBoost 3.4 would save them."""
+    document = json.loads(booster.save_raw("json"))
+    saved = document["learner"]["gradient_booster"]["model"]["cats"]
+    for column, categories in vocabularies.items():
+        # XGBoost keeps and sorts text as signed bytes.
+        texts = [np.frombuffer(category.encode(), np.int8).tolist() for category in categories]
+        offsets = [0, *accumulate(map(len, texts))]
+        saved["enc"][column] = {"offsets": offsets, "values": [*chain.from_iterable(texts)]}
+        start = saved["feature_segments"][column]
+        saved["sorted_idx"][start : start + len(texts)] = sorted(range(len(texts)), key=texts.__getitem__)
+    booster.load_model(bytearray(json.dumps(document, ensure_ascii=False).encode()))
+    # This tells the loader that they are whole, whichever version the file names.
+    booster.set_attr(utf8_categories="1")
 
 
 def fit_adaboost(rows: Any, labels: NDArray[Any], *, rounds: int, depth: int, seed: int) -> Any:

@@ -1,7 +1,8 @@
 """Columns: the one form that files and Python objects take before their cells are given a meaning."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from silentwood.errors import InputError
 from silentwood.rows.options import DEFAULTS, ReadOptions
-from silentwood.rows.spelling import folded
+from silentwood.rows.spelling import bare, folded, is_blank
 from silentwood.rows.text import listed, quoted
 
 Cells = NDArray[Any]
@@ -20,24 +21,51 @@ def object_cells(cells: Iterable[object]) -> Cells:
     return np.fromiter(cells, dtype=object)
 
 
+class OnDemand(Sequence[Cells]):
+    """Columns that are each made when first asked for, since a model may take few of them."""
+
+    def __init__(self, count: int, make: Callable[[int], Cells]) -> None:
+        self._count = count
+        self._make = cache(make)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, column: Any) -> Any:
+        return self._make(range(self._count)[column])
+
+
 @dataclass(frozen=True, eq=False)
 class Columns:
     """`cells` has an array of `rows` entries for each column: numbers, or objects with None for no value.
 
-    `names` is None without a header. `file` is None for rows from Python, and `lines` gives each row's line
-    where the file has lines. `delimiter` is that of a text file, and `guessed_encoding` its code page if
-    nothing bore it out. `factors` are the columns that came with a categorical type.
+    `names` is None without a header. `file` is None for rows from Python.
     """
 
     names: tuple[str, ...] | None
     cells: Sequence[Cells]
     rows: int
     file: str | None = None
-    lines: Sequence[int] | None = None
     options: ReadOptions = DEFAULTS
+    # How many of the file's rows come before these, and the line of each where it has lines.
+    start: int = 0
+    lines: Sequence[int] | None = None
+    # Text and sheets have no null, so they spell one, and their cells may have been typed by hand.
+    spelt: bool = False
     delimiter: str | None = None
-    guessed_encoding: str | None = None
+    # The code page if nothing bore it out, and the table's first line if the user did not say what it is.
+    guessed_charset: str | None = None
+    guessed_top: int | None = None
+    # A refusal that is due unless the columns are matched by name.
+    doubt: str | None = None
+    # The names are the fields of tuples, which also have an order.
+    fields: bool = False
+    # The columns that came with a categorical type.
     factors: frozenset[int] = frozenset()
+    # For sparse rows, which entries of each column are stored.
+    stored: Sequence[Cells] | None = None
+    # False for a bare array or list of whole numbers, which LightGBM rounds to float32.
+    floats: bool = True
 
     @property
     def source(self) -> str:
@@ -54,7 +82,7 @@ class Columns:
         """What a message calls a cell."""
         if self.file is None:
             return f"row {row}, {self.title(column)}"
-        line = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+        line = f"row {self.start + row + 1}" if self.lines is None else f"line {self.lines[row]}"
         return f"{self.file}, {line}, {self.title(column)}"
 
     def find(self, name: str, option: str) -> int:
@@ -62,6 +90,7 @@ class Columns:
         names = self.names or ()
         found = [i for i, own in enumerate(names) if own == name]
         found = found or [i for i, own in enumerate(names) if folded(own) == folded(name)]
+        found = found or [i for i, own in enumerate(names) if bare(own) == bare(name) != ""]
         if len(found) == 1:
             return found[0]
         if found:
@@ -77,3 +106,8 @@ class Columns:
     def ignored(self) -> set[int]:
         """The columns that the user has ruled out as features."""
         return {self.find(name, "--ignore") for name in self.options.ignore}
+
+    def is_void(self, column: int) -> bool:
+        """Whether a column has no name and no values, as a margin or a closing delimiter leaves it."""
+        nameless = self.names is None or is_blank(self.names[column])
+        return self.spelt and nameless and all(map(is_blank, self.cells[column]))

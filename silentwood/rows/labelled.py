@@ -1,7 +1,9 @@
 """Rows with their labels, to train a model or to judge one. Every row has a label, or the file is refused."""
 
 import os
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +15,11 @@ from silentwood.rows.categories import Vocabulary
 from silentwood.rows.columns import Columns
 from silentwood.rows.expectation import Expectation
 from silentwood.rows.files.table import read_table
-from silentwood.rows.matching import match
-from silentwood.rows.numbers import column_numbers, decimal_mark, is_absent
-from silentwood.rows.options import DEFAULTS, Note, ReadOptions, warn
-from silentwood.rows.spelling import TRUTHS, is_number, spells_missing, trimmed
+from silentwood.rows.numbers import Numbers, is_absent
+from silentwood.rows.options import DEFAULTS, Note, ReadOptions, unsaid, warn
+from silentwood.rows.spelling import TRUTHS, is_number, spells_missing, spells_no_number, trimmed
 from silentwood.rows.text import listed, quoted
-from silentwood.rows.values import matched_values
+from silentwood.rows.values import checked_parts
 
 _UNSEEN = "\0unseen"
 
@@ -49,6 +50,8 @@ def read_labelled(
     """
     import pandas
 
+    # An empty row has no label.
+    options = replace(options, empty_rows=options.empty_rows or "skip")
     columns = read_table(path, options).columns(Expectation.of(schema, label), note)
     target = columns.find(label, "--label")
     if not columns.rows:
@@ -63,9 +66,9 @@ def read_labelled(
 def _model_features(schema: Schema, columns: Columns, target: int, note: Note) -> dict[str, Any]:
     import pandas
 
-    values = matched_values(schema, columns, match(schema, columns, note, label=target), note)
+    [part] = checked_parts(schema, columns, note, label=target)
     features = {}
-    for feature, column in zip(schema.features, values.T, strict=True):
+    for feature, column in zip(schema.features, part.values.T, strict=True):
         features[feature.name] = column
         if feature.categories is not None:
             unseen = [_UNSEEN] if (column == len(feature.categories)).any() else []
@@ -78,26 +81,57 @@ def _inferred_features(columns: Columns, target: int, note: Note) -> dict[str, A
     import pandas
 
     names = _feature_names(columns, target, note)
-    stated = {columns.find(name, "--categorical") for name in columns.options.categorical} | columns.factors
+    asked = {columns.find(name, "--categorical") for name in columns.options.categorical}
+    stated = asked | columns.factors
     numeric = [column for column in names if column not in stated and _is_numeric(columns, column)]
-    mark = decimal_mark(columns, numeric, note)
-    if texts := [name for column, name in names.items() if column not in numeric and column not in stated]:
-        note(f"{columns.source}: reading as categories the text in {listed(texts)}; --ignore leaves one out")
+    numbers = Numbers(numeric, lambda: [columns], note)
     features = {}
     for column, name in names.items():
         if column in numeric:
-            fix = f"; if it is text, give --categorical {quoted(name)}"
-            values = column_numbers(columns, column, mark, note, fix)
+            values = numbers.column(columns, column, f"; if it is text, give --categorical {quoted(name)}")
             with np.errstate(over="ignore"):
                 features[name] = values.astype(np.float32)
+            continue
+        texts = pandas.Categorical([category_text(columns, cell) for cell in columns.cells[column]])
+        distinct, filled = len(texts.categories), int(texts.notna().sum())
+        if column not in asked and _nearly_unique(distinct, filled):
+            note(
+                f"{columns.source}: leaving out {quoted(name)}, whose {distinct:,} values in {filled:,} rows "
+                f"would be published to every client; --categorical {quoted(name)} keeps it"
+            )
         else:
-            features[name] = pandas.Categorical([_text(columns, cell) for cell in columns.cells[column]])
+            features[name] = texts
+            _note_rival_spellings(columns, column, "categories", texts.categories, note)
+    if not features:
+        raise InputError(f"{columns.source} has no column left to train on; name one with --categorical")
+    if inferred := [names[c] for c in names if c not in numeric and c not in stated and names[c] in features]:
+        note(
+            f"{columns.source}: reading as categories the text in {listed(inferred)}; --ignore leaves one out"
+        )
     return features
+
+
+def _nearly_unique(distinct: int, filled: int) -> bool:
+    """Whether a column is more like names or ids than categories. A small file needs a clearer case."""
+    return (distinct >= 20 and 2 * distinct >= filled) or (distinct >= 5 and distinct >= 0.9 * filled)
+
+
+def _note_rival_spellings(columns: Columns, column: int, kind: str, texts: Iterable[str], note: Note) -> None:
+    texts = sorted({*texts})
+    spellings = Counter(trimmed(text).casefold() for text in texts)
+    if rival := next((spelling for spelling, count in spellings.items() if count > 1), None):
+        rivals = [text for text in texts if trimmed(text).casefold() == rival]
+        note(
+            f"{columns.source}, {columns.title(column)}: {kind} that differ only in case or outer spaces are "
+            f"kept apart, such as {listed(rivals)}; if they are one, spell them alike"
+        )
 
 
 def _feature_names(columns: Columns, target: int, note: Note) -> dict[int, str]:
     names: dict[str, int] = {}
     for column in sorted({*range(len(columns.cells))} - {target} - columns.ignored()):
+        if columns.is_void(column) and (columns.names or _is_edge(columns, column)):
+            continue
         name = f"f{len(names)}" if columns.names is None else trimmed(columns.names[column])
         if not name or name.startswith("__index_level_"):
             note(f"{columns.source}: passing over column {column + 1}, which has no name")
@@ -111,18 +145,29 @@ def _feature_names(columns: Columns, target: int, note: Note) -> dict[int, str]:
     return {column: name for name, column in names.items()}
 
 
-def _text(columns: Columns, cell: object) -> str | None:
+def _is_edge(columns: Columns, column: int) -> bool:
+    """Whether only empty columns lie beyond it, or in a sheet before it."""
+    before, beyond = range(column), range(column, len(columns.cells))
+    return all(map(columns.is_void, beyond)) or (not columns.delimiter and all(map(columns.is_void, before)))
+
+
+def category_text(columns: Columns, cell: object) -> str | None:
     """A cell as a category, or None if it is missing."""
-    text = "" if is_absent(cell) else trimmed(str(cell))
-    return None if spells_missing(text) or text in columns.options.missing else text
+    if is_absent(cell):
+        return None
+    text = trimmed(str(cell)) if columns.spelt else str(cell)
+    return None if (columns.spelt and spells_missing(text)) or text in columns.options.missing else text
 
 
 def _is_numeric(columns: Columns, column: int) -> bool:
     """Whether most cells are numbers, or nearly so. The rest are then faults, and not categories."""
     if columns.cells[column].dtype != object:
         return True
-    texts = (_text(columns, cell) for cell in columns.cells[column][:: 1 + columns.rows // 1000])
-    votes = [is_number(text.strip("%$\u20ac\u00a3\u00a5 ")) for text in texts if text is not None]
+    texts = (category_text(columns, cell) for cell in columns.cells[column][:: 1 + columns.rows // 1000])
+    filled = [text for text in texts if text is not None]
+    votes = [is_number(text.strip("%$\u20ac\u00a3\u00a5 ")) for text in filled if not spells_no_number(text)]
+    if filled and not votes:
+        return False
     return 2 * sum(votes) >= len(votes)
 
 
@@ -135,23 +180,28 @@ def _labels(columns: Columns, target: int, schema: Schema | None, note: Note) ->
     stated = target in {columns.find(name, "--categorical") for name in columns.options.categorical}
     if schema is None and (truths or stated or not _is_numeric(columns, target)):
         # "None" is a likely name for a class, and an unlikely way to say that a row has no label.
-        present = [text.lower() == "none" or _text(columns, text) is not None for text in texts]
+        present = [
+            text.lower() == "none" or category_text(columns, cell) is not None
+            for text, cell in zip(texts, cells, strict=True)
+        ]
         _require(columns, target, np.array(present), "no label; fill it in, or remove the row")
+        _note_rival_spellings(columns, target, "labels", texts, note)
         return np.array(texts, dtype=object)
-    values = column_numbers(columns, target, _label_mark(columns, target), note).astype(np.float64)
+    values = _label_numbers(columns, target).column(columns, target).astype(np.float64)
     _require(columns, target, np.isfinite(values), "no label; fill it in, or remove the row")
     whole = (values == np.rint(values)).all() and np.abs(values).max() < 2**53
     return values.astype(np.int64) if whole else values
 
 
-def _label_mark(columns: Columns, target: int) -> str:
+def _label_numbers(columns: Columns, target: int) -> Numbers:
     """The labels alone may leave the decimal mark open, where the features settle it."""
     numeric = [c for c in range(len(columns.cells)) if c not in columns.ignored() and _is_numeric(columns, c)]
-    return decimal_mark(columns, {target, *numeric}, lambda _: None)
+    return Numbers(sorted({target, *numeric}), lambda: [columns], unsaid)
 
 
 def _classes(columns: Columns, target: int, classes: Sequence[Label]) -> NDArray[Any]:
-    codes = Vocabulary(classes, columns, _label_mark(columns, target)).codes(columns.cells[target].tolist())
+    mark = _label_numbers(columns, target).mark(columns)
+    codes = Vocabulary(classes, columns).codes(columns.cells[target], mark)
     _require(
         columns, target, codes < len(classes), f"the label must be one of the model's: {listed(classes)}"
     )

@@ -1,17 +1,25 @@
 """Which column feeds which feature: by name if both sides have names, and else by position."""
 
-import re
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 
 from silentwood.errors import InputError
 from silentwood.forest.schema import Schema
 from silentwood.rows.columns import Columns
 from silentwood.rows.options import Note
-from silentwood.rows.spelling import folded, is_number, is_word, trimmed
+from silentwood.rows.spelling import bare, folded, is_blank, is_id_or_label, is_number, is_word, trimmed
 from silentwood.rows.text import counted, listed, quoted
 
-_ID_OR_LABEL = re.compile(r"|id|index|unnamed:_\d+|_index_level_\d+_|labels?|target|class")
+# Ever looser. The second is what LightGBM does to the names that it is trained on.
+_SPELLINGS: tuple[Callable[[str], str], ...] = (
+    str,
+    lambda name: name.replace(" ", "_"),
+    trimmed,
+    lambda name: trimmed(name).replace(" ", "_"),
+    lambda name: trimmed(name).replace(" ", "_").strip("_"),
+    folded,
+    bare,
+)
 
 
 def match(
@@ -20,35 +28,59 @@ def match(
     """The column of each published feature. One that is `kept` may be a feature too, but not the `label`."""
     ruled_out = columns.ignored() | ({label} if label is not None else set())
     candidates = [column for column in range(len(columns.cells)) if column not in ruled_out]
-    if schema.named and columns.names is not None and not _merely_numbered(schema, columns.names):
+    if columns.names is not None and goes_by_name(schema, columns):
         used = matched = _by_name(schema, columns, {column: columns.names[column] for column in candidates})
     else:
+        if columns.doubt:
+            raise InputError(columns.doubt)
         used = _by_position(schema, columns, candidates, kept, note)
         matched = [used[feature.column] for feature in schema.features]
-    if extra := sorted({*candidates} - {*used, *kept}):
+        _check_top(schema, columns, matched)
+    if extra := [column for column in sorted({*candidates} - {*used, *kept}) if not columns.is_void(column)]:
         names = [columns.names[column] if columns.names else column + 1 for column in extra]
         note(f"passing over {counted(len(extra), 'column')} that the model does not take: {listed(names)}")
     return matched
 
 
-def check_width(schema: Schema, width: int, source: str, fix: str = "") -> None:
-    """Refuse columns that are matched by position unless there are as many as the model has."""
-    if width != schema.columns:
-        raise InputError(
-            f"{source} has {counted(width, 'column')} and the model takes {schema.columns}, by position; "
-            + (fix or "give each row exactly the model's columns, in the order of training")
+def goes_by_name(schema: Schema, columns: Columns) -> bool:
+    """Whether both sides have names that count."""
+    names = columns.names
+    if not schema.named or names is None:
+        return False
+    if columns.fields and len(names) == schema.columns:
+        # A named tuple goes by position as any tuple does, unless a name shows that to be wrong.
+        places = {folded(name): column for column, name in enumerate(names)}
+        return any(places.get(folded(f.name), f.column) != f.column for f in schema.features)
+    # pandas calls the columns of a bare array 0, 1, ..., which are names only if the model has them too.
+    return names != tuple(map(str, range(len(names)))) or all(f.name in names for f in schema.features)
+
+
+def _check_top(schema: Schema, columns: Columns, matched: Sequence[int]) -> None:
+    """Refuse a file whose first line the model would read otherwise. It may not choose for the file."""
+    if columns.guessed_top is None:
+        return
+    if columns.names is not None:
+        pairs = zip(schema.features, matched, strict=True)
+        doubtful = any(trimmed(columns.names[column]) in (f.categories or ()) for f, column in pairs)
+    else:
+        # Only the line's shape counts. To compare it with the names would let a server test a row.
+        cells = [str(columns.cells[column][0]).strip() for column in matched if columns.rows]
+        odd = [f.name for f in schema.features if not is_word(f.name) or f.name in (f.categories or ())]
+        whole = all(cell.isdecimal() for cell in cells if is_number(cell))
+        doubtful = (
+            schema.named and bool(odd) and len({*cells}) == len(cells) and not any(map(is_blank, cells))
         )
-
-
-def _merely_numbered(schema: Schema, names: tuple[str, ...]) -> bool:
-    """pandas calls the columns of a bare array 0, 1, ..., which are names only if the model has them too."""
-    return names == tuple(map(str, range(len(names)))) and not all(f.name in names for f in schema.features)
+        doubtful &= whole or not all(map(str.isdecimal, odd))
+    if doubtful:
+        raise InputError(
+            f"{columns.file}, line {columns.guessed_top}: for this model, the line could be the header or a "
+            f"row; give --header {columns.guessed_top}, or --header 0 if there is none"
+        )
 
 
 def _by_name(schema: Schema, columns: Columns, free: dict[int, str]) -> list[int]:
     found: dict[int, int] = {}
-    spellings: tuple[Callable[[str], str], ...] = (str, trimmed, folded)
-    for spelling in spellings:
+    for spelling in _SPELLINGS:
         offered, wanted = defaultdict(list), defaultdict(list)
         for column, name in free.items():
             offered[spelling(name)].append(column)
@@ -66,7 +98,11 @@ def _by_name(schema: Schema, columns: Columns, free: dict[int, str]) -> list[int
                 found[features[0]] = offered[name][0]
                 del free[offered[name][0]]
     if missing := [feature.name for index, feature in enumerate(schema.features) if index not in found]:
+        if columns.doubt:
+            raise InputError(f"{columns.doubt}, as the largest lacks {listed(missing)}")
         others = f", or rename among {listed(list(free.values()))}" if free else ""
+        if columns.guessed_top and not found:
+            others = f", or give --header if line {columns.guessed_top} is not the header (0 for none)"
         raise InputError(
             f"{columns.source} lacks {counted(len(missing), 'column')} that the model needs: "
             f"{listed(missing)}; add what is missing{others}"
@@ -78,21 +114,38 @@ def _by_position(
     schema: Schema, columns: Columns, candidates: list[int], kept: Collection[int], note: Note
 ) -> list[int]:
     """The model's own columns. Spare ones go only if that leaves exactly the right number."""
+    void = [column for column in reversed(candidates) if columns.is_void(column)]
+    # Only a sheet has a margin. In text, a first column with no name and no values is a feature or a border.
+    last = max({*candidates} - {*void}, default=-1)
+    first = min({*candidates} - {*void}, default=0) if columns.delimiter in (None, "|", "\u2502") else 0
+    edges = [column for column in void if column > last] + [c for c in reversed(void) if c < first]
+    candidates = sorted({*candidates} - {*edges[: max(0, len(candidates) - schema.columns)]})
     if len(candidates) > schema.columns:
         choices = _narrowings(schema, columns, [column for column in candidates if column not in kept])
         choices += _narrowings(schema, columns, candidates)
         candidates = next((choice for choice in choices if len(choice) == schema.columns), candidates)
-    spare = columns.file is not None and len(candidates) > schema.columns
-    fix = "name each one that is no feature with --ignore or --keep" if spare else ""
-    check_width(schema, len(candidates), columns.source, fix)
+    if len(candidates) != schema.columns:
+        fix = "give each row exactly the model's columns, in the order of training"
+        if columns.file and len(candidates) > schema.columns:
+            fix = "name each one that is no feature with --ignore or --keep"
+        elif columns.delimiter and len(columns.cells) == 1:
+            fix += ", or name what separates them with --delimiter"
+        elif not columns.file and columns.rows == 1 == schema.columns:
+            fix = "a flat list of values is one row, so give each value a row of its own"
+        raise InputError(
+            f"{columns.source} has {counted(len(candidates), 'column')} and the model takes "
+            f"{schema.columns}, by position; {fix}"
+        )
 
+    if columns.stored is not None:
+        return candidates
     if columns.file and schema.named:
         note(f"{columns.file} has no column names, so its columns are taken in the order of training")
     elif suspects := [column for column in candidates if _is_id_or_label(columns, column)]:
         note(f"the model has no feature names, so even {columns.title(suspects[0])} is taken as a feature")
     elif columns.file and columns.names:
-        first, last = columns.title(candidates[0]), columns.title(candidates[-1])
-        note(f"the model has no feature names, so it takes its features by position, from {first} to {last}")
+        span = f"from {columns.title(candidates[0])} to {columns.title(candidates[-1])}"
+        note(f"the model has no feature names, so it takes its features by position, {span}")
     return candidates
 
 
@@ -112,7 +165,7 @@ def _narrowings(schema: Schema, columns: Columns, candidates: list[int]) -> list
 
 
 def _is_id_or_label(columns: Columns, column: int) -> bool:
-    return columns.names is not None and bool(_ID_OR_LABEL.fullmatch(folded(columns.names[column])))
+    return columns.names is not None and is_id_or_label(columns.names[column])
 
 
 def _is_text(columns: Columns, column: int) -> bool:

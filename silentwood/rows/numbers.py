@@ -1,82 +1,169 @@
 """Cells as numbers. One decimal mark holds for a whole file, and a cell that is no number is an error.
 
-Text becomes a float64 and only then a float32, which is the rounding that a model saw in training.
+Text becomes the nearest float64, as it did for the frame that a model was trained on.
 """
 
 import math
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from functools import cache
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from silentwood.errors import InputError
 from silentwood.rows.columns import Cells, Columns
 from silentwood.rows.options import Note
-from silentwood.rows.spelling import DASHES, number, spells_missing
+from silentwood.rows.spelling import DASHES, is_number, number, spells_no_number
 
-_PLAIN = re.compile(r"[0-9eE+.-]*")
 _MARK_NAMES = {".": "point", ",": "comma"}
+_OTHER = {".": ",", ",": "."}
+_TWO_READINGS = re.compile(r"\s*[+-]?[1-9]\d{0,2}[.,]\d{3}\s*", re.ASCII)
+_USUAL = dict.fromkeys(("", "NA", "NULL", "?", "\\N"), "nan")
+_PYTHON_NUMBERS = {int, float, bool, type(None)}
 
 
-def decimal_mark(columns: Columns, numeric: Iterable[int], note: Note) -> str:
-    """The decimal mark of these columns. `1,234` has two readings, so some other cell must settle it."""
-    if columns.options.decimal:
-        return columns.options.decimal
-    texts = {c: columns.cells[c].tolist() for c in numeric if columns.cells[c].dtype == object}
-    has_commas = any(isinstance(cell, str) and "," in cell for cells in texts.values() for cell in cells)
-    # Semicolons are the sign of a locale in which 1.234 is over a thousand.
-    if not has_commas and columns.delimiter != ";":
-        return "."
+class Numbers:
+    """Reads the `numeric` columns of one file, part by part. `parts` reads the file again from its start."""
 
-    shown: dict[str, str] = {}
-    open_to: dict[str, str] = {}
-    for column, cells in texts.items():
+    def __init__(self, numeric: Iterable[int], parts: Callable[[], Iterable[Columns]], note: Note) -> None:
+        self._numeric = list(numeric)
+        self._parts = parts
+        self._note = note
+        self._mark: str | None = None
+        self._shown_at: str | None = None
+        self._noted: set[object] = set()
+
+    def mark(self, columns: Columns) -> str:
+        """The file's decimal mark. It is settled at the first part that has a point or a comma to read."""
+        self._mark = self._mark or columns.options.decimal
+        if self._mark is None and any(self._marked(columns)):
+            self._mark = self._shown([columns], {}) or self._settled()
+        return self._mark or "."
+
+    def _marked(self, columns: Columns) -> Iterator[tuple[int, int, str]]:
+        for column in self._numeric:
+            if columns.cells[column].dtype == object:
+                cells = columns.cells[column].tolist()
+                with suppress(TypeError):
+                    if "." not in (text := "".join(cells)) and "," not in text:
+                        continue
+                texts = ((row, cell) for row, cell in enumerate(cells) if isinstance(cell, str))
+                yield from ((row, column, cell) for row, cell in texts if "." in cell or "," in cell)
+
+    def _shown(self, parts: Iterable[Columns], open_to: dict[str, str]) -> str | None:
+        """The mark of the first cell that has one reading. `open_to` gains the faults of those with two."""
+        for columns in parts:
+            for row, column, cell in self._marked(columns):
+                if not _TWO_READINGS.fullmatch(cell):
+                    marks = [mark for mark in ".," if number(cell, mark) is not None]
+                    if len(marks) == 1:
+                        self._shown_at = columns.place(row, column)
+                        return marks[0]
+                    if not marks:
+                        continue
+                mark = "," if "," in cell else "."
+                # Semicolons are the sign of a locale in which 1.234 is over a thousand.
+                if mark not in open_to and (mark == "," or columns.delimiter == ";"):
+                    fix = "give --decimal . or --decimal ," if columns.file else "convert the text to numbers"
+                    open_to[mark] = (
+                        f"{columns.place(row, column)}: the {_MARK_NAMES[mark]} could mark decimals or "
+                        f"thousands; {fix}"
+                    )
+        return None
+
+    def _settled(self) -> str:
+        """`1,234` has two readings, so some other cell must settle it."""
+        open_to: dict[str, str] = {}
+        mark = self._shown(self._parts(), open_to)
+        if mark is None and open_to:
+            raise InputError(open_to[min(open_to)])
+        return mark or "."
+
+    def column(self, columns: Columns, column: int, fix: str = "") -> Cells:
+        """A column as an array of numbers, with NaN for a missing value."""
+        values, mark, missing = columns.cells[column], self.mark(columns), columns.options.missing
+        if values.dtype == object:
+            quick = _plain_numbers(values.tolist(), mark, missing)
+            values = self._spelt_numbers(columns, column, mark, fix) if quick is None else quick
+        if markers := _markers(missing, mark):
+            return np.where(np.isin(values, [*markers]), np.nan, values)
+        return values
+
+    def _spelt_numbers(self, columns: Columns, column: int, mark: str, fix: str) -> Cells:
+        cells, missing, other = columns.cells[column].tolist(), columns.options.missing, _OTHER[mark]
+        known: dict[str, float] = {}
+        values = np.empty(len(cells))
         for row, cell in enumerate(cells):
-            if isinstance(cell, str) and ("," in cell or "." in cell):
-                point, comma = number(cell, "."), number(cell, ",")
-                if point is None and comma is None:
-                    continue
-                if point is None or comma is None:
-                    found, mark = shown, "," if point is None else "."
-                else:
-                    found, mark = open_to, "," if "," in cell else "."
-                if mark not in found:
-                    found[mark] = columns.place(row, column)
-    if len(shown) == 2:
-        raise InputError(
-            f"{shown[',']} has a decimal comma, but {shown['.']} has a decimal point; use one throughout"
-        )
-    if open_to and not shown:
-        mark = min(open_to)
-        fix = "give --decimal . or --decimal ," if columns.file else "convert the text to numbers"
-        raise InputError(f"{open_to[mark]}: the {_MARK_NAMES[mark]} could mark decimals or thousands; {fix}")
-    mark = next(iter(shown), ".")
-    for other in open_to.keys() - {mark}:
-        note(
-            f"{open_to[other]}: reading the {_MARK_NAMES[other]} as a mark of thousands, since other cells "
-            f"have a decimal {_MARK_NAMES[mark]}"
-        )
-    return mark
+            text = cell if isinstance(cell, str) else None
+            value = known[text] if text in known else cell_number(cell, mark, missing)
+            if value is None:
+                if text and self._shown_at and number(text, other) is not None:
+                    places = {mark: self._shown_at, other: columns.place(row, column)}
+                    raise InputError(
+                        f"{places[',']} has a decimal comma, but {places['.']} has a decimal point; use one "
+                        "throughout"
+                    )
+                raise InputError(f"{columns.place(row, column)}: {_fault(columns, row, cell, mark)}{fix}")
+            values[row] = value
+            if text is None or text in known:
+                continue
+            known[text] = value
+            if text.strip() in DASHES - {*missing}:
+                self._note_once(column, columns.place(row, column), "a dash as a missing value, and not as 0")
+            elif self._shown_at and other in text and number(text, other) is not None:
+                reading = f"the {_MARK_NAMES[other]} as a mark of thousands, since other cells have a decimal"
+                self._note_once(other, columns.place(row, column), f"{reading} {_MARK_NAMES[mark]}")
+        return values
+
+    def _note_once(self, subject: object, place: str, reading: str) -> None:
+        if subject not in self._noted:
+            self._noted.add(subject)
+            self._note(f"{place}: reading {reading}")
+
+
+def _plain_numbers(cells: list[Any], mark: str, missing: Sequence[str]) -> Cells | None:
+    """Nearly every column is plain digits, on which `float` agrees with the grammar and is far quicker."""
+    try:
+        text = "\0".join(cells)
+    except TypeError:
+        with suppress(OverflowError):
+            return np.array(cells, np.float64) if {*map(type, cells)} <= _PYTHON_NUMBERS else None
+        return None
+    if not text.isascii() or "_" in text or _OTHER[mark] in text:
+        return None
+    if mark == ",":
+        cells = [cell.replace(",", ".") for cell in cells]
+    if not missing:
+        with suppress(ValueError):
+            return np.fromiter(map(float, cells), np.float64, len(cells))
+    spellings = _USUAL | {text.replace(mark, "."): "nan" for text in missing if _OTHER[mark] not in text}
+    with suppress(ValueError):
+        return np.fromiter((float(spellings.get(cell, cell)) for cell in cells), np.float64, len(cells))
+    return None
 
 
 def is_absent(cell: object) -> bool:
-    """Whether a cell is None, NaN, masked or pandas' NA."""
+    """Whether a cell is a null of Python's, NumPy's or pandas': None, NaN, masked, NA or NaT."""
     pandas, masking = sys.modules.get("pandas"), sys.modules.get("numpy.ma")
-    if cell is None or (masking and cell is masking.masked) or (pandas and cell is pandas.NA):
+    if cell is None or (masking and cell is masking.masked):
         return True
-    return isinstance(cell, float | np.floating) and math.isnan(cell)
+    if pandas and (cell is pandas.NA or cell is pandas.NaT):
+        return True
+    return isinstance(cell, float | np.floating | np.datetime64) and bool(cell != cell)
 
 
 def cell_number(cell: object, mark: str, missing: tuple[str, ...]) -> float | None:
     """The number in a cell: NaN if it is missing, and None if it holds something else."""
     value = None
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="replace")
     if isinstance(cell, str):
-        value = math.nan if cell.strip() in missing or spells_missing(cell) else number(cell, mark)
+        value = math.nan if cell.strip() in missing or spells_no_number(cell) else number(cell, mark)
     elif is_absent(cell):
         value = math.nan
     elif isinstance(cell, Real | Decimal | np.bool_):
@@ -91,27 +178,7 @@ def _markers(missing: tuple[str, ...], mark: str) -> frozenset[float]:
     return frozenset(value for text in missing if (value := number(text, mark)) is not None)
 
 
-def column_numbers(columns: Columns, column: int, mark: str, note: Note, fix: str = "") -> Cells:
-    """A column as an array of numbers, with NaN for a missing value."""
-    cells, missing = columns.cells[column], columns.options.missing
-    if cells.dtype != object and not missing:
-        return cells
-    if mark == "." and not missing:
-        # Nearly every column is plain digits, on which `float` agrees with the grammar and is far quicker.
-        with suppress(TypeError, ValueError):
-            if _PLAIN.fullmatch("".join(cells)):
-                return np.array([float(cell) if cell else math.nan for cell in cells])
-    values = [cell_number(cell, mark, missing) for cell in cells]
-    if None in values:
-        row = values.index(None)
-        raise InputError(f"{columns.place(row, column)}: {_fault(columns, cells[row], mark)}{fix}")
-    dashes = DASHES - {*missing}
-    if dashed := [row for row, cell in enumerate(cells) if isinstance(cell, str) and cell.strip() in dashes]:
-        note(f"{columns.place(dashed[0], column)}: reading a dash as a missing value, and not as 0")
-    return np.array(values, dtype=np.float64)
-
-
-def _fault(columns: Columns, cell: object, mark: str) -> str:
+def _fault(columns: Columns, row: int, cell: object, mark: str) -> str:
     """Why a cell is no number, and the fix. The cell is private, so it is described and not shown."""
     if not isinstance(cell, str):
         return f"a {type(cell).__name__} where a number should be; convert it as was done for training"
@@ -121,7 +188,17 @@ def _fault(columns: Columns, cell: object, mark: str) -> str:
         return "a spreadsheet's error in place of a number; mend the formula, or empty the cell"
     if "%" in cell:
         return "a percentage, which could be out of 1 or of 100; write the plain number used in training"
+    if cell.strip() in ("t", "f"):
+        return "a letter, as PostgreSQL writes a boolean; export the column as an integer"
+    if cell.strip() in ("...", "..", "\u2026"):
+        return "an ellipsis, where a table was shortened for the screen; export all of it as CSV"
+    if columns.spelt and columns.names and not columns.start + row and _has_no_number(columns):
+        return "text where a number should be; if this line is a second header, of units or types, remove it"
     if any(character.isdigit() for character in cell):
         return "not a plain number; write it like -1234.5, with no words, units, brackets or currency sign"
     declare = ", or give --na TEXT if it stands for no value" if columns.file else ""
     return f"text where a number should be; write a number or a category's code{declare}"
+
+
+def _has_no_number(columns: Columns) -> bool:
+    return len(columns.cells) > 1 and not any(is_number(cells[0]) for cells in columns.cells)

@@ -14,6 +14,10 @@ def warn(note: str) -> None:
     warnings.warn(note, stacklevel=2)
 
 
+def unsaid(note: str) -> None:
+    """Drop a note, which another reading of the same file gives."""
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     """Each settles something that is otherwise worked out from the file.
@@ -21,6 +25,7 @@ class ReadOptions:
     `header` is the line that holds the column names, or 0 for none. `missing` adds spellings of a missing
     value. `empty_rows` says whether a row of empty cells is a row to `keep` or to `skip`. Columns in `ignore`
     are no features, and those in `categorical` are text to a model that is yet to be trained.
+    `first_index` is that of a libsvm file's first column. `encoding`, named as its flag is, is a charset.
     """
 
     encoding: str | None = None
@@ -32,6 +37,7 @@ class ReadOptions:
     empty_rows: str | None = None
     ignore: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
+    first_index: int | None = None
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -49,6 +55,8 @@ class ReadOptions:
             raise InputError("--header takes a line number, or 0 for a file with no header")
         if self.empty_rows not in (None, "keep", "skip"):
             raise InputError("--empty-rows takes keep or skip")
+        if self.first_index not in (None, 0, 1):
+            raise InputError("--first-index takes 0 or 1")
 
 
 DEFAULTS = ReadOptions()

@@ -1,4 +1,4 @@
-"""Predictions as the cells of a CSV file. All text that came from a file or a server is made harmless."""
+"""Predictions as the lines of a CSV file. All text that came from a file or a server is made harmless."""
 
 from collections.abc import Sequence
 
@@ -10,57 +10,6 @@ from silentwood.forest.schema import Schema
 from silentwood.rows.columns import Columns
 from silentwood.rows.numbers import is_absent
 from silentwood.rows.text import spreadsheet_safe
-
-
-class Output:
-    """A line holds the `kept` columns of its row, then its prediction and probabilities, or its margins."""
-
-    def __init__(self, schema: Schema, raw: bool, columns: Columns, kept: Sequence[int]) -> None:
-        self._schema = schema
-        self._raw = raw
-        self._columns = columns
-        self._kept = kept
-        # Made ahead, so that a line takes the same work whichever class it names.
-        labels = (0, 1) if schema.link == "multilabel" else schema.classes or ()
-        self._labels = {label: _text(label) for label in labels}
-
-    def header(self) -> list[str]:
-        """The names of the columns. A kept one gives way to ours."""
-        own = self._own_names()
-        given = self._columns.names
-        kept = [(given[column].strip() if given else "") or f"column_{column + 1}" for column in self._kept]
-        return [spreadsheet_safe(name) for name in [f"input_{n}" if n in own else n for n in kept] + own]
-
-    def line(self, row: int, scores: NDArray[np.float64]) -> list[str]:
-        """The cells for one row, given its scores."""
-        scores = scores.reshape(1, -1)
-        if self._raw:
-            results = _figures(scores)
-        elif self._schema.classes is None:
-            results = _figures(links.predict(self._schema, scores))
-        else:
-            labels = links.predict(self._schema, scores).ravel().tolist()
-            results = [
-                *(self._labels[label] for label in labels),
-                *_figures(links.predict_proba(self._schema, scores)),
-            ]
-        return [_text(self._columns.cells[column][row]) for column in self._kept] + results
-
-    def _own_names(self) -> list[str]:
-        if self._raw:
-            return [f"score_{output}" for output in range(self._schema.outputs)]
-        targets = links.predict(self._schema, np.zeros((1, self._schema.outputs))).size
-        predictions = ["prediction"] if targets == 1 else [f"prediction_{i}" for i in range(targets)]
-        return predictions + [f"proba_{label}" for label in self._schema.classes or ()]
-
-
-def _text(cell: object) -> str:
-    return "" if is_absent(cell) else spreadsheet_safe(str(cell))
-
-
-def _figures(values: NDArray[np.float64]) -> list[str]:
-    # Nine digits are enough to tell any two float32 values apart.
-    return [f"{value:.9g}" for value in values.ravel().tolist()]
 
 
 class Lines:
@@ -121,5 +70,5 @@ def kept_cells(columns: Columns, kept: Sequence[int]) -> list[str]:
 
 
 def _cell(cell: object) -> str:
-    text = _text(cell)
+    text = "" if is_absent(cell) else spreadsheet_safe(str(cell))
     return '"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text

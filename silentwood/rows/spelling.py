@@ -4,10 +4,32 @@ import re
 import unicodedata
 
 DASHES = frozenset({"-", "--", "\u2013", "\u2014"})
-_MISSING = DASHES | (
-    {"", "na", "n/a", "n.a.", "#n/a", "#n/a n/a", "#na", "<na>", "nan", "-nan", "+nan", "null", "none", "nil"}
-    | {"missing", "\\n", "?", "."}
+# These may also be meant as a category, or as 0, so reading one as missing is worth a note.
+DOUBTFUL = DASHES | {"none", "nil", "missing"}
+_MISSING = DOUBTFUL | (
+    {
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "#n/a",
+        "#n/a n/a",
+        "#na",
+        "<na>",
+        "nan",
+        "-nan",
+        "+nan",
+        "null",
+        "\\n",
+        "?",
+        ".",
+    }
+    | {"(null)", "[null]", "<null>", "#null!", "nan(ind)", "-nan(ind)"}
+    | {"1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan"}
 )
+# Stata and SAS have a missing number for each letter, and pandas has NaT.
+_MISSING_NUMBER = re.compile(r"\.[a-z_]|nat")
+_ID_OR_LABEL = re.compile(r"|id|index|unnamed:_\d+|_index_level_\d+_|labels?|target|class")
 TRUTHS = {"true": 1.0, "false": 0.0}
 
 _INFINITY = re.compile(r"[+-]?inf(inity)?")
@@ -36,6 +58,11 @@ def spells_missing(text: str) -> bool:
     return _tidy(text) in _MISSING
 
 
+def spells_no_number(text: str) -> bool:
+    """Whether this says that there is no value, in a column that can only hold numbers."""
+    return spells_missing(text) or bool(_MISSING_NUMBER.fullmatch(_tidy(text)))
+
+
 def number(text: str, mark: str) -> float | None:
     """The float64 that `text` spells with this decimal mark, if it spells one. True and false are 1 and 0."""
     text = _tidy(text)
@@ -58,7 +85,7 @@ def is_number(cell: object) -> bool:
 
 def is_word(cell: object) -> bool:
     """Whether a cell holds text that is neither a number nor a missing value."""
-    return isinstance(cell, str) and not spells_missing(cell) and not is_number(cell)
+    return isinstance(cell, str) and not spells_no_number(cell) and not is_number(cell)
 
 
 def trimmed(text: str) -> str:
@@ -69,3 +96,13 @@ def trimmed(text: str) -> str:
 def folded(name: str) -> str:
     """A column name without its case, and with spaces, hyphens and underscores all alike."""
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", trimmed(name)).casefold())
+
+
+def bare(name: str) -> str:
+    """A folded name without what tools add: NumPy's `#`, Weka's quotes, and R's `.` for a space."""
+    return folded(name.replace(".", "_")).strip("#'\"_")
+
+
+def is_id_or_label(name: str) -> bool:
+    """Whether a column of this name is seldom a feature."""
+    return bool(_ID_OR_LABEL.fullmatch(folded(name)))

@@ -5,74 +5,51 @@ temporary file that has no name, so memory does not grow with the rows, and noth
 """
 
 import hashlib
-import tempfile
-import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from silentwood.forest.order_keys import OrderKeys
+from silentwood.forest.order_keys import OrderKeys, key_type
 from silentwood.forest.schema import Schema
-from silentwood.rows.expectation import Expectation
 from silentwood.rows.files.table import Table
-from silentwood.rows.matching import match
 from silentwood.rows.options import Note
 from silentwood.rows.output import kept_cells, kept_names
-from silentwood.rows.values import matched_values, value_keys
+from silentwood.rows.scratch import Scratch
+from silentwood.rows.values import checked_parts
 
-_IN_MEMORY = 8 << 20
 _STEP = 1024
-
-
-class _Tape:
-    """Bytes that are appended, and then read from any place by any thread."""
-
-    def __init__(self) -> None:
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
-        self._lock = threading.Lock()
-        self.hash = hashlib.sha256()
-        self.size = 0
-
-    def append(self, content: bytes) -> None:
-        self._file.write(content)
-        self.hash.update(content)
-        self.size += len(content)
-
-    def read(self, start: int, stop: int) -> bytes:
-        with self._lock:
-            self._file.seek(start)
-            return self._file.read(stop - start)
-
-    def close(self) -> None:
-        self._file.close()
 
 
 class Spool:
     """The order keys and kept cells of a file's rows. `spool[start:stop]` reads those rows' order keys."""
 
-    def __init__(self, schema: Schema, names: Sequence[str]) -> None:
-        self.kept_names = tuple(names)
-        self._type = np.dtype(np.uint64 if schema.bits == 64 else np.uint32)
+    def __init__(self, schema: Schema) -> None:
+        self.kept_names: tuple[str, ...] = ()
+        self._type = np.dtype(key_type(schema.bits))
         self._width = len(schema.features)
         self._rows = 0
-        self._order_keys, self._cells, self._ends = _Tape(), _Tape(), _Tape()
+        self._order_keys, self._cells, self._ends = Scratch(), Scratch(), Scratch()
         self._ends.append(bytes(8))
+        self._digests = hashlib.sha256(), hashlib.sha256()
 
     def append(self, order_keys: OrderKeys, kept: Sequence[str]) -> None:
         """Add rows. `kept` has the text of each, or nothing if no column is kept."""
         self._rows += len(order_keys)
-        self._order_keys.append(np.ascontiguousarray(order_keys, self._type).tobytes())
         lines = [f"{text}\n".encode() for text in kept]
         self._ends.append((self._cells.size + np.cumsum([*map(len, lines)], dtype=np.int64)).tobytes())
-        self._cells.append(b"".join(lines))
+        contents = order_keys.astype(self._type, copy=False).tobytes(), b"".join(lines)
+        for scratch, digest, content in zip(
+            (self._order_keys, self._cells), self._digests, contents, strict=True
+        ):
+            scratch.append(content)
+            digest.update(content)
 
     @property
     def fingerprint(self) -> str:
         """Equal for two spools just if they hold the same order keys and kept cells, under the same names."""
-        parts = self._rows, self.kept_names, self._order_keys.hash.hexdigest(), self._cells.hash.hexdigest()
+        parts = self._rows, self.kept_names, *(digest.hexdigest() for digest in self._digests)
         return hashlib.sha256(ascii(parts).encode()).hexdigest()
 
     def __len__(self) -> int:
@@ -84,8 +61,8 @@ class Spool:
             return self[row : row + 1].reshape(-1)
         start, stop = self._span(rows)
         size = self._width * self._type.itemsize
-        order_keys: NDArray[Any] = np.frombuffer(self._order_keys.read(start * size, stop * size), self._type)
-        return order_keys.reshape(-1, self._width)
+        content = self._order_keys.read(start * size, stop * size)
+        return np.frombuffer(content, self._type).reshape(-1, self._width)
 
     def __iter__(self) -> Iterator[OrderKeys]:
         return self.each()
@@ -111,8 +88,8 @@ class Spool:
 
     def close(self) -> None:
         """Free the memory and the disk."""
-        for tape in (self._order_keys, self._cells, self._ends):
-            tape.close()
+        for scratch in (self._order_keys, self._cells, self._ends):
+            scratch.close()
 
     def __enter__(self) -> Self:
         return self
@@ -122,16 +99,25 @@ class Spool:
 
 
 def spool_rows(
-    schema: Schema, table: Table, note: Note, *, keep: Sequence[str] = (), strict: bool = False
+    schema: Schema,
+    table: Table,
+    note: Note,
+    *,
+    keep: Sequence[str] = (),
+    strict: bool = False,
+    watch: Callable[[int], None] = lambda _: None,
 ) -> Spool:
-    """Check every row of a file. `keep` names columns to copy, and `strict` refuses an unseen category."""
-    columns = table.columns(Expectation.of(schema), note)
-    kept = [columns.find(name, "--keep") for name in keep]
-    values = matched_values(schema, columns, match(schema, columns, note, kept), note, strict)
-    if not columns.rows:
-        note(f"{columns.source} has a header and no rows")
+    """Check every row of a file. `watch` hears how many are done.
+
+    `keep` names the columns to copy, and `strict` refuses a category that the model has not seen.
+    """
     with ExitStack() as stack:
-        spool = stack.enter_context(Spool(schema, kept_names(columns, kept)))
-        spool.append(value_keys(schema, values), kept_cells(columns, kept))
+        spool = stack.enter_context(Spool(schema))
+        for part in checked_parts(schema, table, note, keep=keep, strict=strict):
+            spool.kept_names = tuple(kept_names(part.columns, part.kept))
+            spool.append(part.order_keys(), kept_cells(part.columns, part.kept))
+            watch(len(spool))
         stack.pop_all()
+    if not spool:
+        note(f"{table.source.file} has a header and no rows")
     return spool

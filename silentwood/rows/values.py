@@ -1,96 +1,131 @@
 """Rows of any kind as the values and order keys of a model's published features.
 
-Every cell that a feature needs is checked before anything is returned.
+Every cell that a feature needs is checked before `row_values` or `row_keys` returns anything.
 """
 
-import sys
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.errors import InputError
-from silentwood.forest.order_keys import ABSENT, OrderKeys, order_keys
+from silentwood.forest.order_keys import ABSENT, OrderKeys, order_keys, value_type
 from silentwood.forest.schema import Schema
-from silentwood.rows.categories import column_codes
+from silentwood.rows.categories import Categories
 from silentwood.rows.columns import Columns
 from silentwood.rows.expectation import Expectation
 from silentwood.rows.files.table import Table
-from silentwood.rows.matching import check_width, match
-from silentwood.rows.numbers import column_numbers, decimal_mark
+from silentwood.rows.matching import goes_by_name, match
+from silentwood.rows.numbers import Numbers
 from silentwood.rows.objects import object_columns
-from silentwood.rows.options import Note, warn
+from silentwood.rows.options import Note, unsaid, warn
 
-Values = NDArray[np.float32]
+# float64 for a schema of 64 bits, and otherwise float32.
+Values = NDArray[np.floating[Any]]
+
+
+class Part(NamedTuple):
+    """Some consecutive rows: their `columns` as read, of which some are `kept`, and their `values`."""
+
+    schema: Schema
+    columns: Columns
+    kept: Sequence[int]
+    values: Values
+    # Which entries of sparse rows are not stored.
+    absent: NDArray[np.bool_] | None
+
+    def order_keys(self) -> OrderKeys:
+        """Order keys of the schema's width."""
+        if self.schema.bits == 16:
+            from silentwood.forest.quantising import quantised_keys
+
+            result = quantised_keys(self.schema, self.values)
+        else:
+            result = order_keys(self.values, self.schema.bits)
+        if self.absent is not None:
+            result[self.absent] = ABSENT
+        return result
 
 
 def row_values(schema: Schema, rows: Any, note: Note = warn, *, strict: bool = False) -> Values:
     """(rows, published features), with codes for categories and NaN for missing values.
 
-    `rows` is a `Table`, an array, a list, a DataFrame, a sparse matrix or one row. An entry that a sparse
-    matrix does not store is 0 here; only `row_keys` tells it apart.
+    `rows` is a `Table`, or whatever `object_columns` takes. An entry that a sparse matrix does not store is 0
+    here; only `row_keys` tells it apart. `strict` refuses a category that the model has not seen.
     """
-    if _is_sparse(rows):
-        return _sparse_values(schema, rows, note, strict)[0]
-    columns = rows.columns(Expectation.of(schema), note) if isinstance(rows, Table) else object_columns(rows)
-    return matched_values(schema, columns, match(schema, columns, note), note, strict)
+    return _joined([part.values for part in checked_parts(schema, rows, note, strict=strict)])
 
 
 def row_keys(schema: Schema, rows: Any, note: Note = warn, *, strict: bool = False) -> OrderKeys:
-    """(rows, published features), as the keys that a query encrypts."""
-    if _is_sparse(rows):
-        values, stored = _sparse_values(schema, rows, note, strict)
-        return np.where(stored, value_keys(schema, values), np.uint32(ABSENT))
-    return value_keys(schema, row_values(schema, rows, note, strict=strict))
+    """(rows, published features), as the order keys that a query encrypts."""
+    return _joined([part.order_keys() for part in checked_parts(schema, rows, note, strict=strict)])
 
 
-def value_keys(schema: Schema, values: Values) -> OrderKeys:
-    """Keys of the schema's bit width."""
-    if schema.bits == 32:
-        return order_keys(values)
-    from silentwood.forest.quantising import quantised_keys
-
-    return quantised_keys(schema, values)
+def _joined(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
-def matched_values(
-    schema: Schema, columns: Columns, matched: Sequence[int], note: Note, strict: bool = False
-) -> Values:
-    """The values of columns that have been matched to the features."""
+def checked_parts(
+    schema: Schema,
+    rows: Any,
+    note: Note,
+    *,
+    keep: Sequence[str] = (),
+    label: int | None = None,
+    strict: bool = False,
+) -> Iterator[Part]:
+    """The rows in order, in one part or more. A fault in a later part is raised when it is reached."""
+    read = _reader(schema, rows)
+    parts = iter(read(note))
+    first = next(parts)
+    kept = [first.find(name, "--keep") for name in keep]
+    matched = match(schema, first, note, kept, label)
     pairs = list(zip(schema.features, matched, strict=True))
     numeric = [c for feature, c in pairs if not any(isinstance(w, str) for w in feature.categories or ())]
-    mark = decimal_mark(columns, numeric, note)
-    values = np.empty((columns.rows, len(pairs)), dtype=np.float32)
-    for index, (feature, column) in enumerate(pairs):
-        if feature.categories is not None:
-            values[:, index] = column_codes(columns, column, feature.categories, mark, note, strict)
-            continue
+    numbers = Numbers(numeric, lambda: read(unsaid), note)
+    coded = {c: Categories(f.categories, first, c, strict) for f, c in pairs if f.categories is not None}
+    for column in sorted(first.factors & {*matched} - {*coded}):
+        note(
+            f"{first.title(column)} is categorical, but the model lists no categories for it, so its "
+            "values are taken as numbers; if the model was trained on its codes, give those"
+        )
+    void = [] if goes_by_name(schema, first) else _passed_over_as_void(schema, first, kept)
+
+    for columns in chain([first], parts):
+        for column in void:
+            if not columns.is_void(column):
+                raise InputError(
+                    f"{columns.source}: {columns.title(column)} is empty at first but not throughout, and is "
+                    "one more than the model takes; name it with --ignore"
+                )
+        rounds = schema.rounds_integers and not columns.floats
+        values = np.empty((columns.rows, len(pairs)), np.float32 if rounds else value_type(schema.bits))
         with np.errstate(over="ignore"):
-            values[:, index] = column_numbers(columns, column, mark, note)
-        if column in columns.factors:
-            note(
-                f"{columns.title(column)} is categorical, but the model lists no categories for it, so its "
-                "values are taken as numbers; if the model was trained on its codes, give those"
-            )
-    return values
+            for index, column in enumerate(matched):
+                if column in coded:
+                    values[:, index] = coded[column].codes(columns, numbers.mark(columns))
+                else:
+                    values[:, index] = numbers.column(columns, column)
+        absent = None
+        if columns.stored is not None:
+            absent = ~np.column_stack([columns.stored[column] for column in matched])
+            values[absent] = 0
+        yield Part(schema, columns, kept, values.astype(value_type(schema.bits), copy=False), absent)
+    for categories in coded.values():
+        categories.finish(note)
 
 
-def _is_sparse(rows: object) -> bool:
-    sparse = sys.modules.get("scipy.sparse")
-    return sparse is not None and bool(sparse.issparse(rows))
+def _reader(schema: Schema, rows: Any) -> Callable[[Note], Iterable[Columns]]:
+    if isinstance(rows, Table):
+        expected = Expectation.of(schema)
+        return lambda note: rows.parts(expected, note)
+    columns = rows if isinstance(rows, Columns) else object_columns(rows)
+    return lambda _: [columns]
 
 
-def _sparse_values(schema: Schema, matrix: Any, note: Note, strict: bool) -> tuple[Values, NDArray[np.bool_]]:
-    """The values of the published columns, and which are stored. The other columns are never made dense."""
-    if matrix.ndim > 2 or matrix.dtype.kind not in "biuf":
-        raise InputError("a sparse matrix of rows must hold real numbers, in 1 or 2 dimensions")
-    matrix = (matrix.reshape(1, -1) if matrix.ndim == 1 else matrix).tocsr()
-    check_width(schema, matrix.shape[1], "the sparse matrix")
-    entries = matrix[:, [feature.column for feature in schema.features]].tocoo()
-    stored = np.zeros(entries.shape, dtype=np.bool_)
-    stored[entries.row, entries.col] = True
-    cells = np.where(stored, entries.toarray(), np.nan)
-    columns = Columns(tuple(feature.name for feature in schema.features), list(cells.T), len(cells))
-    values = matched_values(schema, columns, range(len(schema.features)), note, strict)
-    return np.where(stored, values, np.float32(0)), stored
+def _passed_over_as_void(schema: Schema, first: Columns, kept: Sequence[int]) -> list[int]:
+    """Columns are matched on the first part, so the last ones must stay as empty as they were there."""
+    spare = sorted({*range(len(first.cells))} - first.ignored() - {*kept})[schema.columns :]
+    return [column for column in spare if first.is_void(column)]

@@ -132,10 +132,18 @@ def test_a_mistake_is_one_line_and_writes_nothing(run, options, cause):
     assert [path.name for path in Path().iterdir()] == ["rows.csv"]
 
 
-def test_categories_that_xgboost_would_garble_are_refused(run, monkeypatch):
-    monkeypatch.setattr(xgboost, "__version__", "3.2.0")
-    Path("rows.csv").write_text("town,y\nZ\u00fcrich,0\nBath,1\n", encoding="utf-8")
-    assert "not ASCII" in run(f"{TRAIN} --label y -o m.json")[1]
+@pytest.mark.parametrize("more", ["", "--cluster"])
+def test_a_model_has_its_training_rows_categories_in_any_script_and_no_others(run, more):
+    towns = ["Z\u00fcrich", "Bath", "\u6771\u4eac", "\u6771\u5317", "\u00e9", "\u00e8"]
+    rows = [f"{i},{towns[i % 6]},{i % 6 % 2}\n" for i in range(240)] + [f"0,rare{i},0\n" for i in range(15)]
+    Path("rows.csv").write_text("x,town,y\n" + "".join(rows), encoding="utf-8")
+    assert run(f"{TRAIN} --label y -o m.json --splits parts {more}")[0] is not None
+    forest = load("m.json")
+    trained = {*pd.read_csv("parts/train.csv")["town"]}
+    assert {*forest.schema.features[1].categories} == trained
+    assert {*towns} < trained and len(trained) < 21
+    scores = forest.scores(row_keys(forest.schema, [[0, town] for town in towns]))
+    assert (scores[:, 0] > 0).tolist() == [False, True] * 3
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from silentwood.errors import InputError
+from silentwood.rows.files import workbook as workbooks
 from support.rows import named, read, unnamed
 
 SCHEMA = named("age", "zone", zone=("7", "north"))
@@ -101,3 +102,18 @@ def test_a_file_cut_short_is_refused(tmp_path):
     for content, said in [(workbook(data=ROWS), "xlsx"), (pd.DataFrame({"a": [1]}).to_parquet(), "Parquet")]:
         with pytest.raises(InputError, match=said):
             read(tmp_path, content[:-40], SCHEMA)
+
+
+def test_the_largest_of_several_sheets_needs_the_models_names(tmp_path):
+    content = workbook(codes=[["code", "meaning"], [1, "yes"]], data=ROWS)
+    assert_array_equal(read(tmp_path, content, SCHEMA)[0], VALUES)
+    for schema in (unnamed(2), named("code")):
+        with pytest.raises(InputError, match="several sheets"):
+            read(tmp_path, content, schema)
+
+
+@pytest.mark.parametrize(("limit", "value"), [("MOST_BYTES", 1000), ("MOST_CELLS", 5)])
+def test_a_workbook_has_a_limit(tmp_path, monkeypatch, limit, value):
+    monkeypatch.setattr(workbooks, limit, value)
+    with pytest.raises(InputError, match=r"the limit.*CSV or Parquet"):
+        read(tmp_path, workbook(data=ROWS), SCHEMA)

@@ -1,4 +1,7 @@
+import re
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -90,3 +93,22 @@ def test_the_label_is_never_a_feature_by_position(tmp_path):
     assert labelled(tmp_path, "a,out,b\n1,9,2\n", "out", unnamed(2)).frame.to_numpy().tolist() == [[1, 2]]
     with pytest.raises(InputError, match="has 2 columns and the model takes 3"):
         labelled(tmp_path, "a,out,b\n1,9,2\n", "out", unnamed(3))
+
+
+def test_a_column_of_names_is_left_out_unless_it_is_asked_for(tmp_path):
+    content = "name,town,x,label\n" + "".join(f"p{i},t{i % 9},{i},{i % 2}\n" for i in range(120))
+    notes = []
+    assert list(read_labelled(saved(tmp_path, content), "label", note=notes.append).frame) == ["town", "x"]
+    assert "leaving out 'name', whose 120 values" in notes[0]
+    assert list(labelled(tmp_path, content, categorical=("name",)).frame) == ["name", "town", "x"]
+
+
+def test_spellings_that_differ_only_in_case_are_noted(tmp_path):
+    notes = []
+    read_labelled(saved(tmp_path, "town,label\nBath,yes\nbath,Yes\nRye,no\n"), "label", note=notes.append)
+    assert re.search("categories that differ.*'Bath', 'bath'.*labels that differ.*'Yes', 'yes'", str(notes))
+
+
+def test_in_parquet_only_a_null_is_missing(tmp_path):
+    content = pd.DataFrame({"kind": ["", "NA", "none", None], "label": [0, 1, 0, 1]}).to_parquet()
+    assert labelled(tmp_path, content).frame["kind"].cat.codes.tolist() == [0, 1, 2, -1]

@@ -1,16 +1,22 @@
-from dataclasses import replace
+import sqlite3
+from collections import namedtuple
+from contextlib import closing
+from dataclasses import make_dataclass, replace
 
+import lightgbm
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from numpy.testing import assert_array_equal
+import xgboost
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from silentwood.errors import InputError
+from silentwood.forest.loading import load
 from silentwood.forest.order_keys import ABSENT, MISSING, order_keys
 from silentwood.rows.values import row_keys, row_values
-from support.rows import named, unnamed
+from support.rows import named, table, unnamed
 
 SCHEMA = named("age", "city", city=("Oslo", "Rome"))
 FRAME = pd.DataFrame({"city": ["Rome", None], "age": [np.nan, 40]})
@@ -34,6 +40,17 @@ pytestmark = pytest.mark.filterwarnings("error")
         FRAME.to_dict("list"),
         [FRAME.iloc[0], FRAME.iloc[1]],
         pa.Table.from_pandas(FRAME),
+        pa.RecordBatch.from_pandas(FRAME),
+        pa.Table.from_pandas(FRAME).to_reader(),
+        pa.Table.from_pandas(FRAME[::-1].iloc[[0, 1, 0]], preserve_index=False).slice(1),
+        pa.array([{"city": "Rome", "age": None}, {"city": None, "age": 40}]),
+        {"city": pa.array(["Rome", None]), "age": np.ma.masked_equal([0, 40], 0)},
+        FRAME.itertuples(index=False),
+        list(FRAME.to_records(index=False)),
+        np.ma.array([("Rome", 0), ("", 40)], mask=[(0, 1), (1, 0)], dtype=[("city", "U4"), ("age", int)]),
+        [make_dataclass("Row", ["city", "age"])(*row) for row in [("Rome", pd.NaT), (None, 40)]],
+        map(namedtuple("Row", "first second")._make, [(None, "Rome"), (40, None)]),
+        lightgbm.Dataset(FRAME),
         [[None, "Rome"], (40, np.nan)],
         pd.DataFrame([[None, "Rome"], [40, None]]),
     ],
@@ -95,6 +112,13 @@ def test_a_categorical_column_for_a_model_with_no_vocabulary():
         (np.zeros(5), "has 5 columns and the model takes 2"),
         (sparse.csr_matrix((1, 3)), "has 3 columns and the model takes 2"),
         (np.zeros((1, 2, 2)), "1 or 2 dimensions"),
+        ({"a": {0: 1}, "b": {0: 2}}, "by column or by row"),
+        ([np.zeros((2, 2))] * 2, "whole tables"),
+        (xgboost.QuantileDMatrix(np.eye(2)), "holds bins"),
+        (xgboost.DMatrix(np.eye(2), base_margin=[1, 2]), "base_margin"),
+        (xgboost.DMatrix(np.eye(2), feature_types=["q", "c"], enable_categorical=True), "codes"),
+        (lightgbm.Dataset(np.eye(2), params={"verbose": -1}).construct(), "only bins"),
+        (np.zeros(1, [("a", float), ("b", "M8[ns]")]), "column 'b': a datetime"),
         (None, "1 or 2 dimensions"),
         ([], "empty"),
         ("rows.csv", "read the file first"),
@@ -131,3 +155,38 @@ def test_a_model_that_publishes_some_features_takes_rows_of_full_width():
     for given in (rows, sparse.csr_array(rows), sparse.coo_array(rows[0]), [["unread", 2, None, 4]]):
         assert_array_equal(row_values(schema, given), [[2, 4]])
     assert_array_equal(row_values(replace(schema, named=True), {"f3": 4, "f1": 2}), [[2, 4]])
+
+
+def test_a_dmatrix_goes_by_name_and_what_it_lacks_is_missing():
+    matrix = xgboost.DMatrix(np.array([[0, -9], [np.nan, 2]]), missing=-9, feature_names=["b", "a"])
+    assert_array_equal(row_keys(named("a", "b"), matrix), order_keys([[np.nan, 0], [2, np.nan]]))
+
+
+@pytest.mark.parametrize("factory", [None, sqlite3.Row])
+def test_a_cursor(factory):
+    with closing(sqlite3.connect(":memory:")) as connection:
+        connection.row_factory = factory
+        cursor = connection.execute("select 'Rome' as city, null as age union all select null, 40")
+        assert_array_equal(row_values(SCHEMA, cursor), VALUES)
+
+
+def test_only_a_null_is_missing_where_there_are_nulls():
+    frame = pd.DataFrame({"kind": ["", "NA", " a", "null", None]})
+    schema = named("kind", kind=("a", "", "NA"))
+    for rows in (frame, frame.astype("category"), pa.table(frame), table(frame.to_parquet())):
+        with pytest.warns(UserWarning, match="has not seen .2 rows"):
+            assert_array_equal(row_values(schema, rows)[:, 0], [1, 2, 3, 3, np.nan])
+    with pytest.warns(UserWarning, match="line 2.*could be meant as a category"):
+        assert_array_equal(row_values(schema, table('kind\n""\nNA\n', empty_rows="keep"))[:, 0], [np.nan, 2])
+
+
+def test_at_64_bits_each_kind_of_whole_number_ends_where_lightgbm_puts_it():
+    rows = (1_000_000_000 + np.arange(400) * 7).reshape(-1, 1)
+    frame = pd.DataFrame(rows, columns=["id"])
+    model = lightgbm.LGBMRegressor(n_estimators=3, n_jobs=1, verbose=-1, min_child_samples=2)
+    booster = model.fit(frame, np.arange(400) % 9).booster_
+    forest = load(model).wide
+    assert not np.allclose(booster.predict(rows), booster.predict(frame))
+    for given in (rows, rows.tolist(), rows * 1.0, frame, sparse.csr_matrix(rows * 1.0), pa.table(frame)):
+        native = booster.predict(frame if isinstance(given, pa.Table) else given)
+        assert_allclose(forest.scores(row_keys(forest.schema, given))[:, 0], native, atol=1e-9)

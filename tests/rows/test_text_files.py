@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from silentwood.errors import InputError
-from silentwood.rows.files.table import Table, read_table
+from silentwood.rows.files.table import read_table
 from silentwood.rows.options import ReadOptions
 from silentwood.rows.text import terminal_safe
 from silentwood.rows.values import row_values
-from support.rows import named, read, unnamed
+from support.rows import named, read, table, unnamed
 
 NAN = np.nan
 SCHEMA = named("age", "city", "net income", city=("Köln", "São Paulo", "L'Aquila"))
@@ -233,7 +233,10 @@ def test_names_that_differ_only_in_case_keep_their_own_columns(tmp_path):
 
 
 def test_names_may_be_numbers(tmp_path):
-    assert_array_equal(read(tmp_path, "2021,2020\n1,2\n", named("2020", "2021"))[0], [[2, 1]])
+    with pytest.raises(InputError, match="could be the header or a row; give --header 1"):
+        read(tmp_path, "2021,2020\n1,2\n", named("2020", "2021"))
+    assert_array_equal(read(tmp_path, "2021,2020\n1,2\n", named("2020", "2021"), header=1)[0], [[2, 1]])
+    assert_array_equal(read(tmp_path, "0.5,2\n", named("1", "2"))[0], [[0.5, 2]])
     assert_array_equal(read(tmp_path, "1,1\n1,0\n", named("0", "1"))[0], [[1, 1], [1, 0]])
 
 
@@ -307,9 +310,9 @@ def test_a_path_that_is_no_file(tmp_path):
 def test_any_floats_come_back_exactly_or_are_called_ambiguous(rows, marks, header):
     delimiter, mark = marks
     lines = [["a", "b", "c"]] * header + [[repr(value).replace(".", mark) for value in row] for row in rows]
-    table = Table("rows", "\n".join(map(delimiter.join, lines)).encode(), ReadOptions())
+    rows_file = table("\n".join(map(delimiter.join, lines)))
     try:
-        values = row_values(unnamed(3), table, lambda _: None)
+        values = row_values(unnamed(3), rows_file, lambda _: None)
     except InputError as error:
         assert "decimals or thousands" in str(error)
         assert delimiter != ","
@@ -325,7 +328,7 @@ PIECES = [*(bytes([byte]) for byte in b',;\t\n\r" 01.-\0\xf6\xff'), b"age", b"ci
 @given(st.lists(st.sampled_from(PIECES), max_size=25), st.sampled_from([SCHEMA, unnamed(1), unnamed(2)]))
 def test_any_bytes_are_read_or_refused_in_one_line(pieces, schema):
     try:
-        values = row_values(schema, Table("rows", b"".join(pieces), ReadOptions()), lambda _: None)
+        values = row_values(schema, table(b"".join(pieces)), lambda _: None)
     except InputError as error:
         assert terminal_safe(str(error)) == str(error)
     else:

@@ -1,7 +1,8 @@
 """Small schemas, and files read for them."""
 
 from silentwood.forest.schema import Feature, Schema
-from silentwood.rows.files.table import read_table
+from silentwood.rows.files.source import Source
+from silentwood.rows.files.table import Table, read_table
 from silentwood.rows.options import ReadOptions
 from silentwood.rows.values import row_values
 
@@ -26,3 +27,9 @@ def read(folder, content, schema, **options):
     notes = []
     values = row_values(schema, read_table(saved(folder, content), ReadOptions(**options)), notes.append)
     return values, "\n".join(notes)
+
+
+def table(content, **options):
+    """A file that is never written."""
+    content = content.encode() if isinstance(content, str) else content
+    return Table(Source.copied("rows", [content]), ReadOptions(**options))

@@ -2,7 +2,7 @@
 
 @reads_rows
 def command(rows: Path, *, reading: ReadOptions) -> None:
-    keys = row_keys(schema, read_table(rows, reading), note)
+    order_keys = row_keys(schema, read_table(rows, reading), note)
 """
 
 import inspect
@@ -35,6 +35,7 @@ def _read_options(
     encoding: Annotated[str | None, _option("NAME", "The text encoding, such as cp1250.")] = None,
     sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook.")] = None,
     empty_rows: Annotated[str | None, _option("keep|skip", "Whether a row of empty cells is a row.")] = None,
+    first_index: Annotated[int | None, _option("0|1", "A libsvm file's index for the first column.")] = None,
 ) -> ReadOptions:
     return ReadOptions(
         encoding=encoding,
@@ -46,6 +47,7 @@ def _read_options(
         empty_rows=empty_rows,
         ignore=tuple(ignore or ()),
         categorical=tuple(categorical or ()),
+        first_index=first_index,
     )
 
 

@@ -1,11 +1,14 @@
-"""Bytes to text. A code page is never marked in a file, so the model's own words choose among them."""
+"""Bytes to lines of text. A code page is never marked in a file, so the model's words choose among them."""
 
 import codecs
+import io
 import re
+from collections.abc import Collection, Iterable, Iterator
+from functools import partial
+from itertools import chain, islice
 
 from silentwood.errors import InputError
-from silentwood.rows.expectation import Expectation
-from silentwood.rows.options import Note
+from silentwood.rows.files.source import Source
 from silentwood.rows.spelling import folded
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -24,81 +27,95 @@ _CODE_PAGES = (
 )
 _MOST_WORDS = 500
 _MOST_LINES = 2000
+_LONGEST_LINE = 1 << 24
 
 
-def decode(
-    content: bytes, file: str, encoding: str | None, expected: Expectation, note: Note
-) -> tuple[str, str | None]:
-    """The text of a file, and its code page if that is no more than a guess."""
-    encoding = _marked(content) or encoding or _wide(content)
-    guess = None
+def text_lines(source: Source, charset: str, errors: str = "strict") -> Iterator[str]:
+    """Each line, with its ending."""
+    text = io.TextIOWrapper(source.stream(), charset, errors, newline="")
     try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        line = _line_after(content[: error.start].decode(encoding or "utf-8", "replace"))
-        if encoding:
-            raise InputError(
-                f"{file}, line {line}: this is not {encoding} text; save the file again as UTF-8, or give "
-                "its true --encoding"
-            ) from None
-        _refuse_binary(content.decode("latin-1"), file)
-        _refuse_mixture(content, file, line)
-        encoding, borne_out = _code_page(content, expected)
-        text, guess = content.decode(encoding), None if borne_out else encoding
-        note(f"{file}, line {line}: not UTF-8, so the file is read as {encoding}; --encoding names another")
-    _refuse_binary(text, file)
-    # DOS ends a file with Ctrl-Z.
-    return text.lstrip("\ufeff").rstrip("\x1a"), guess
-
-
-def _line_after(text: str) -> int:
-    return len(re.findall(r"\r\n|\r|\n", text)) + 1
-
-
-def _refuse_binary(text: str, file: str) -> None:
-    if "\0" in text:
+        for number, line in enumerate(iter(partial(text.readline, _LONGEST_LINE), ""), 1):
+            if len(line) == _LONGEST_LINE:
+                raise InputError(
+                    f"{source.file}, line {number}: {_LONGEST_LINE:,} characters or more; give a file with "
+                    "a row on each line"
+                )
+            # Files that were joined have a mark each, and DOS ends a file with Ctrl-Z.
+            yield line.lstrip("\ufeff").rstrip("\x1a")
+    except UnicodeError:
         raise InputError(
-            f"{file}, line {_line_after(text[: text.index(chr(0))])}: binary data where text should be; save "
-            "the rows as CSV, TSV, Parquet or xlsx"
+            f"{source.file} is not {charset} text; save it again as UTF-8, or give its true --encoding"
+        ) from None
+
+
+def own_charset(source: Source, stated: str | None) -> tuple[str, int | None]:
+    """The charset by the file and the user alone. If it is a guess, also the first line that is not UTF-8."""
+    known = _marked(source.start) or stated or _wide(source.start)
+    charset = known or "utf-8"
+    if _fits(source, charset):
+        return charset, None
+    if line := _first_line(source, charset, "\0"):
+        raise InputError(
+            f"{source.file}, line {line}: binary data where text should be; save the rows as CSV, TSV, "
+            "Parquet or xlsx"
         )
+    line = _first_line(source, charset, "\ufffd")
+    if known:
+        raise InputError(
+            f"{source.file}, line {line}: this is not {known} text; save the file again as UTF-8, or give "
+            "its true --encoding"
+        )
+    _refuse_mixture(source, line)
+    return next((page for page in _CODE_PAGES if _fits(source, page)), "mac_roman"), line
 
 
-def _refuse_mixture(content: bytes, file: str, line: int) -> None:
+def borne_out(source: Source, words: Collection[str]) -> str | None:
+    """The code page under which most of these words appear, if any does."""
+    sought = sorted(folded(word) for word in words if not word.isascii())[:_MOST_WORDS]
+    if not sought:
+        return None
+    foreign = (line for line in text_lines(source, "latin-1") if not line.isascii())
+    sample = "".join(islice(foreign, _MOST_LINES)).encode("latin-1")
+    texts = ((page, folded(sample.decode(page, "replace"))) for page in _CODE_PAGES)
+    found = {page: sum(word in text for word in sought) for page, text in texts}
+    ranked = sorted(found, key=lambda page: -found[page])
+    return next((page for page in ranked if found[page] and _fits(source, page)), None)
+
+
+def _texts(source: Source, charset: str, errors: str = "strict") -> Iterable[str]:
+    decoder = codecs.getincrementaldecoder(charset)(errors)
+    return (decoder.decode(block, final=not block) for block in chain(source.blocks(), [b""]))
+
+
+def _fits(source: Source, charset: str) -> bool:
+    try:
+        return not any("\0" in text for text in _texts(source, charset))
+    except UnicodeError:
+        return False
+
+
+def _first_line(source: Source, charset: str, character: str) -> int | None:
+    lines = enumerate(text_lines(source, charset, "replace"), 1)
+    return next((number for number, line in lines if character in line), None)
+
+
+def _refuse_mixture(source: Source, line: int | None) -> None:
     """A code page seldom makes valid UTF-8 by chance, so a file that is mostly UTF-8 has been damaged."""
-    foreign = re.findall(r"[^\x00-\x7f]", content.decode(errors="replace"))
-    if 2 * foreign.count("\ufffd") < len(foreign):
+    foreign = (re.sub(r"[\x00-\x7f]+", "", text) for text in _texts(source, "utf-8", "replace"))
+    if sum(len(text) - 2 * text.count("\ufffd") for text in foreign) > 0:
         raise InputError(
-            f"{file}, line {line}: a character in another encoding, in a file that is otherwise UTF-8; "
-            "type it again, or give --encoding"
+            f"{source.file}, line {line}: a character in another encoding, in a file that is otherwise "
+            "UTF-8; type it again, or give --encoding"
         )
 
 
-def _marked(content: bytes) -> str | None:
-    return next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
+def _marked(start: bytes) -> str | None:
+    return next((charset for mark, charset in _MARKS if start.startswith(mark)), None)
 
 
-def _wide(content: bytes) -> str | None:
+def _wide(start: bytes) -> str | None:
     """UTF-16 with no mark shows in its digits and delimiters, of which every other byte is zero."""
-    start = content[:4096]
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 8 and min(even, odd) < max(even, odd) / 8:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
-
-
-def _code_page(content: bytes, expected: Expectation) -> tuple[str, bool]:
-    """The code page under which most of the model's words appear, and whether any does."""
-    words = sorted(folded(word) for word in {*expected.names, *expected.words} if not word.isascii())
-    sample = b"\n".join([line for line in content.splitlines() if not line.isascii()][:_MOST_LINES])
-    found = {}
-    for code_page in _CODE_PAGES:
-        try:
-            content.decode(code_page)
-        except UnicodeDecodeError:
-            continue
-        if not words:
-            return code_page, False
-        text = folded(sample.decode(code_page))
-        found[code_page] = sum(word in text for word in words[:_MOST_WORDS])
-    best = max(found, key=found.__getitem__)
-    return best, found[best] > 0

@@ -1,117 +1,170 @@
-"""Records to columns: where the header is, if there is one, and how wide the rows are."""
+"""Where a table starts, and whether it starts with a header, as told by its first records alone.
+
+No model has a say: a server that could choose the header could learn from the count of rows what a row holds.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise
+from typing import NamedTuple
 
 from silentwood.errors import InputError
-from silentwood.rows.columns import Columns, object_cells
-from silentwood.rows.expectation import Expectation
-from silentwood.rows.files.records import Record, settle_empty_rows, without_headings, without_total
+from silentwood.rows.files.delimited import Dialect
+from silentwood.rows.files.records import Record, is_rule
 from silentwood.rows.options import Note, ReadOptions
-from silentwood.rows.spelling import is_blank, is_number, is_word, trimmed
-from silentwood.rows.text import counted
+from silentwood.rows.spelling import is_blank, is_id_or_label, is_number, is_word, trimmed
 
-_SAMPLE_RECORDS = 50
-_HEADER_FIX = "give --header LINE, or --header 0 if there is none"
+SAMPLE_RECORDS = 200
+HEADER_FIX = "give --header LINE, or --header 0 if there is none"
 
 
-def arrange(
-    records: Sequence[Record], file: str, options: ReadOptions, expected: Expectation, note: Note
-) -> Columns:
-    """Split off any title and the header, and check that the rest is a rectangle."""
-    filled = [record for record in records if record.filled]
-    if not filled:
+class Top(NamedTuple):
+    """The `first` record below any title. A header has `names`, one for each column."""
+
+    first: Record
+    names: tuple[str, ...] | None
+
+
+def find_top(
+    records: Sequence[Record], file: str, options: ReadOptions, dialect: Dialect | None, note: Note
+) -> Top:
+    """`records` are the first that show something, from the header's line if the user gave that."""
+    if options.header and (not records or records[0].line != options.header):
+        raise InputError(f"{file}, line {options.header}: there is no header here; {HEADER_FIX}")
+    if not records:
         raise InputError(f"{file} is empty; give a file with a row on each line")
-    if options.header is None:
-        first, is_header = _start(filled[:_SAMPLE_RECORDS], file, options, expected, note)
-        if first is not filled[0]:
-            note(f"{file}: passing over what is above line {first.line} as a title")
+    plain = [record for record in records if not record.remark] or records
+    if options.header == 0:
+        return Top(records[0], None)
+    width = Counter(len(record.cells) for record in reversed(plain)).most_common(1)[0][0]
+    if dialect and dialect.delimiter == " ":
+        records = _unmarked(records, width)
+    start = 0 if options.header else max(0, [len(record.cells) for record in records].index(width) - 1)
+    if dialect and _has_row_names(records[start], records[start + 1 :], dialect):
+        note(f"{file}, line {records[start].line}: one name is lacking, so the first column names the rows")
+        top = Top(records[start], ("", *_names(records[start])))
+    elif options.header:
+        return Top(records[0], _names(records[0]))
     else:
-        first, is_header = _stated_start(filled, file, options.header), options.header > 0
-
-    if is_header:
-        body = without_headings(first, [record for record in records if record.line > first.line], file, note)
-    else:
-        body = list(records) if first is filled[0] else [r for r in records if r.line >= first.line]
-    body = settle_empty_rows(body, len(first.cells), file, options.empty_rows, expected, note)
-    body = without_total(body, file, expected, note)
-    width = _width(first, is_header, body, file, expected)
-    if width == 1 and (gap := next((a.line for a, b in pairwise(body) if b.line > a.line + 1), None)):
-        note(f"{file}, line {gap + 1}: passing over blank lines; write NA for a row with no value")
-    padded = ([*record.cells[:width], *[None] * (width - len(record.cells))] for record in [first, *body])
-    top, *rows = padded
-    names = tuple("" if cell is None else str(cell) for cell in top) if is_header else None
-    cells = [object_cells(row[column] for row in rows) for column in range(width)]
-    return Columns(names, cells, len(body), file, [record.line for record in body], options)
+        first, is_header = _start(records, width, file, options, note)
+        top = Top(first, _names(first) if is_header else None)
+    if top.first is not records[0]:
+        note(f"{file}: passing over what is above line {top.first.line} as a title")
+    return top
 
 
-def _stated_start(records: Sequence[Record], file: str, line: int) -> Record:
-    for record in records:
-        if line in (0, record.line):
-            return record
-    raise InputError(f"{file}, line {line}: there is no header here; {_HEADER_FIX}")
+def _names(record: Record) -> tuple[str, ...]:
+    return tuple("" if cell is None else str(cell) for cell in record.cells)
+
+
+def _unmarked(records: Sequence[Record], width: int) -> Sequence[Record]:
+    """NumPy writes a header as `# a b`, in the last comment above the rows."""
+    last = next((index for index, record in enumerate(records) if not record.remark), 0) - 1
+    if last < 0 or records[last].cells[0] != "#" or len(records[last].cells) != width + 1:
+        return records
+    return [*records[:last], records[last]._replace(cells=records[last].cells[1:]), *records[last + 1 :]]
+
+
+def _has_row_names(header: Record, below: Sequence[Record], dialect: Dialect) -> bool:
+    """R's `write.table`, and a printed data frame, give no name to the column that names the rows."""
+    rows = [record for record in below if not record.remark]
+    if not rows or header.remark or any(len(record.cells) != len(header.cells) + 1 for record in rows):
+        return False
+    if not all(map(is_word, header.cells)) or all(is_blank(record.cells[-1]) for record in rows):
+        return False
+    names = [str(record.cells[0]).strip() for record in rows]
+    if dialect.quoted:
+        return len({*names}) == len(names)
+    counts = any(names == [str(first + row) for row in range(len(rows))] for first in (0, 1))
+    return counts and min(len(rows), len(header.cells)) > 1 and not is_id_or_label(str(header.cells[0]))
 
 
 def _start(
-    records: Sequence[Record], file: str, options: ReadOptions, expected: Expectation, note: Note
+    records: Sequence[Record], width: int, file: str, options: ReadOptions, note: Note
 ) -> tuple[Record, bool]:
     """The first record below any title, and whether it is a header."""
-    width = Counter(len(record.cells) for record in reversed(records)).most_common(1)[0][0]
-    if header := _named_header(records, width, expected):
+    if header := _below_preamble(records, width, options):
         return header, True
-
-    def is_name(cell: object) -> bool:
-        return is_word(cell) and trimmed(str(cell)) not in options.missing and not is_known(cell)
-
-    def is_known(cell: object) -> bool:
-        return isinstance(cell, str) and trimmed(cell) in expected.words
 
     def may_be_title(record: Record) -> bool:
         opening = next(cell for cell in record.cells if not is_blank(cell))
-        return is_name(opening) and record.filled <= width / 2
+        sparse = _is_name(opening, options) and record.filled <= width / 2
+        return sparse or (record.remark and len(record.cells) != width)
 
     start = next((i for i, record in enumerate(records) if not may_be_title(record)), 0)
     first, below = records[start], records[start + 1 :]
     if _counts_columns(first, below, file):
         note(f"{file}, line {first.line}: reading 0, 1, ... as the header; --header 0 makes it a row")
         return first, True
-
-    # Only a column of numbers or of known categories can tell a name from a value.
-    telling = [
-        cell
-        for column, cell in enumerate(first.cells)
-        if not below or any(is_number(c) or is_known(c) for r in below for c in r.cells[column : column + 1])
-    ]
-    names, numbers = sum(map(is_name, telling)), sum(map(is_number, telling))
-    if not telling:
-        return first, not any(map(is_number, first.cells))
-    if names and not numbers and names >= sum(map(is_known, telling)):
+    signs = _signs(first, below, options)
+    if signs.header:
         return first, True
-    if below and names and numbers:
-        column = next(i for i, cell in enumerate(first.cells) if is_name(cell) and cell in telling)
+    if below and signs.names:
         raise InputError(
-            f"{file}, line {first.line}, column {column + 1}: text among numbers, so this line could be the "
-            f"header or a faulty row; correct it, or {_HEADER_FIX}"
+            f"{file}, line {first.line}, column {signs.names[0] + 1}: text among numbers, so this line could "
+            f"be the header or a faulty row; correct it, or {HEADER_FIX}"
         )
     if start and len(records[start - 1].cells) == width:
         raise InputError(
             f"{file}, line {records[start - 1].line}: this could be a title, the header or a row; remove it, "
-            f"or {_HEADER_FIX}"
+            f"or {HEADER_FIX}"
         )
     return first, False
 
 
-def _named_header(records: Sequence[Record], width: int, expected: Expectation) -> Record | None:
-    """The record with most of the expected names, if it has more than half of them."""
-    # A title may mention a name too, so the fuller record wins a tie.
-    best = max(records, key=lambda record: (expected.share_named(record.cells), record.filled > width / 2))
-    share = expected.share_named(best.cells)
-    if any(map(is_word, best.cells)):
-        return best if share > 0.5 else None
-    # Names that are numbers can turn up in a row by chance, so only the first numbers can be a header.
-    first = next((record for record in records if any(map(is_number, record.cells))), None)
-    return best if share == 1 and first in (best, None) else None
+def _below_preamble(records: Sequence[Record], width: int, options: ReadOptions) -> Record | None:
+    """A clear header, with nothing above it but comments, and words that do not span the table."""
+    reach = max(record.reach for record in records if len(record.cells) == width)
+    for index, record in enumerate(records):
+        spans = reach <= record.reach <= width
+        if spans:
+            signs = _signs(record, records[index + 1 :], options)
+            # With no column of numbers to go by, only lines that can be no rows may come first.
+            apart = all(not reach <= len(above.cells) <= width for above in records[:index])
+            follows = records[index + 1 : index + 2]
+            if record.remark and follows and _signs(follows[0], records[index + 2 :], options).names:
+                continue
+            return record if signs.header and (signs.names or apart) else None
+        if not _is_name(next(cell for cell in record.cells if not is_blank(cell)), options):
+            break
+    return None
+
+
+class _Signs(NamedTuple):
+    """The columns in which a record has a name above numbers, and whether it is a header on the whole."""
+
+    names: list[int]
+    header: bool
+
+
+def _signs(first: Record, below: Sequence[Record], options: ReadOptions) -> _Signs:
+    """A word above numbers is a name. A number there is a value, and so is a word that comes again."""
+    rows = [record for record in below if not record.remark and not is_rule(record)]
+    # Files that were joined repeat the whole header.
+    others = [record for record in rows if record.cells != first.cells]
+    names, values, telling = [], 0, False
+    for column, cell in enumerate(first.cells):
+        cells = [record.cells[column] for record in others if column < len(record.cells)]
+        numbers = sum(map(is_number, cells[:30])) or sum(map(is_number, cells))
+        numeric = not rows or (numbers and sum(map(is_word, cells[:30])) <= max(1, numbers // 4))
+        recurs = cell in cells or (len(first.cells) == 1 and not numeric and len(others) < len(rows))
+        if is_word(cell) and recurs:
+            values += not numeric
+        elif numeric and not (not column and is_blank(cell) and _is_index(cells)):
+            telling = True
+            values += is_number(cell)
+            names += [column] * _is_name(cell, options)
+    if not telling:
+        return _Signs([], not values and not any(map(is_number, first.cells)))
+    return _Signs(names, len(names) > values and (len(names) > 1 or not values))
+
+
+def _is_name(cell: object, options: ReadOptions) -> bool:
+    return is_word(cell) and trimmed(str(cell)) not in options.missing
+
+
+def _is_index(cells: Sequence[object]) -> bool:
+    """Whether this could be the index that pandas writes first, under no name."""
+    return all(str(cell).strip().isdecimal() for cell in cells) and len({*cells}) == len(cells)
 
 
 def _counts_columns(first: Record, below: Sequence[Record], file: str) -> bool:
@@ -122,20 +175,4 @@ def _counts_columns(first: Record, below: Sequence[Record], file: str) -> bool:
     cells = (cell for record in below for i in columns for cell in record.cells[i : i + 1])
     if any(is_number(cell) and not str(cell).strip(" -").isdecimal() for cell in cells):
         return True
-    raise InputError(f"{file}, line {first.line}: 0, 1, ... could be the header or a row; {_HEADER_FIX}")
-
-
-def _width(first: Record, is_header: bool, body: Sequence[Record], file: str, expected: Expectation) -> int:
-    """The count of columns, less those that a closing delimiter leaves with no name and no values."""
-    width = len(first.cells)
-    least = 1 if is_header else expected.width or 1
-    while width > least and all(all(map(is_blank, r.cells[width - 1 : width])) for r in [first, *body]):
-        width -= 1
-    for line, cells in body:
-        if len(cells) < width or not all(map(is_blank, cells[width:])):
-            fix = "fill in the row" if len(cells) < width else "quote any cell that holds the delimiter"
-            raise InputError(
-                f"{file}, line {line}, column {min(len(cells), width) + 1}: {counted(len(cells), 'cell')} "
-                f"where line {first.line} has {width}; {fix}, or remove the line"
-            )
-    return width
+    raise InputError(f"{file}, line {first.line}: 0, 1, ... could be the header or a row; {HEADER_FIX}")

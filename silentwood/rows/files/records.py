@@ -1,91 +1,185 @@
-"""The records of a file, and those among them that are not rows. None is left out in silence."""
+"""The records of a file, and those among them that are not rows. None is left out in silence.
+
+The file and the user's options decide all of this. No model has a say.
+"""
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from silentwood.rows.expectation import Expectation
 from silentwood.rows.options import Note
 from silentwood.rows.spelling import is_blank, is_word, number
 from silentwood.rows.text import counted
 
 _RULE = re.compile(r"[\s:=\u2013\u2014-]*")
 _TOTAL = re.compile(r"(grand )?totals?|totaa?le?|sum(me|ma)?|gesamt|итого|合計|合计", re.IGNORECASE)
+_COMMENT = re.compile(r"#([\s#]|$)")
+_BYTES_A_CELL = 70
+_BYTES_A_RECORD = 300
 
 
 class Record(NamedTuple):
-    """The cells of a line of text, or of a row of a sheet, where an empty one is None."""
+    """The cells of a line of text, or of a row of a sheet, where an empty one is None.
+
+    `size` is about how many characters they show, and is 0 just if they show none.
+    """
 
     line: int
     cells: Sequence[object]
+    size: int
 
     @property
     def filled(self) -> int:
         """How many cells show something."""
         return sum(not is_blank(cell) for cell in self.cells)
 
+    @property
+    def reach(self) -> int:
+        """How many cells there are, up to the last that shows something."""
+        return next((i for i in range(len(self.cells), 0, -1) if not is_blank(self.cells[i - 1])), 0)
 
-def without_headings(header: Record, body: list[Record], file: str, note: Note) -> list[Record]:
+    @property
+    def remark(self) -> bool:
+        """Whether it opens as a comment does."""
+        return isinstance(self.cells[0], str) and bool(_COMMENT.match(self.cells[0]))
+
+
+def text_record(line: int, cells: Sequence[str]) -> Record:
+    """The record of a line of text."""
+    return Record(line, cells, len("".join(cells).strip()))
+
+
+def in_parts(records: Iterable[Record], room: float) -> Iterator[list[Record]]:
+    """Runs of records that take about `room` bytes each. There is always one, though it may be empty."""
+    part: list[Record] = []
+    used = 0
+    for record in records:
+        if used > room:
+            yield part
+            part, used = [], 0
+        part.append(record)
+        used += record.size + _BYTES_A_CELL * len(record.cells) + _BYTES_A_RECORD
+    yield part
+
+
+class Tally:
+    """How many records of some kind there were, and the line of the first."""
+
+    def __init__(self) -> None:
+        self.count = self.line = 0
+
+    def add(self, line: int, count: int = 1) -> None:
+        self.count, self.line = self.count + count, self.line or line
+
+    def tell(self, note: Note, file: str, doing: str, noun: str, rest: str = "") -> None:
+        if self.count:
+            note(f"{file}, line {self.line}: {doing} {counted(self.count, noun)}{rest}")
+
+
+def is_rule(record: Record) -> bool:
+    """Whether this could be a line of dashes that underlines a header."""
+    dashes = all(is_blank(cell) or _RULE.fullmatch(str(cell)) for cell in record.cells)
+    return dashes and (record.filled > 1 or "---" in str(record.cells[0]))
+
+
+def without_headings(header: Record, body: Iterable[Record], file: str, note: Note) -> Iterator[Record]:
     """Leave out a line of dashes under the header, and the header's repeats in files joined end to end."""
-    if body and body[0].filled > 1 and all(is_blank(c) or _RULE.fullmatch(str(c)) for c in body[0].cells):
-        note(f"{file}, line {body[0].line}: passing over a line of dashes under the header")
-        body = body[1:]
-    repeats = [record.line for record in body if record.cells == header.cells]
-    if not repeats or not any(map(is_word, header.cells)):
-        return body
-    note(f"{file}, line {repeats[0]}: passing over {counted(len(repeats), 'repeat')} of the header")
-    return [record for record in body if record.cells != header.cells]
+    wordy, repeats = any(map(is_word, header.cells)), Tally()
+    for index, record in enumerate(body):
+        if not index and is_rule(record):
+            note(f"{file}, line {record.line}: passing over a line of dashes under the header")
+        elif wordy and record.cells == header.cells:
+            repeats.add(record.line)
+        else:
+            yield record
+    repeats.tell(note, file, "passing over", "repeat", " of the header")
+
+
+def without_comments(
+    body: Iterable[Record], width: int, numeric: bool, file: str, note: Note
+) -> Iterator[Record]:
+    """Leave out `# ...` where it can be no row: it is not `width` wide, or the first column is `numeric`."""
+    comments = Tally()
+    for record in body:
+        if record.remark and (numeric or len(record.cells) < width or record.reach > width):
+            comments.add(record.line)
+        else:
+            yield record
+    comments.tell(note, file, "passing over", "comment")
 
 
 def settle_empty_rows(
-    body: list[Record], width: int, file: str, choice: str | None, expected: Expectation, note: Note
-) -> list[Record]:
+    body: Iterable[Record], width: int, file: str, choice: str | None, likely: bool, note: Note
+) -> Iterator[Record]:
     """pandas writes `,,,` for a row whose every value is missing, and a spreadsheet for a blank row.
 
-    It is taken for a row if it could be one: a line of text with just the model's columns, and so no id or
-    label that is lacking, and not one of a run that pads the end of the file.
+    With no `choice`, it is a row where that is `likely`, unless it is one of a run that pads the file's end.
     """
-    empty = [record for record in body if all(map(is_blank, record.cells))]
-    whole = [record.line for record in empty if len(record.cells) >= width]
-    kept = whole if choice == "keep" else []
-    if choice is None and whole:
-        if width == expected.width and None not in empty[0].cells:
-            last = next((record.line for record in reversed(body) if record.filled), 0)
-            padded = sum(line > last for line in whole) > 1
-            kept = [line for line in whole if line < last or not padded]
-        if kept:
-            note(
-                f"{file}, line {kept[0]}: reading {counted(len(kept), 'row')} of empty cells as missing "
-                "values; --empty-rows skip passes over them"
-            )
-        if skipped := whole[len(kept) :]:
-            note(
-                f"{file}, line {skipped[0]}: passing over {counted(len(skipped), 'row')} of empty cells; "
-                "--empty-rows keep reads them as missing values"
-            )
-    dropped = {record.line for record in empty} - {*kept}
-    return [record for record in body if record.line not in dropped]
+    keep = choice == "keep" or (choice is None and likely)
+    kept, skipped = Tally(), Tally()
+    waiting: list[range] = []
+
+    def release(as_rows: bool) -> Iterator[Record]:
+        for lines in waiting:
+            (kept if as_rows else skipped).add(lines[0], len(lines))
+            yield from (Record(line, [""] * width, 0) for line in lines if as_rows)
+        waiting.clear()
+
+    for record in body:
+        if record.size:
+            if waiting:
+                yield from release(keep)
+            yield record
+        elif len(record.cells) >= width:
+            follows = waiting and waiting[-1].stop == record.line
+            waiting.append(range(waiting.pop().start if follows else record.line, record.line + 1))
+    yield from release(keep and (choice == "keep" or sum(map(len, waiting)) == 1))
+    if choice is None:
+        kept.tell(
+            note,
+            file,
+            "reading",
+            "row",
+            " of empty cells as missing values; --empty-rows skip passes over them",
+        )
+    other = "; --empty-rows keep reads them as missing values" if choice is None else ""
+    skipped.tell(note, file, "passing over", "row", f" of empty cells{other}")
 
 
-def without_total(body: list[Record], file: str, expected: Expectation, note: Note) -> list[Record]:
-    """Leave out a last row that calls itself a total, if it is one."""
-    if len(body) < 2:
-        return body
-    *rows, last = body
-    for column, cell in enumerate(last.cells):
-        if isinstance(cell, str) and _TOTAL.fullmatch(cell.strip(" :")) and cell not in expected.words:
-            if any(cell in row.cells[column : column + 1] for row in rows):
-                break
-            if any(_adds_up(body, other, mark) for other in range(len(last.cells)) for mark in ".,"):
-                note(f"{file}, line {last.line}: passing over a row of totals")
-                return rows
-            note(
-                f"{file}, line {last.line}: this is called a total but is not the sum, so it is read as a row"
-            )
-    return body
+def without_total(
+    body: Iterable[Record], again: Callable[[], Iterable[Record]], file: str, note: Note
+) -> Iterator[Record]:
+    """Leave out a last row that calls itself a total, if it is one. `again` gives the body once more."""
+    last, rows = None, 0
+    for record in body:
+        if last is not None:
+            rows += 1
+            yield last
+        last = record
+    if last is None:
+        return
+    titles = [i for i, c in enumerate(last.cells) if isinstance(c, str) and _TOTAL.fullmatch(c.strip(" :"))]
+    if rows and titles and (adds_up := _adds_up(again(), last, titles[0])) is not None:
+        if adds_up:
+            note(f"{file}, line {last.line}: passing over a row of totals")
+            return
+        note(f"{file}, line {last.line}: this is called a total but is not the sum, so it is read as a row")
+    yield last
 
 
-def _adds_up(body: list[Record], column: int, mark: str) -> bool:
-    *terms, total = (number(str(r.cells[column]), mark) if column < len(r.cells) else None for r in body)
-    return bool(total and math.isclose(total, sum(term or 0 for term in terms), rel_tol=1e-3))
+def _adds_up(body: Iterable[Record], last: Record, title: int) -> bool | None:
+    """Whether half of its numbers are their columns' sums, or None if other rows are so called too."""
+    readings = ((i, mark, number(str(cell), mark)) for i, cell in enumerate(last.cells) for mark in ".,")
+    totals = {(column, mark): total for column, mark, total in readings if total}
+    sums = dict.fromkeys(totals, 0.0)
+    for line, cells, _ in body:
+        if line == last.line:
+            break
+        if last.cells[title] in cells[title : title + 1]:
+            return None
+        for column, mark in sums:
+            if column < len(cells) and math.isfinite(term := number(str(cells[column]), mark) or 0):
+                sums[column, mark] += term
+    summed = {place[0] for place, total in totals.items() if math.isclose(total, sums[place], rel_tol=1e-3)}
+    return bool(summed) and 2 * len(summed) >= len({column for column, _ in totals})

@@ -1,85 +1,81 @@
-"""A file of rows. Its content tells its format, never its name, so standard input is as good as a path."""
+"""A file of rows. Its content tells its format, never its name, so standard input is as good as a path.
 
-import bz2
-import gzip
-import lzma
+Which rows a file has follows from the file and the user's options alone. A model, which a server may have
+made up, gives the cells their meaning or has the file refused, and can do nothing else.
+"""
+
+import math
 import os
-import sys
-import zlib
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 from silentwood.errors import InputError
 from silentwood.rows.columns import Columns
 from silentwood.rows.expectation import Expectation
-from silentwood.rows.files.charsets import decode
-from silentwood.rows.files.delimited import split
-from silentwood.rows.files.header import arrange
-from silentwood.rows.files.workbook import sheet_records
-from silentwood.rows.objects import arrow_columns
+from silentwood.rows.files.parquet import parquet_parts
+from silentwood.rows.files.plain import text_parts
+from silentwood.rows.files.source import Source, open_source
+from silentwood.rows.files.workbook import check_size, workbook_parts
 from silentwood.rows.options import DEFAULTS, Note, ReadOptions
-from silentwood.rows.text import terminal_safe
 
-_COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"BZh91AY": bz2.decompress,
-    b"\xfd7zXZ\0": lzma.decompress,
-}
+# About how much memory one part of a file takes.
+PART_BYTES = 16 << 20
 _REFUSED = {
-    b"\xd0\xcf\x11\xe0": "an xls workbook, or one with a password",
-    b"\x93NUMPY": "a NumPy array",
-    b"ARROW1": "a Feather file",
-    b"%PDF-": "a PDF",
+    rb"\xd0\xcf\x11\xe0": "an xls workbook, or one with a password",
+    rb"\x93NUMPY": "a NumPy array",
+    rb"ARROW1|FEA1.{0,4}\0|\xff{4}..\0\0": "a Feather or Arrow file",
+    rb"%PDF-": "a PDF",
+    rb"SQLite format 3\0|.{8}DUCK.\0": "a database",
+    rb"<stata_dta>|[n-s][\x01\x02]\x01\0": "a Stata file",
+    rb"\$FL[23]@": "an SPSS file",
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": "a SAS file",
+    rb"RD[XA][23]\n|X\n\0\0\0": "a file of R objects",
+    rb"MATLAB \d\.\d MAT": "a MATLAB file",
+    rb"\x89HDF": "an HDF5 file",
+    rb"\x80[\x02-\x05]": "a pickle",
+    rb"Obj\x01": "an Avro file",
+    rb"ORC.{0,40}\0": "an ORC file",
+    rb"\x01\xab\xff\xff": "a saved DMatrix",
+    rb"_+LightGBM_Binary": "a saved LightGBM Dataset",
+    rb".{257}ustar(\0|  \0)|7z\xbc\xaf|Rar!\x1a|\x04\x22\x4d\x18": "a tar, 7z, rar or lz4 archive",
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A file held in memory. It is parsed once it is known what model or label it is read for."""
+    """A file that has been opened. Each reading of it starts from its first byte."""
 
-    file: str
-    content: bytes = field(repr=False)
+    source: Source
     options: ReadOptions
 
-    def columns(self, expected: Expectation, note: Note) -> Columns:
-        """Parse the whole file."""
-        if self.content.startswith(b"PAR1") and b"\0" in self.content:
-            return replace(self._parquet(), file=self.file, options=self.options)
-        if self.content.startswith(b"PK\x03\x04"):
-            records = sheet_records(self.content, self.file, self.options.sheet, expected, note)
-            return arrange(records, self.file, self.options, expected, note)
-        text, guess = decode(self.content, self.file, self.options.encoding, expected, note)
-        records, delimiter = split(text, self.file, self.options.delimiter, expected)
-        columns = arrange(records, self.file, self.options, expected, note)
-        return replace(columns, delimiter=delimiter, guessed_encoding=guess)
-
-    def _parquet(self) -> Columns:
-        import pyarrow
-        import pyarrow.parquet
-
+    def parts(self, expected: Expectation, note: Note, room: float | None = None) -> Iterator[Columns]:
+        """The rows in order, in one part or more. The file has been checked only once they run out."""
+        source, room = self.source, room or PART_BYTES
         try:
-            table = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(self.content)).read(use_threads=False)
-            return arrow_columns(table)
-        except (pyarrow.ArrowException, OSError, ValueError):
-            raise InputError(f"{self.file} is a damaged Parquet file; write or copy it again") from None
+            if source.start.startswith(b"PAR1") and b"\0" in source.start:
+                yield from parquet_parts(source, self.options, room)
+            elif source.start.startswith(b"PK\x03\x04"):
+                yield from workbook_parts(source, self.options, room, note)
+            else:
+                yield from text_parts(source, self.options, expected, room, note)
+        except InputError:
+            source.check_unchanged()
+            raise
+        source.check_unchanged()
+
+    def columns(self, expected: Expectation, note: Note) -> Columns:
+        """The whole file in memory, for a model's owner."""
+        [columns] = self.parts(expected, note, math.inf)
+        return columns
 
 
 def read_table(path: str | os.PathLike[str], options: ReadOptions = DEFAULTS) -> Table:
-    """Take in a CSV, TSV, Parquet or xlsx file, compressed or not. The path `-` is standard input."""
-    piped = os.fspath(path) == "-"
-    file = "standard input" if piped else terminal_safe(os.fspath(path))
-    try:
-        content = sys.stdin.buffer.read() if piped else Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {file}: {error.strerror}; give the path of a file of rows") from None
-    for magic, decompress in _COMPRESSED.items():
-        if content.startswith(magic):
-            try:
-                content = decompress(content)
-            except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError):
-                raise InputError(f"{file} is cut short or damaged; compress or copy it again") from None
+    """Open a text, Parquet or xlsx file, compressed or not. The path `-` is standard input."""
+    source = open_source(path)
     for magic, kind in _REFUSED.items():
-        if content.startswith(magic):
-            raise InputError(f"{file} is {kind}; save the rows as CSV, TSV, Parquet or xlsx")
-    return Table(file, content, options)
+        if re.match(magic, source.start, re.DOTALL):
+            raise InputError(f"{source.file} is {kind}; save the rows as CSV, TSV, Parquet or xlsx")
+    if source.start.startswith(b"PK\x03\x04"):
+        check_size(source)
+    return Table(source, options)

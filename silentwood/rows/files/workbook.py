@@ -1,43 +1,65 @@
-"""The records of one sheet of an xlsx workbook. A formula counts for the value that was saved with it."""
+"""One sheet of an xlsx workbook, held whole. A formula counts for the value that was saved with it."""
 
-import io
 import warnings
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from silentwood.errors import InputError
-from silentwood.rows.expectation import Expectation
+from silentwood.rows.columns import Columns
+from silentwood.rows.files.grid import grid_parts
 from silentwood.rows.files.records import Record
-from silentwood.rows.options import Note
-from silentwood.rows.spelling import folded, is_blank
+from silentwood.rows.files.source import Source
+from silentwood.rows.options import Note, ReadOptions
+from silentwood.rows.spelling import folded, is_blank, is_number, is_word
 from silentwood.rows.text import listed, quoted
 
-_SAMPLE_RECORDS = 50
+MOST_BYTES = 100_000_000
+MOST_CELLS = 10_000_000
+_SAMPLE_ROWS = 50
+_TOO_LARGE = "since a workbook is held in memory; save the rows as CSV or Parquet, which may be of any size"
 
-Sheets = dict[str, list[tuple[Any, ...]]]
+Grid = list[list[Any]]
 
 
-def sheet_records(
-    content: bytes, file: str, sheet: str | None, expected: Expectation, note: Note
-) -> list[Record]:
-    """The rows of the sheet that is named, or else of the only one that can be meant, all equally wide."""
+def check_size(source: Source) -> None:
+    """Refuse a workbook that is too large, by its table of contents."""
+    with _reading(source.file):
+        members = zipfile.ZipFile(source.stream()).infolist()
+    size = sum(member.file_size for member in members if member.filename.endswith(".xml"))
+    if size > MOST_BYTES:
+        raise InputError(
+            f"{source.file} unpacks to {size / 1e6:,.0f} MB, and the limit is {MOST_BYTES / 1e6:.0f} MB, "
+            + _TOO_LARGE
+        )
+
+
+def workbook_parts(source: Source, options: ReadOptions, room: float, note: Note) -> Iterator[Columns]:
+    """The rows of the sheet that is named, or else of the one that the workbook is built around."""
+    import openpyxl
+
+    file = source.file
     with _reading(file):
-        sheets = _saved_cells(content, file, sheet)
-    title = _choose(sheets, file, expected, note)
-    rows = sheets[title]
-    width = max(map(len, rows), default=0)
-    grid = [[*(cell.value for cell in row), *[None] * (width - len(row))] for row in rows]
-    if any(None in row for row in grid):
-        # Only a second, slower reading can tell an empty cell from a formula or from part of a merged one.
-        with _reading(file):
-            written = _workbook(content)[title]
-        _refuse_uncomputed(rows, written, file)
-        _fill_merged(grid, written)
-    margin = next((i for i in range(width) if not all(is_blank(row[i]) for row in grid)), 0)
-    # Empty columns to the left are a margin, unless the model needs them to make up its count.
-    margin = min(margin, max(0, width - (expected.width or 0)))
-    return [Record(line, row[margin:]) for line, row in enumerate(grid, 1)]
+        book = openpyxl.load_workbook(source.stream(), read_only=True, data_only=True)
+        grids = _grids(book, file, options.sheet)
+        title, doubt = _choose(grids, file, note)
+        grid = grids[title]
+        grids.clear()
+        width = max(map(len, grid), default=0)
+        _check_cells(width * sum(map(bool, grid)), file)
+        for row in filter(None, grid):
+            row += [None] * (width - len(row))
+        if any(None in row for row in grid):
+            _read_markup(book[title], grid, file)
+
+    def records(_: Note) -> Iterator[Record]:
+        for line, row in enumerate(grid, 1):
+            yield Record(line, row or [None] * width, sum(not is_blank(cell) for cell in row))
+
+    for columns in grid_parts(records, file, options, None, room, note):
+        yield replace(columns, doubt=doubt)
 
 
 @contextmanager
@@ -48,62 +70,81 @@ def _reading(file: str) -> Iterator[None]:
             # openpyxl warns of styles and extensions, which have no bearing on values.
             warnings.simplefilter("ignore")
             yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception:
         raise InputError(f"{file} is a zip archive but no readable xlsx; save it as xlsx or CSV") from None
 
 
-def _workbook(content: bytes, **options: bool) -> Any:
-    import openpyxl
+def _check_cells(cells: int, file: str) -> None:
+    if cells > MOST_CELLS:
+        raise InputError(f"{file} spans over {MOST_CELLS:,} cells, which is the limit, {_TOO_LARGE}")
 
-    return openpyxl.load_workbook(io.BytesIO(content), **options)
 
-
-def _saved_cells(content: bytes, file: str, title: str | None) -> Sheets:
-    """The cells of the sheet with this title, or of every visible one."""
-    book = _workbook(content, read_only=True, data_only=True)
-    sheets: Sheets = {}
+def _grids(book: Any, file: str, title: str | None) -> dict[str, Grid]:
+    """The values of the sheet with this title, or of every visible one."""
+    grids: dict[str, Grid] = {}
+    cells = 0
     for sheet in book.worksheets:
         if folded(sheet.title) == folded(title) if title else sheet.sheet_state == "visible":
             # Some writers state a size that cuts the sheet short.
             sheet.reset_dimensions()
-            sheets[sheet.title] = list(sheet.iter_rows())
-    if not sheets:
+            grids[sheet.title] = []
+            for row in sheet.iter_rows(values_only=True):
+                grids[sheet.title].append(list(row))
+                _check_cells(cells := cells + len(row) + 1, file)
+    if not grids:
         raise InputError(f"{file} has no such sheet; give --sheet and one of {listed(book.sheetnames)}")
-    return sheets
+    return grids
 
 
-def _choose(sheets: Sheets, file: str, expected: Expectation, note: Note) -> str:
-    filled = [title for title, rows in sheets.items() if any(c.value is not None for r in rows for c in r)]
+def _choose(grids: dict[str, Grid], file: str, note: Note) -> tuple[str, str | None]:
+    """The largest sheet, of those with numbers if any. With rivals, also the refusal that is due in doubt."""
+    sizes = {title: _size(grid) for title, grid in grids.items()}
+    filled = [title for title in grids if sizes[title][1]]
     if len(filled) < 2:
-        return (filled or list(sheets))[0]
-    fitting = [
-        title
-        for title in filled
-        if any(expected.share_named(c.value for c in row) == 1 for row in sheets[title][:_SAMPLE_RECORDS])
-    ]
-    if len(fitting) != 1:
-        raise InputError(f"{file} has several sheets; give --sheet and one of {listed(fitting or filled)}")
-    note(f"{file}: reading sheet {quoted(fitting[0])}, the only one with the expected columns")
-    return fitting[0]
+        return (filled or list(grids))[0], None
+    chosen = max(filled, key=sizes.__getitem__)
+    refusal = f"{file} has several sheets; give --sheet and one of {listed(filled)}"
+    names = max(_words(grids[chosen]), key=len)
+    for other in filled:
+        if other != chosen and any(2 * len(words & names) > len(names) for words in _words(grids[other])):
+            raise InputError(refusal)
+    note(f"{file}: reading sheet {quoted(chosen)}, the largest; --sheet names another")
+    return chosen, refusal
 
 
-def _refuse_uncomputed(rows: list[tuple[Any, ...]], written: Any, file: str) -> None:
-    for line, row in enumerate(rows, 1):
-        for column, cell in enumerate(row, 1):
-            # A formula that gave empty text is saved with the type "str".
-            if cell.value is None and cell.data_type != "str" and written.cell(line, column).data_type == "f":
-                raise InputError(
-                    f"{file}, line {line}, column {cell.column_letter}: a formula with no saved value; open "
-                    "the workbook in a spreadsheet and save it again"
-                )
+def _size(grid: Grid) -> tuple[bool, int]:
+    cells = sum(not is_blank(cell) for row in grid for cell in row)
+    return any(is_number(cell) for row in grid for cell in row), cells
 
 
-def _fill_merged(grid: list[list[Any]], written: Any) -> None:
-    """A cell that is merged down several rows is saved in the first alone, and shows for them all."""
-    for merged in written.merged_cells.ranges:
-        top, column = merged.min_row - 1, slice(merged.min_col - 1, merged.min_col)
-        for row in grid[top + 1 : merged.max_row]:
-            if any(cell is not None for cell in row):
-                row[column] = grid[top][column]
+def _words(grid: Grid) -> list[set[str]]:
+    return [{folded(cell) for cell in row if is_word(cell)} for row in grid[:_SAMPLE_ROWS]]
+
+
+def _read_markup(sheet: Any, grid: Grid, file: str) -> None:
+    """Only a sheet's XML tells an empty cell from a formula with no value, or from part of a merged cell."""
+    from openpyxl.utils import range_boundaries
+    from openpyxl.xml.functions import iterparse
+
+    with sheet._get_source() as markup:
+        for _, element in iterparse(markup):
+            space, _, tag = element.tag.rpartition("}")
+            if tag == "row":
+                for cell in element:
+                    # A formula that gave empty text is saved with the type "str".
+                    formula = cell.find(space + "}f") is not None and cell.get("t") != "str"
+                    if formula and not cell.findtext(space + "}v") and cell.find(space + "}is") is None:
+                        letter = cell.get("r", "").rstrip("0123456789")
+                        raise InputError(
+                            f"{file}, line {element.get('r')}, column {letter}: a formula with no saved "
+                            "value; open the workbook in a spreadsheet and save it again"
+                        )
+                element.clear()
+            elif tag == "mergeCell":
+                # A cell that is merged down several rows is saved in the first alone, and shows for them all.
+                left, top, _, bottom = range_boundaries(element.get("ref"))
+                for row in grid[top:bottom]:
+                    if grid[top - 1] and any(cell is not None for cell in row):
+                        row[left - 1 : left] = grid[top - 1][left - 1 : left]

@@ -1,0 +1,169 @@
+"""The bytes of a file, to be read more than once and never held whole.
+
+A pipe cannot be read twice, and a compressed file only slowly, so these are copied out to scratch space.
+"""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import stat
+import sys
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import IO, Any
+
+from silentwood.errors import InputError
+from silentwood.rows.scratch import IN_MEMORY, Scratch
+from silentwood.rows.text import terminal_safe
+
+_BLOCK = 1 << 20
+_MOST_WRAPPINGS = 3
+
+
+class Source:
+    """`file` is what messages call it. `changed` tells whether someone has since written to it."""
+
+    def __init__(self, file: str, content: Scratch, changed: Callable[[], bool] = lambda: False) -> None:
+        self.file = file
+        self.start = content.read(0, 4096)
+        self._content = content
+        self._changed = changed
+
+    @classmethod
+    def copied(cls, file: str, blocks: Iterable[bytes]) -> "Source":
+        """A source that holds its own copy."""
+        content = Scratch()
+        for block in blocks:
+            content.append(block)
+        return cls(file, content)
+
+    def stream(self) -> IO[bytes]:
+        """A stream from the first byte, with a position of its own."""
+        return io.BufferedReader(_View(self._content), 1 << 16)
+
+    def blocks(self) -> Iterator[bytes]:
+        """All the bytes, a part at a time."""
+        return _blocks(self.stream(), _BLOCK)
+
+    def check_unchanged(self) -> None:
+        """Refuse a file that was written to, of which two readings may have seen different rows."""
+        if self._changed():
+            raise InputError(f"{self.file} changed while it was being read; try again once it is complete")
+
+
+class _View(io.RawIOBase):
+    def __init__(self, content: Scratch) -> None:
+        self._content = content
+        self._position = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = max(0, offset + (0, self._position, self._content.size)[whence])
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        block = self._content.read(self._position, self._position + len(buffer))
+        buffer[: len(block)] = block
+        self._position += len(block)
+        return len(block)
+
+
+def open_source(path: str | os.PathLike[str]) -> Source:
+    """The content of a path, or of standard input for `-`, with any compression undone."""
+    piped = os.fspath(path) == "-"
+    file = "standard input" if piped else terminal_safe(os.fspath(path))
+    try:
+        source = Source.copied(file, _blocks(sys.stdin.buffer)) if piped else _opened(path, file)
+    except OSError as error:
+        fix = "give the path of a file of rows"
+        if not piped and os.path.isdir(path):
+            fix = "give one file, and if this is a data set in parts, each part in turn"
+        raise InputError(f"cannot read {file}: {error.strerror}; {fix}") from None
+    for _ in range(_MOST_WRAPPINGS):
+        try:
+            if (blocks := _unwrapped(source)) is None:
+                break
+            wrapped, source = source, Source.copied(file, blocks)
+        except InputError:
+            raise
+        except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
+            kind = "an xlsx or zip file that is " if source.start.startswith(b"PK") else ""
+            raise InputError(f"{file} is {kind}cut short or damaged; save or copy it again") from None
+        wrapped.check_unchanged()
+    return source
+
+
+def _opened(path: str | os.PathLike[str], file: str) -> Source:
+    stream = open(path, "rb")  # noqa: SIM115
+    before = os.fstat(stream.fileno())
+    if not stat.S_ISREG(before.st_mode) or before.st_size <= IN_MEMORY:
+        with stream:
+            return Source.copied(file, _blocks(stream))
+
+    def changed() -> bool:
+        now = os.fstat(stream.fileno())
+        return (now.st_size, now.st_mtime_ns) != (before.st_size, before.st_mtime_ns)
+
+    return Source(file, Scratch(stream), changed)
+
+
+def _blocks(stream: Any, size: int = _BLOCK) -> Iterator[bytes]:
+    return iter(partial(stream.read, size), b"")
+
+
+def _unwrapped(source: Source) -> Iterator[bytes] | None:
+    """What a compressed file holds, or None for any other."""
+    if source.start.startswith(b"\x1f\x8b"):
+        return _blocks(gzip.open(source.stream()))
+    if re.match(rb"BZh[1-9]1AY", source.start):
+        return _blocks(bz2.open(source.stream()))
+    if source.start.startswith(b"\xfd7zXZ\0"):
+        return _blocks(lzma.open(source.stream()))
+    if source.start.startswith(b"\x28\xb5\x2f\xfd"):
+        return _zstandard(source)
+    return _zipped(source) if source.start.startswith(b"PK\x03\x04") else None
+
+
+def _zstandard(source: Source) -> Iterator[bytes]:
+    """The library's own stream would end in silence where a file is cut short."""
+    import zstandard
+
+    decompressor = zstandard.ZstdDecompressor()
+    frame = decompressor.decompressobj()
+    # A kilobyte can stand for 32 MB.
+    for block in _blocks(source.stream(), 1024):
+        while block:
+            frame = decompressor.decompressobj() if frame.eof else frame
+            try:
+                yield frame.decompress(block)
+            except zstandard.ZstdError as error:
+                raise ValueError from error
+            block = frame.unused_data if frame.eof else b""
+    if not frame.eof:
+        raise EOFError
+
+
+def _zipped(source: Source) -> Iterator[bytes] | None:
+    """The one file in an archive, or None for a workbook."""
+    archive = zipfile.ZipFile(source.stream())
+    names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX/" not in name]
+    if "xl/workbook.bin" in names or "content.xml" in names:
+        raise InputError(f"{source.file} is an xlsb or ods workbook; save it as xlsx or CSV")
+    if "[Content_Types].xml" in names:
+        return None
+    if len(names) != 1:
+        raise InputError(f"{source.file} is a zip archive of {len(names)} files; unpack the one of rows")
+    try:
+        return _blocks(archive.open(names[0]))
+    except RuntimeError:
+        raise InputError(f"{source.file} has a password, or a rare kind of compression; unpack it") from None
