@@ -14,7 +14,7 @@ from support.cards import CountingCard
 from support.local import LocalRun
 from support.paper import random_forest, small_plan
 
-# 702 in all, as docs/gpu.md says.
+# 702 in all, as docs/gpu-kernels.md says.
 LAUNCHES = {
     "forward": 274,
     "inverse": 262,

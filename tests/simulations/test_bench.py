@@ -164,6 +164,15 @@ def test_a_first_query_with_stored_keys_is_sent_once(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_file_goes_in_bulk_with_every_row_checked(benchmarks):
+    with Harness(TINY, benchmarks, Results(None)) as harness:
+        [table] = tables("bulk", harness)
+    assert "16,384 of 16,384 answers are the native library's." in table.notes
+    # 16 ciphertexts of over 800 kB for each of 3 features, where a single query would take 813 kB.
+    assert 2.3 < float(row(table, "breast")["kB a row"]) < 5
+
+
+@pytest.mark.slow
 def test_two_installations_take_turns(benchmarks):
     settings = replace(TINY, release_python=Path(sys.executable), rows=3)
     with Harness(settings, benchmarks, Results(None)) as harness:
