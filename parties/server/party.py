@@ -70,11 +70,7 @@ class Server:
         _check_forest(forest)
         self.budget = None if budget is None else Budget(budget, budget_window)
         self.backend = backend if isinstance(backend, Backend) else open_backend(backend, threads)
-        no_bulk = (
-            ""
-            if getattr(self.backend, "bulk", False)
-            else f"the backend {self.backend.name} cannot compute it"
-        )
+        no_bulk = "" if self.backend.bulk else f"the backend {self.backend.name} cannot compute it"
         self._offering = Offering(
             circuit,
             revision,

@@ -18,7 +18,8 @@ import yaml
 from ray import serve
 
 import silentwood
-from support.streams import RawStream
+from silentwood.parties import Client
+from support.streams import RawStream, carry_batch
 
 ADDRESS = "127.0.0.1:9000"
 TOKEN = "a-token-for-this-test"
@@ -114,6 +115,23 @@ def clients_stay_and_spread():
     raise AssertionError("every client went to one replica")
 
 
+def batches_are_answered_and_spread():
+    """The replica that lacks the keys shows itself by refusing a batch's first chunk."""
+    client = Client()
+    with grpc.insecure_channel(ADDRESS) as channel:
+        metadata = [("authorization", f"Bearer {TOKEN}")]
+        greeting = client.greet()
+        greeting.receive(next(RawStream(channel, metadata).send(greeting.start()).call))
+        scores = carry_batch(channel, client, ROWS, metadata=metadata)
+        np.testing.assert_allclose(scores, MARGINS[:, 0], atol=1e-5)
+        batch = client.ask_batch(client.encode(ROWS))
+        assert not batch.route
+        first, statuses = next(iter(batch.start())), set()
+        for _ in range(24):
+            statuses.add(RawStream(channel, metadata).send([first, b"noise"]).status())
+        assert statuses == {grpc.StatusCode.NOT_FOUND, grpc.StatusCode.INVALID_ARGUMENT}
+
+
 def a_job_survives_its_replica():
     with connect() as remote:
         _, (home,) = ask(remote)
@@ -139,6 +157,7 @@ if __name__ == "__main__":
         tokens_are_checked,
         load_adds_a_replica,
         clients_stay_and_spread,
+        batches_are_answered_and_spread,
         a_job_survives_its_replica,
         no_log_holds_the_token,
     ):

@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -14,9 +15,10 @@ import pytest
 
 import silentwood
 from silentwood import RefusedError, UnavailableError
+from silentwood.parties import framing
 from silentwood.transport.server.process import server_process
 from support import doomed, quick
-from support.streams import metric, until
+from support.streams import Held, bulk_program, metric, until
 
 pytestmark = pytest.mark.slow
 
@@ -55,12 +57,12 @@ def certificates(require, tmp_path_factory):
 
 @pytest.fixture
 def nginx(require, certificates, tmp_path):
-    """Starts nginx before two replicas. Only addresses and paths change, but for `mutual`."""
+    """Starts nginx before two replicas. Only addresses and paths change, but as asked."""
     program = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
     require(program, "needs nginx: apt-get install nginx")
 
     @contextmanager
-    def start(first, second, mutual=False):
+    def start(first, second, mutual=False, hasty=False):
         with socket.create_server(("127.0.0.1", 0)) as probe:
             address = f"127.0.0.1:{probe.getsockname()[1]}"
         changes = {
@@ -71,6 +73,8 @@ def nginx(require, certificates, tmp_path):
         }
         if mutual:
             changes |= {"#ssl_": "ssl_", "#grpc_ssl_": "grpc_ssl_", "grpc://": "grpcs://"}
+        if hasty:
+            changes |= {" 600s;": " 3s;"}
         assert all(text in SHIPPED for text in changes)
         site = re.sub("|".join(map(re.escape, changes)), lambda match: changes[match[0]], SHIPPED)
         (tmp_path / "silentwood.conf").write_text(site)
@@ -108,6 +112,23 @@ def test_a_client_stays_with_one_replica_and_clients_spread(nginx, connect):
             if clients >= 6 and counts("key_uploads_total", one, other).all():
                 break
         assert counts("key_uploads_total", one, other).all()
+
+
+def test_the_batches_of_one_job_spread_and_outlast_the_timeouts_for_rows(nginx, connect, monkeypatch):
+    monkeypatch.setattr(framing, "HEARTBEAT_SECONDS", 0.2)
+    model, rows = quick.forest(1), quick.rows(3 * 16384, 1)
+    with ExitStack() as stack:
+        replicas = [stack.enter_context(quick.serve(model)) for _ in range(2)]
+        held = [Held(bulk_program(replica)) for replica in replicas]
+        address = stack.enter_context(nginx(*(replica.address for replica in replicas), hasty=True))
+        remote = stack.enter_context(connect(address, retry_for=0, bulk=True))
+        job = stack.enter_context(ThreadPoolExecutor()).submit(remote.predict, rows)
+        until(lambda: all(each.begun for each in held))
+        time.sleep(4)
+        for each in held:
+            each.go.set()
+        np.testing.assert_array_equal(job.result(), quick.expected(model, rows))
+        assert sorted(counts("batches_total", *replicas)) == [1, 2]
 
 
 def test_a_greeting_survives_its_replica(nginx, connect):

@@ -55,12 +55,29 @@ def stall(channel, client, row, state, metadata=()):
     return stream
 
 
+def bulk_program(server):
+    party = server._servicer._server
+    party.edition.widest.bulk.prepare(party.backend)
+    return party.edition.widest.bulk.program
+
+
+def carry_batch(channel, client, X, heard=None, metadata=()):
+    """The first scores of a batch. `heard` collects the server's messages."""
+    batch = client.ask_batch(client.encode(X))
+    stream = RawStream(channel, metadata).send(batch.start())
+    for message in stream.call:
+        if heard is not None:
+            heard.append(message)
+        stream.send(batch.receive(message))
+    return batch.scores[:, 0].tolist()
+
+
 class Held:
-    """Makes a server's first rounds wait, after they have begun, until `go` is set."""
+    """Makes the first rounds of a program, or of a server's single rows, wait, once begun, until `go` is set."""
 
     def __init__(self, server):
         self.go, self.begun, self.completed = threading.Event(), 0, 0
-        program = server._servicer._server.program
+        program = server._servicer._server.program if hasattr(server, "_servicer") else server
         begin = program.begin
 
         def held(*arguments):

@@ -2,23 +2,30 @@
 
 import json
 import os
+import shutil
+import signal
 import subprocess
 import sys
+import warnings
+from contextlib import ExitStack
+from itertools import islice
+from subprocess import PIPE
 
 import numpy as np
 import pytest
+import xgboost
 from sklearn.datasets import load_iris
 
+import silentwood
 from silentwood.transport.server.process import server_process
 from support.certificates import Authority
+from support.streams import until
 
 TOKEN = "t" * 16
 
 
 @pytest.fixture(scope="module")
 def iris(tmp_path_factory):
-    import xgboost
-
     X, y = load_iris(return_X_y=True)
     model, folder = (
         xgboost.XGBClassifier(n_estimators=2, max_depth=2, n_jobs=1).fit(X, y),
@@ -72,7 +79,63 @@ def test_mutual_tls_tokens_stored_keys_logs_and_sigterm(iris, tmp_path):
         server.process.terminate()
         assert server.process.wait(60) == 0
         events = [json.loads(line)["event"] for line in server.log().splitlines()]
-    assert events[0] == "listening" and "refused" in events and events[-2:] == ["draining", "stopped"]
+    assert {"listening", "refused"} <= set(events) and events[-2:] == ["draining", "stopped"]
+
+
+@pytest.mark.slow
+def test_sighup_reloads_each_file_that_is_good_and_drops_no_query(iris, tmp_path):
+    model, tokens = tmp_path / "model.json", tmp_path / "tokens"
+    retrained = xgboost.XGBClassifier(n_estimators=3, max_depth=2, n_jobs=1).fit(*load_iris(return_X_y=True))
+    natives = xgboost.Booster(model_file=iris[0]), retrained.get_booster()
+    row = np.loadtxt(iris[1], delimiter=",")[:1]
+    margins = [each.predict(xgboost.DMatrix(row), output_margin=True) for each in natives]
+    # The server waits in its first read of the tokens, which is when the first SIGHUP comes.
+    os.mkfifo(tokens)
+    shutil.copy(iris[0], model)
+    authority = Authority(tmp_path)
+    ours = authority.issue("localhost")
+    options = ["--tokens", tokens, "--tls-cert", ours["tls_cert"], "--tls-key", ours["tls_key"]]
+    command = [sys.executable, "-m", "silentwood", "serve", model, "--listen", "127.0.0.1:0", *options]
+
+    def outcomes():
+        events = (json.loads(line) for line in server.stderr if line.startswith("{"))
+        return [event["event"] for event in islice((event for event in events if "what" in event), 3)]
+
+    def answer(remote):
+        (found,) = remote.stream(remote.encode(row))
+        return [np.allclose(found.scores, each, atol=1e-5) for each in margins].index(True), found.key_bytes
+
+    with ExitStack() as stack:
+        server = stack.enter_context(subprocess.Popen(command, stdout=PIPE, stderr=PIPE, text=True))
+        stack.callback(server.kill)
+        with tokens.open("w") as pipe:
+            server.send_signal(signal.SIGHUP)
+            pipe.write(f"one {TOKEN}")
+            tokens.unlink()
+            tokens.write_text(f"one {TOKEN}")
+        address = server.stdout.readline().split()[-1]
+        assert outcomes() == ["reloaded"] * 3
+        remote = stack.enter_context(
+            silentwood.connect(address, tls_ca=authority.ca, token=TOKEN, retry_for=0)
+        )
+        assert answer(remote)[0] == 0
+
+        for path in (model, tokens, ours["tls_key"]):
+            path.write_text("half")
+        server.send_signal(signal.SIGHUP)
+        assert outcomes() == ["reload failed"] * 3
+        assert answer(remote) == (0, 0)
+        silentwood.connect(address, tls_ca=authority.ca, token=TOKEN).close()
+
+        retrained.save_model(model)
+        tokens.write_text(f"one {TOKEN}\ntwo {'u' * 16}")
+        renewed = Authority(tmp_path)
+        renewed.issue("localhost")
+        server.send_signal(signal.SIGHUP)
+        with warnings.catch_warnings(action="ignore"):  # That the model has changed.
+            until(lambda: answer(remote) == (1, 0))
+        assert outcomes() == ["reloaded"] * 3
+        silentwood.connect(address, tls_ca=renewed.ca, token="u" * 16).close()
 
 
 @pytest.mark.parametrize("variable", ["SILENTWOOD_TOKENS", "SILENTWOOD_CLIENT_CA"])

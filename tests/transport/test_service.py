@@ -13,7 +13,9 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoRe
 
 import silentwood
 from silentwood import InputError, ProtocolError, RefusedError, UnavailableError
+from silentwood.circuits import registry
 from silentwood.protos.silentwood_pb2_grpc import add_InferenceServicer_to_server
+from silentwood.transport import logs
 from silentwood.transport.contract import ROUTING_KEY, SERVICE
 from silentwood.transport.server.event_loop import in_background
 from silentwood.transport.server.servicer import Servicer
@@ -183,6 +185,33 @@ def test_closing_drains_open_queries_and_takes_no_new_ones():
             held.go.set()
             assert answer.result().tolist() == RIGHT[:1]
             assert server.wait(30)
+
+
+def test_a_slow_start_says_what_it_is_doing_and_ends_warm(monkeypatch, caplog):
+    caplog.set_level("INFO", "silentwood")
+    compile_plan, release, released = registry.compile_plan, quick.QuickEvaluator.release, []
+    monkeypatch.setattr(logs, "_FIRST_WORD_SECONDS", 0)
+    monkeypatch.setattr(
+        registry, "compile_plan", lambda *a: until(lambda: "planning" in caplog.text) or compile_plan(*a)
+    )
+    monkeypatch.setattr(
+        quick.QuickEvaluator, "release", lambda *a, **k: released.append(k) or release(*a, **k)
+    )
+    with quick.serve(MODEL) as server:
+        assert released and metric(server, "queries_total") == metric(server, "key_sets") == 0
+
+
+def test_new_tokens_hold_from_the_next_stream_and_bad_ones_change_nothing():
+    with (
+        quick.serve(MODEL, tokens={"a": "a" * 16}) as server,
+        quick.connect(server.address, token="a" * 16) as old,
+    ):
+        with pytest.raises(InputError, match="at least 16"):
+            server.reload(quick.forest(names="y"), tokens={"b": "b"})
+        assert old.predict(X[:1]).tolist() == RIGHT[:1]
+        server.reload(tokens={"b": "b" * 16})
+        with pytest.raises(RefusedError, match="token is missing or wrong"):
+            old.predict(X[:1])
 
 
 def test_a_port_in_use_is_an_error(server):

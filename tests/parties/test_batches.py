@@ -1,0 +1,215 @@
+"""Batches between embedded parties: their size, pace, budget, disk and memory."""
+
+import errno
+import os
+import tempfile
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from silentwood import InputError, ModelError, RefusedError
+from silentwood.circuits import registry
+from silentwood.fhe.backends.seal import SealBackend
+from silentwood.parties import Server, framing
+from silentwood.parties.server import batches
+from support import quick
+from support.streams import Held, until
+
+pytestmark = pytest.mark.usefixtures("small_keys")
+MODEL = quick.forest(1)
+X = quick.rows(16384, 1)
+ROWS = len(X)
+
+
+def score(client, session, X=X[:5], log=None, **options):
+    return quick.converse(client.ask_batch(client.encode(X), **options), session, log)
+
+
+def keyed(server):
+    """A client whose keys the server holds, and the program that they are for."""
+    client = quick.greeted(server)
+    score(client, server.session())
+    return client, server.edition.widest.bulk.program
+
+
+def upload(client, session):
+    *_, work = (
+        session.accept(m) if i else session.receive(m) for i, m in enumerate(batch_of(client).start())
+    )
+    return work
+
+
+def batch_of(client):
+    return client.ask_batch(client.encode(X[:5]))
+
+
+@pytest.fixture
+def spools(monkeypatch):
+    made, original = [], tempfile.TemporaryFile
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda **kw: made.append(original(**kw)) or made[-1])
+    return made
+
+
+def test_every_batch_has_one_size_whatever_its_rows_and_model():
+    sizes = []
+    for model, rows in ((MODEL, X), (MODEL, X[:1]), (replace(MODEL, trees=MODEL.trees[:1]), X[:300])):
+        server, log = quick.server(model), []
+        batch = score(quick.greeted(server), server.session(), rows, log)
+        np.testing.assert_array_equal(batch.scores, quick.expected(model, rows)[:, np.newaxis])
+        assert batch.mark == server.edition.mark.hex() and not batch.route
+        sizes.append([len(message) for _, message in log])
+    assert sizes[0] == sizes[1] == sizes[2]
+    client = quick.greeted(server)
+    for rows in (X[:0], np.vstack([X, X[:1]])):
+        with pytest.raises(InputError, match="holds 1 to 16384 rows"):
+            client.ask_batch(client.encode(X[:1]).repeat(len(rows), axis=0))
+
+
+def test_a_batch_is_exact_at_64_bits():
+    server = quick.server(quick.wide_forest())
+    dates = np.array([[20240104.0], [20240105.0]])
+    assert score(quick.greeted(server), server.session(), dates).scores.tolist() == [[0.5], [1.5]]
+
+
+def test_the_client_encrypts_as_it_sends_and_the_server_only_writes_until_all_is_in(spools):
+    server, seen = quick.server(MODEL), []
+    client, program = keyed(server)
+    keyring, evaluator = client.keys(client.bulk).keyrings[0], program.evaluators[0]
+    encrypted, loaded, encrypt, load = [], [], keyring.encrypt, evaluator.load
+    keyring.encrypt = lambda values: encrypted.append(1) or encrypt(values)
+    evaluator.load = lambda data: loaded.append(1) or load(data)
+    session, item = server.session(), client.bulk.sizes["query"][0]
+    batch = client.ask_batch(client.encode(X), progress=seen.append)
+    for count, message in enumerate(batch.start(), 1):
+        work = session.accept(message) if count > 1 else session.receive(message)
+        assert not loaded and len(encrypted) * item < count * framing.CHUNK_BYTES + item
+        assert spools[-1].tell() > min(count * framing.CHUNK_BYTES, 16 * item) - item
+    assert os.fstat(spools[-1].fileno()).st_nlink == 0
+    answers = [session.heartbeat(), *work.run()]
+    batch.start = lambda: [reply for answer in answers for reply in batch.receive(answer)]
+    quick.converse(batch, session)
+    assert loaded and spools[-1].closed and not server.batches.room.taken
+    assert list(dict.fromkeys(progress.stage for progress in seen)) == [
+        "sending",
+        "waiting",
+        "replying",
+        "done",
+    ]
+    sent = [progress.done for progress in seen if progress.stage == "sending"]
+    assert sent == sorted(set(sent)) and (len(sent), sent[-1]) == (count, seen[0].total)
+
+
+def test_a_batch_spends_all_its_rows_and_is_refused_before_it_is_sent():
+    server = quick.server(MODEL, budget=2 * ROWS)
+    client, session = quick.greeted(server), server.session()
+    assert client.budgeted and not quick.greeted(quick.server(MODEL)).budgeted
+    score(client, session, X[:1])
+    quick.ask(client, session, X)
+    with pytest.raises(RefusedError, match=f"{ROWS - 1} left .* a batch counts as {ROWS}"):
+        session.accept(next(iter(batch_of(client).start())))
+    assert quick.ask(client, session, X).done
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({"bulk": False}, "turned off"),
+        ({"budget": ROWS - 1}, "more than --budget"),
+        ({"bulk_disk_bytes": 10 << 20}, "more than --bulk-disk-mib"),
+        ({"bulk_memory_bytes": 1000}, "more than --bulk-memory-mib"),
+        ({"circuit": "baseline+b+k"}, "goes with the circuit packed"),
+    ],
+)
+def test_an_offer_that_could_never_be_used_is_not_made(options, reason):
+    server = quick.server(MODEL, **options)
+    assert reason in server.edition.widest.no_bulk
+    assert quick.greeted(server).no_bulk == "the server does not offer it"
+
+
+def test_a_backend_without_bulk_offers_none(monkeypatch):
+    monkeypatch.setattr(SealBackend, "evaluator", quick.QuickBackend.evaluator)
+    assert "backend seal" in Server(MODEL, backend="seal").edition.widest.no_bulk
+
+
+@pytest.mark.parametrize("step", ["plan", "claim", "write", "spill"])
+def test_a_batch_that_cannot_be_taken_costs_nothing_and_rows_go_on(step, monkeypatch, spools):
+    def fail(*_):
+        raise ModelError("threshold 0.671") if step == "plan" else OSError(errno.ENOSPC, "No space left")
+
+    server = quick.server(MODEL, budget=ROWS)
+    client, session, offer = quick.greeted(server), server.session(), server.edition.widest.bulk
+    if step == "spill":
+        offer.prepare(server.backend)
+    places = {
+        "plan": (offer, "_compile"),
+        "claim": (batches.os, "posix_fallocate"),
+        "write": (batches.Spool, "append"),
+        "spill": (offer.program, "begin"),
+    }
+    monkeypatch.setattr(*places[step], fail, raising=False)
+    with pytest.raises(RefusedError, match="log says why" if step == "plan" else "No space left") as caught:
+        score(client, session)
+    assert caught.value.reason == "no_bulk" and b"0.671" not in session.refusal(caught.value)
+    assert all(spool.closed for spool in spools) and not server.batches.room.taken
+    server.budget.check("", ROWS)
+    assert quick.ask(client, session, X).scores == quick.expected(MODEL, X[:1])
+
+
+def test_uploads_and_spill_share_the_disk(monkeypatch):
+    bounds, compile_bulk = [], registry.compile_bulk
+    monkeypatch.setattr(registry, "compile_bulk", lambda *a: bounds.append(a[1:]) or compile_bulk(*a))
+    size = quick.server(MODEL).edition.widest.bulk.spool_bytes
+    server = quick.server(MODEL, bulk_disk_bytes=3 * size, bulk_memory_bytes=1 << 30)
+    client, _ = keyed(server)
+    assert bounds == [(1 << 30, 2 * size)]
+    server.edition.widest.bulk.spill_bytes = size // 2
+    sessions = [server.session() for _ in range(3)]
+    for session in sessions[:2]:
+        session.receive(next(iter(batch_of(client).start())))
+    with pytest.raises(RefusedError, match="all the room") as caught:
+        score(client, sessions[2])
+    assert caught.value.reason == "busy"
+    sessions[0].close()
+    assert score(client, sessions[2]).done
+
+
+def test_one_batch_computes_at_a_time_and_one_that_waits_can_leave_unspent():
+    server = quick.server(MODEL, budget=4 * ROWS)
+    client, program = keyed(server)
+    held, sessions = Held(program), [server.session() for _ in range(3)]
+    with ThreadPoolExecutor() as pool:
+        runs = []
+        for count, session in enumerate(sessions):
+            runs.append(pool.submit(upload(client, session).run))
+            until(lambda count=count: held.begun + len(server.batches.turn._waiting) == count + 1)
+        sessions[1].close()
+        assert (runs[1].result(60), held.begun) == ([], 1)
+        held.go.set()
+        assert runs[0].result() and runs[2].result()
+    server.budget.check("", ROWS)
+
+
+def test_a_line_is_served_in_order():
+    line, order = batches.Line(), []
+    line.take(0.5, None)
+    with ThreadPoolExecutor() as pool:
+        for count, share in enumerate((1, 0.25), 1):
+            pool.submit(lambda s=share: (line.take(s, threading.Event()), order.append(s), line.give_back(s)))
+            until(lambda count=count: len(line._waiting) == count)
+        line.give_back(0.5)
+    assert order == [1, 0.25]
+
+
+def test_batches_bring_their_keys_once_they_have_met_a_replica_without_them():
+    one, other = quick.server(MODEL), quick.server(MODEL)
+    client, _ = keyed(one)
+    assert not client.has_keys()
+    with pytest.raises(RefusedError) as caught:
+        (batch := batch_of(client), other.session().receive(next(iter(batch.start()))))
+    assert other.edition.widest.bulk.program is None
+    batch.refused(caught.value)
+    for server in (one, other):
+        assert score(client, server.session()).done
