@@ -8,7 +8,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class ClientMessage(_message.Message):
-    __slots__ = ("version", "flight", "answers", "hello", "keys", "query", "reply", "cancel", "checksum")
+    __slots__ = ("version", "flight", "answers", "hello", "keys", "query", "reply", "cancel", "booking", "checksum")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     FLIGHT_FIELD_NUMBER: _ClassVar[int]
     ANSWERS_FIELD_NUMBER: _ClassVar[int]
@@ -17,6 +17,7 @@ class ClientMessage(_message.Message):
     QUERY_FIELD_NUMBER: _ClassVar[int]
     REPLY_FIELD_NUMBER: _ClassVar[int]
     CANCEL_FIELD_NUMBER: _ClassVar[int]
+    BOOKING_FIELD_NUMBER: _ClassVar[int]
     CHECKSUM_FIELD_NUMBER: _ClassVar[int]
     version: int
     flight: int
@@ -26,11 +27,12 @@ class ClientMessage(_message.Message):
     query: Query
     reply: Reply
     cancel: Cancel
+    booking: Booking
     checksum: int
-    def __init__(self, version: _Optional[int] = ..., flight: _Optional[int] = ..., answers: _Optional[int] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., keys: _Optional[_Union[EvaluationKeys, _Mapping]] = ..., query: _Optional[_Union[Query, _Mapping]] = ..., reply: _Optional[_Union[Reply, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., checksum: _Optional[int] = ...) -> None: ...
+    def __init__(self, version: _Optional[int] = ..., flight: _Optional[int] = ..., answers: _Optional[int] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., keys: _Optional[_Union[EvaluationKeys, _Mapping]] = ..., query: _Optional[_Union[Query, _Mapping]] = ..., reply: _Optional[_Union[Reply, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., booking: _Optional[_Union[Booking, _Mapping]] = ..., checksum: _Optional[int] = ...) -> None: ...
 
 class ServerMessage(_message.Message):
-    __slots__ = ("version", "flight", "answers", "manifest", "accepted", "challenge", "result", "refusal", "offers", "heartbeat", "checksum")
+    __slots__ = ("version", "flight", "answers", "manifest", "accepted", "challenge", "result", "refusal", "offers", "heartbeat", "booked", "checksum")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     FLIGHT_FIELD_NUMBER: _ClassVar[int]
     ANSWERS_FIELD_NUMBER: _ClassVar[int]
@@ -41,6 +43,7 @@ class ServerMessage(_message.Message):
     REFUSAL_FIELD_NUMBER: _ClassVar[int]
     OFFERS_FIELD_NUMBER: _ClassVar[int]
     HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
+    BOOKED_FIELD_NUMBER: _ClassVar[int]
     CHECKSUM_FIELD_NUMBER: _ClassVar[int]
     version: int
     flight: int
@@ -52,8 +55,9 @@ class ServerMessage(_message.Message):
     refusal: Refusal
     offers: Offers
     heartbeat: Heartbeat
+    booked: Booked
     checksum: int
-    def __init__(self, version: _Optional[int] = ..., flight: _Optional[int] = ..., answers: _Optional[int] = ..., manifest: _Optional[_Union[Manifest, _Mapping]] = ..., accepted: _Optional[_Union[KeysAccepted, _Mapping]] = ..., challenge: _Optional[_Union[Challenge, _Mapping]] = ..., result: _Optional[_Union[Result, _Mapping]] = ..., refusal: _Optional[_Union[Refusal, _Mapping]] = ..., offers: _Optional[_Union[Offers, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., checksum: _Optional[int] = ...) -> None: ...
+    def __init__(self, version: _Optional[int] = ..., flight: _Optional[int] = ..., answers: _Optional[int] = ..., manifest: _Optional[_Union[Manifest, _Mapping]] = ..., accepted: _Optional[_Union[KeysAccepted, _Mapping]] = ..., challenge: _Optional[_Union[Challenge, _Mapping]] = ..., result: _Optional[_Union[Result, _Mapping]] = ..., refusal: _Optional[_Union[Refusal, _Mapping]] = ..., offers: _Optional[_Union[Offers, _Mapping]] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., booked: _Optional[_Union[Booked, _Mapping]] = ..., checksum: _Optional[int] = ...) -> None: ...
 
 class Chunk(_message.Message):
     __slots__ = ("size", "offset", "data")
@@ -166,6 +170,20 @@ class Label(_message.Message):
     flag: bool
     large: int
     def __init__(self, text: _Optional[str] = ..., integer: _Optional[int] = ..., real: _Optional[float] = ..., flag: _Optional[bool] = ..., large: _Optional[int] = ...) -> None: ...
+
+class Booking(_message.Message):
+    __slots__ = ("manifest_digest", "key_digest")
+    MANIFEST_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    KEY_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    manifest_digest: bytes
+    key_digest: bytes
+    def __init__(self, manifest_digest: _Optional[bytes] = ..., key_digest: _Optional[bytes] = ...) -> None: ...
+
+class Booked(_message.Message):
+    __slots__ = ("keys_held",)
+    KEYS_HELD_FIELD_NUMBER: _ClassVar[int]
+    keys_held: bool
+    def __init__(self, keys_held: _Optional[bool] = ...) -> None: ...
 
 class EvaluationKeys(_message.Message):
     __slots__ = ("manifest_digest", "chunk")

@@ -77,13 +77,12 @@ class ClientKeys:
     """One set. A server finds the evaluation keys of the `keyrings` by their `digest`.
 
     `accepted` counts the times that the server took them, and is 0 while it is thought not to have them.
-    `scattered` says that batches have met a replica without them. `lock` guards the use of the keyrings.
+    `lock` guards the use of the keyrings.
     """
 
     keyrings: Sequence[Keyring]
     digest: bytes
     accepted: int = 0
-    scattered: bool = False
     lock: threading.RLock = field(default_factory=threading.RLock)
     _uploads: int = 0
 

@@ -123,23 +123,14 @@ class Client:
         upload = not keys.accepted if upload is None else upload
         return Query(self.terms, keys, row, upload, self._unanswered, self._offered)
 
-    def ask_batch(
-        self,
-        rows: OrderKeys,
-        *,
-        upload: bool | None = None,
-        progress: Callable[[Progress], None] | None = None,
-    ) -> Query:
+    def ask_batch(self, rows: OrderKeys, *, progress: Callable[[Progress], None] | None = None) -> Query:
         """The conversation that scores up to `batch_rows` encoded rows, at the cost of that many."""
         if self.bulk is None:
             raise InputError(f"these rows cannot go in bulk: {self.no_bulk}")
         rows = self._checked(rows, 2, "rows")
         if not 1 <= len(rows) <= self.batch_rows:
             raise InputError(f"a batch holds 1 to {self.batch_rows} rows, not {len(rows)}")
-        keys = self.keys(self.bulk)
-        # Batches take turns among replicas, and their keys are small beside them.
-        upload = not keys.accepted or keys.scattered if upload is None else upload
-        batch = Batch(self.bulk, keys, rows, upload, self._unanswered, self._offered)
+        batch = Batch(self.bulk, self.keys(self.bulk), rows, True, self._unanswered, self._offered)
         batch.report = progress
         return batch
 

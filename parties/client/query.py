@@ -65,17 +65,13 @@ class Query(Conversation):
         self._payload: framing.Payload | None = None
 
     def start(self) -> Iterable[bytes]:
-        if not self._upload:
-            return self._query()
-        keys = [keyring.evaluation_keys for keyring in self._keys.keyrings]
-        return self._write("keys", keys, "accepted", manifest_digest=self._terms.digest)
+        return self._send_keys() if self._upload else self._query()
 
     def refused(self, error: ProtocolError | RefusedError) -> ProtocolError | RefusedError:
         if isinstance(error, RefusedError) and error.reason == "unknown_keys":
             if self._upload:
                 return ProtocolError("server", "it lost the keys within the conversation that brought them")
             self._keys.note_unknown(self._accepted)
-            self._keys.scattered |= self._terms.batch
         return error
 
     def _write(self, body: str, items: Iterable[bytes], expected: str, **fields: object) -> Iterator[bytes]:
@@ -100,6 +96,10 @@ class Query(Conversation):
 
     def _decrypt(self, results: Sequence[bytes]) -> Scores:
         return self._terms.layout.decode([self._keys.keyrings[-1].decrypt_scalar(item) for item in results])
+
+    def _send_keys(self) -> Iterable[bytes]:
+        keys = [keyring.evaluation_keys for keyring in self._keys.keyrings]
+        return self._write("keys", keys, "accepted", manifest_digest=self._terms.digest)
 
     def _query(self) -> Iterable[bytes]:
         return self._write(
@@ -132,21 +132,31 @@ class Query(Conversation):
 
 
 class Batch(Query):
-    """Its flights encrypt as they are drawn from, and stop once the conversation has failed or is cancelled.
+    """Booking -> Booked, which says whether the keys must go up, and then as a row.
 
+    Its flights encrypt as they are drawn from, and stop once the conversation has failed or is cancelled.
     `report` hears of each message that is sent, and of each heartbeat while the server has the turn.
     """
 
     report: Callable[[Progress], None] | None = None
     _progress = Progress("keys")
 
+    def start(self) -> Iterable[bytes]:
+        digests = {"manifest_digest": self._terms.digest, "key_digest": self._keys.digest}
+        return [framing.write(ClientMessage, self._send("booked"), 0, "booking", digests)]
+
     def receive(self, message: bytes) -> Iterable[bytes]:
         flight = super().receive(message)
         if self.done:
             self._tell(Progress("done"))
-        elif self._progress.stage == "waiting":
+        elif self._progress.stage == "waiting" or self.expected == "booked":
             self._tell(self._progress)
         return flight
+
+    def _advance(self, body: str, message: ServerMessage) -> Iterable[bytes]:
+        if body != "booked":
+            return super()._advance(body, message)
+        return self._query() if message.booked.keys_held else self._send_keys()
 
     def _tell(self, progress: Progress) -> None:
         self._progress = progress

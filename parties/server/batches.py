@@ -14,7 +14,7 @@ from fractions import Fraction
 from silentwood.circuits.watch import AbandonedError
 from silentwood.parties.errors import RefusedError
 
-# Batches that have room at once. The rest wait with nothing read.
+# Batches that have room at once. The rest wait for the answer to their booking.
 MOST_ADMITTED = 4
 _POLL_SECONDS = 0.1
 

@@ -24,7 +24,7 @@ from silentwood.parties.server.offers import Offer
 from silentwood.parties.terms import key_digest
 from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
 
-State = Literal["open", "keys", "keyed", "query", "challenged", "reply", "working", "closed"]
+State = Literal["open", "booked", "keys", "keyed", "query", "challenged", "reply", "working", "closed"]
 
 
 class Commons(NamedTuple):
@@ -74,7 +74,7 @@ class Exchange:
             self._let_go(1)
 
     def check(self, message: ClientMessage) -> None:
-        """Refuse a conversation at its first chunk, before anything is planned or waited for."""
+        """Refuse a conversation at its first message, before anything is planned or waited for."""
         if self._commons.budget is not None:
             self._commons.budget.check(self._client, self.offer.terms.layout.rows)
         if message.HasField("query"):
@@ -103,7 +103,10 @@ class Exchange:
         """Keep a chunk. The last of a flight gives the work that answers it."""
         content, spool = getattr(message, body), None if body == "keys" else self._spool
         self.theirs = message.flight
-        if self.state == "open" and body == "keys":
+        if body == "booking":
+            self.state = "working"
+            return partial(self._book, content.key_digest)
+        if self.state in ("open", "booked") and body == "keys":
             self._entry = self._commons.keys.reserve(self._client, self.offer.upload_bytes)
         elif self.state == "open":
             self._entry = self._borrow(content.key_digest)
@@ -176,6 +179,13 @@ class Exchange:
 
     def _write(self, body: str, items: Sequence[bytes], **fields: bytes) -> list[bytes]:
         return list(framing.write_payload(ServerMessage, self.ours, self.theirs, body, items, None, **fields))
+
+    def _book(self, key_digest: bytes) -> list[bytes]:
+        self.ours = framing.new_flight()
+        self._entry = self._commons.keys.borrow(self._client, self._name(key_digest))
+        held = self._entry is not None
+        self.state = "keyed" if held else "booked"
+        return [framing.write(ServerMessage, self.ours, self.theirs, "booked", {"keys_held": held})]
 
     def _load(self, items: Sequence[bytes]) -> list[bytes]:
         program = self._program

@@ -17,7 +17,8 @@ from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
 # The messages that each state takes. A payload's last chunk leads to "working", and its work leads on.
 # On a channel that carries many conversations, a Cancel or the start of another also ends the one under way.
 EXPECTED: dict[State, tuple[str, ...]] = {
-    "open": ("hello", "keys", "query"),
+    "open": ("hello", "keys", "query", "booking"),  # A booking leads to booked, or to keyed.
+    "booked": ("keys",),
     "keys": ("keys",),  # -> keyed
     "keyed": ("query",),
     "query": ("query",),  # -> challenged, or open in a circuit of one round
@@ -43,8 +44,9 @@ class Work(NamedTuple):
 
 
 def _starts(body: str | None, message: ClientMessage) -> bool:
-    first = body == "hello" or (body in ("keys", "query") and not getattr(message, str(body)).chunk.offset)
-    return first and not message.answers
+    if body in ("keys", "query"):
+        return not (message.answers or getattr(message, body).chunk.offset)
+    return body in ("hello", "booking") and not message.answers
 
 
 class Session:
@@ -156,6 +158,8 @@ class Session:
                 raise RefusedError("stale_manifest", _STALE)
             if not _starts(body, message):
                 raise MalformedError("a chunk is out of order")
+            if offer.terms.batch != (body == "booking"):
+                raise MalformedError("a batch, and only a batch, begins with a booking")
             self.exchange = exchange = Exchange(
                 self._commons, offer, edition.mark, self._client, message.flight
             )

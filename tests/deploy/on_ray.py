@@ -116,7 +116,7 @@ def clients_stay_and_spread():
 
 
 def batches_are_answered_and_spread():
-    """The replica that lacks the keys shows itself by refusing a batch's first chunk."""
+    """The replica that lacks the keys shows itself by asking for them. Cancelled bookings free their room."""
     client = Client()
     with grpc.insecure_channel(ADDRESS) as channel:
         metadata = [("authorization", f"Bearer {TOKEN}")]
@@ -124,12 +124,14 @@ def batches_are_answered_and_spread():
         greeting.receive(next(RawStream(channel, metadata).send(greeting.start()).call))
         scores = carry_batch(channel, client, ROWS, metadata=metadata)
         np.testing.assert_allclose(scores, MARGINS[:, 0], atol=1e-5)
-        batch = client.ask_batch(client.encode(ROWS))
-        assert not batch.route
-        first, statuses = next(iter(batch.start())), set()
+        next_steps = set()
         for _ in range(24):
-            statuses.add(RawStream(channel, metadata).send([first, b"noise"]).status())
-        assert statuses == {grpc.StatusCode.NOT_FOUND, grpc.StatusCode.INVALID_ARGUMENT}
+            batch = client.ask_batch(client.encode(ROWS))
+            call = RawStream(channel, metadata).send(batch.start()).call
+            next(filter(None, map(batch.receive, call)))
+            call.cancel()
+            next_steps.add(batch.expected)
+        assert not batch.route and next_steps == {"challenge", "accepted"}
 
 
 def a_job_survives_its_replica():

@@ -123,6 +123,8 @@ def test_the_batches_of_one_job_spread_and_outlast_the_timeouts_for_rows(nginx, 
         address = stack.enter_context(nginx(*(replica.address for replica in replicas), hasty=True))
         remote = stack.enter_context(connect(address, retry_for=0, bulk=True))
         job = stack.enter_context(ThreadPoolExecutor()).submit(remote.predict, rows)
+        for each in held:
+            stack.callback(each.go.set)
         until(lambda: all(each.begun for each in held))
         time.sleep(4)
         for each in held:

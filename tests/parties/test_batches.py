@@ -10,13 +10,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from silentwood import InputError, ModelError, RefusedError
+from silentwood import InputError, ModelError, ProtocolError, RefusedError
 from silentwood.circuits import registry
 from silentwood.fhe.backends.seal import SealBackend
 from silentwood.parties import Server, framing
 from silentwood.parties.server import batches
 from support import quick
 from support.streams import Held, until
+from support.tampering import rewritten
 
 pytestmark = pytest.mark.usefixtures("small_keys")
 MODEL = quick.forest(1)
@@ -35,10 +36,14 @@ def keyed(server):
     return client, server.edition.widest.bulk.program
 
 
+def booked(batch, session):
+    """The flight that follows the booking."""
+    (answer,) = session.receive(*batch.start())
+    return batch.receive(answer)
+
+
 def upload(client, session):
-    *_, work = (
-        session.accept(m) if i else session.receive(m) for i, m in enumerate(batch_of(client).start())
-    )
+    *_, work = map(session.accept, booked(batch_of(client), session))
     return work
 
 
@@ -83,8 +88,8 @@ def test_the_client_encrypts_as_it_sends_and_the_server_only_writes_until_all_is
     evaluator.load = lambda data: loaded.append(1) or load(data)
     session, item = server.session(), client.bulk.sizes["query"][0]
     batch = client.ask_batch(client.encode(X), progress=seen.append)
-    for count, message in enumerate(batch.start(), 1):
-        work = session.accept(message) if count > 1 else session.receive(message)
+    for count, message in enumerate(booked(batch, session), 1):
+        work = session.accept(message)
         assert not loaded and len(encrypted) * item < count * framing.CHUNK_BYTES + item
         assert spools[-1].tell() > min(count * framing.CHUNK_BYTES, 16 * item) - item
     assert os.fstat(spools[-1].fileno()).st_nlink == 0
@@ -109,7 +114,7 @@ def test_a_batch_spends_all_its_rows_and_is_refused_before_it_is_sent():
     score(client, session, X[:1])
     quick.ask(client, session, X)
     with pytest.raises(RefusedError, match=f"{ROWS - 1} left .* a batch counts as {ROWS}"):
-        session.accept(next(iter(batch_of(client).start())))
+        session.accept(*batch_of(client).start())
     assert quick.ask(client, session, X).done
 
 
@@ -168,7 +173,7 @@ def test_uploads_and_spill_share_the_disk(monkeypatch):
     server.edition.widest.bulk.spill_bytes = size // 2
     sessions = [server.session() for _ in range(3)]
     for session in sessions[:2]:
-        session.receive(next(iter(batch_of(client).start())))
+        booked(batch_of(client), session)
     with pytest.raises(RefusedError, match="all the room") as caught:
         score(client, sessions[2])
     assert caught.value.reason == "busy"
@@ -203,13 +208,18 @@ def test_a_line_is_served_in_order():
     assert order == [1, 0.25]
 
 
-def test_batches_bring_their_keys_once_they_have_met_a_replica_without_them():
+def test_a_batch_brings_its_keys_only_to_a_replica_that_lacks_them():
     one, other = quick.server(MODEL), quick.server(MODEL)
     client, _ = keyed(one)
+    for server, expected in ((one, "challenge"), (other, "accepted")):
+        booked(batch := batch_of(client), server.session())
+        assert batch.expected == expected
     assert not client.has_keys()
-    with pytest.raises(RefusedError) as caught:
-        (batch := batch_of(client), other.session().receive(next(iter(batch.start()))))
-    assert other.edition.widest.bulk.program is None
-    batch.refused(caught.value)
-    for server in (one, other):
-        assert score(client, server.session()).done
+
+
+def test_a_batch_cannot_pass_its_booking_by():
+    server = quick.server(MODEL)
+    client, _ = keyed(server)
+    first = next(booked(batch_of(client), server.session()))
+    with pytest.raises(ProtocolError, match="begins with a booking"):
+        server.session().receive(rewritten("client", first, lambda m, _: setattr(m, "answers", 0)))

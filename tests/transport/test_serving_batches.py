@@ -40,7 +40,7 @@ def test_batches_outlast_every_timeout_in_line_and_at_work_while_rows_are_answer
         until(lambda: held.begun and metric(server, "batch_streams") == 2)
         assert row_is_answered(server)
         until(lambda: min(map(len, heard)) > 2.5 / 0.05)
-        assert held.begun == 1 and metric(server, "key_uploads_total") == 2, "the second has not been read"
+        assert held.begun == 1 and metric(server, "key_uploads_total") == 2, "the second has no room yet"
         held.go.set()
         assert [job.result() for job in jobs] == [RIGHT, RIGHT]
         beats = [m for each in heard for m in each if ServerMessage.FromString(m).HasField("heartbeat")]
@@ -53,8 +53,9 @@ def test_a_slow_batch_is_not_shed_and_batches_leave_streams_for_rows():
         server._servicer.streams.grace = 0
         client = quick.greeted(server._servicer._server)
         batch = client.ask_batch(client.encode(X))
-        first, *rest = batch.start()
-        slow = RawStream(channel).send([first])
+        slow = RawStream(channel).send(batch.start())
+        first, *rest = next(filter(None, map(batch.receive, slow.call)))
+        slow.send([first])
         until(lambda: metric(server, "key_cache_bytes"))
         with pytest.raises(RefusedError, match="queue of batches is full"):
             carry_batch(channel, client, X)

@@ -185,7 +185,7 @@ class Connection:
                 if conversation.done:
                     outbox.close()
                 elif flight:
-                    outbox.put(flight)
+                    outbox.put(flight, conversation.expected == "accepted")
             if not conversation.done:
                 raise ProtocolError("server", f"the stream ended before its {conversation.expected}")
         except Exception as error:

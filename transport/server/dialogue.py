@@ -51,7 +51,7 @@ class Dialogue:
                     await self._answer(stream, work.run())
                     return "greeted"
                 answers = await asyncio.wrap_future(self._workers.submit(work, stream.batch))
-                if session.state == "keyed":
+                if work.body == "keys":
                     self._metrics.uploads.inc()
                 elif session.state == "open" and session.exchange is not None:
                     self._metrics.record(
