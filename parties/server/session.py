@@ -58,6 +58,7 @@ class Session:
 
     def __init__(self, commons: Commons, edition: Callable[[], Edition], client: str) -> None:
         self.single = False
+        self.batch = False  # Whether the latest conversation is one. Accepting its messages writes to disk.
         self.exchange: Exchange | None = None  # The latest, which may have ended.
         self._commons = commons
         self._edition = edition
@@ -70,11 +71,6 @@ class Session:
     def state(self) -> State:
         exchange = self._current
         return "closed" if self._closed else "open" if exchange is None else exchange.state
-
-    @property
-    def batch(self) -> bool:
-        """Whether the latest conversation is a batch. Accepting its messages writes to disk."""
-        return self.exchange is not None and self.exchange.offer.terms.batch
 
     def receive(self, message: bytes) -> list[bytes]:
         """Take one message, and return those to send: none until a flight is complete."""
@@ -147,6 +143,8 @@ class Session:
         if message.answers != (0 if exchange is None else exchange.ours):
             raise MalformedError(f"{body} belongs to another conversation")
         edition = self._edition()
+        if exchange is None:
+            self.batch = body == "booking"
         if body == "hello":
             return self._greet(edition, message.hello.bits, data)
         digest = None if body == "reply" else getattr(message, body).manifest_digest
@@ -158,7 +156,7 @@ class Session:
                 raise RefusedError("stale_manifest", _STALE)
             if not _starts(body, message):
                 raise MalformedError("a chunk is out of order")
-            if offer.terms.batch != (body == "booking"):
+            if offer.terms.batch != self.batch:
                 raise MalformedError("a batch, and only a batch, begins with a booking")
             self.exchange = exchange = Exchange(
                 self._commons, offer, edition.mark, self._client, message.flight
