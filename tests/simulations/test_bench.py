@@ -104,7 +104,7 @@ def test_a_wrong_answer_is_caught(benchmarks, tmp_path, bits):
         subject.check(rows, scores)
 
 
-@pytest.mark.parametrize(("library", "bits"), [("xgboost", 32)])
+@pytest.mark.parametrize(("library", "bits"), [("xgboost", 32), ("lightgbm", 64)])
 def test_hard_rows_are_hard_and_survive_their_file(benchmarks, tmp_path, library, bits):
     subject = Subject(benchmarks, TINY.untouched("breast", library=library, bits=bits), tmp_path)
     rows = subject.hard_rows(4000)
