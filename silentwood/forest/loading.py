@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -129,7 +130,7 @@ def _refuse_dtype(reading: Reading) -> None:
 def _checked_file(forest: Forest, model: Saved, reading: Reading) -> Forest:
     """Only the version of scikit-learn that saved a model is sure to read it as it was meant."""
     saved = sklearn.version_of(model)[:2]
-    if version("scikit-learn").split(".")[:2] == list(map(str, saved)):
+    if find_spec("sklearn") and version("scikit-learn").split(".")[:2] == list(map(str, saved)):
         return checked(forest, native_of(rebuilt(model), forest.schema, reading), model.name)
     if saved <= sklearn.NEWEST_VERSION:
         return forest

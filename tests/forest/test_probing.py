@@ -68,15 +68,15 @@ def test_labels_are_checked_as_well_as_probabilities():
 @pytest.mark.parametrize(
     "fault",
     [
-        lambda split, value: value < split.threshold if value == value and not split.categories else None,
-        lambda split, value: not split.default_left if value != value else None,
-        lambda split, value: value in split.categories if split.categories and value == value else None,
+        lambda split, values: values == split.threshold if split.categories is None else False,
+        lambda split, values: np.isnan(values),
+        lambda split, values: values == 3 if split.categories else False,
     ],
     ids=["threshold", "missing", "category"],
 )
 def test_a_misread_split_is_refused_in_an_object_and_in_a_file(fault, saved, monkeypatch):
-    def misread(split, value):
-        return sklearn_trees.goes_left(split, value) if fault(split, value) is None else fault(split, value)
+    def misread(split, values):
+        return sklearn_trees.goes_left(split, values) ^ fault(split, values)
 
     model = ensemble.HistGradientBoostingClassifier(max_iter=3, min_samples_leaf=3).fit(ROWS, LABELS)
     assert not load(model).notes + load(saved(model)).notes

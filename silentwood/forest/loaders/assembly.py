@@ -1,6 +1,6 @@
 """From trees as a library stores them to a Forest. Nothing that comes out is cyclic, dangling or infinite."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -9,25 +9,32 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from silentwood.errors import ModelError
-from silentwood.forest.loaders.routing import Rule, Split, route
+from silentwood.forest.loaders.routing import Cuts, Rule, Sides, Split, route
 from silentwood.forest.model import LEAF, Forest, Tree
 from silentwood.forest.rounding import rounded
 from silentwood.forest.schema import MAX_CATEGORIES, MAX_COLUMNS, MAX_OUTPUTS, Feature, Label, Schema
 
 MAX_NODES = 1 << 23
 
-# A split's feature, its cuts, and whether a missing value takes the library's left branch.
-Route = tuple[int, tuple[int, ...], bool]
+Indices = NDArray[np.int64]
+Router = Callable[[Split, int], tuple[list[Cuts], Sides]]
 
 
 @dataclass(frozen=True)
 class NativeTree:
-    """Sequences over nodes, with the root at 0. A leaf has a negative `left`, and no entry in `splits`."""
+    """Arrays over nodes, with the root at 0. A leaf has a negative `left`, and its split is not read.
 
-    left: Sequence[int]
-    right: Sequence[int]
-    splits: Sequence[Split]
+    `categories` has the set of each categorical split, by node.
+    """
+
+    left: Indices
+    right: Indices
+    feature: Indices
+    threshold: NDArray[np.float64]
+    default_left: Sides
     values: NDArray[np.float64]
+    categories: Mapping[int, frozenset[int]]
+    mode: Indices | None = None
     output: int = 0
 
 
@@ -42,20 +49,17 @@ def check_counts(columns: int, outputs: int) -> None:
             raise ModelError(f"the model has {count} {what}, and SilentWood reads 1 to {limit}")
 
 
-def reachable(left: Sequence[int], right: Sequence[int]) -> list[int]:
-    """The nodes under the root, parents first. Pruning leaves others behind."""
-    if not left or len(left) != len(right):
-        raise damaged("a tree is empty or cut short")
-    order, seen = [0], {0}
-    for node in order:
-        if left[node] >= 0:
-            for child in (left[node], right[node]):
-                if not 0 <= child < len(left):
-                    raise damaged("a node's child does not exist")
-                if child in seen:
-                    raise damaged("a tree has a cycle or a node with two parents")
-                seen.add(child)
-                order.append(child)
+def _reachable(left: Indices, right: Indices) -> Indices:
+    """The nodes under the root, level by level. Pruning leaves others behind."""
+    children, levels, count = np.column_stack([left, right]), [np.zeros(1, np.int64)], 1
+    while count <= len(left) and len(level := children[levels[-1][left[levels[-1]] >= 0]].ravel()):
+        if not 0 <= level.min() <= level.max() < len(left):
+            raise damaged("a node's child does not exist")
+        levels.append(level)
+        count += len(level)
+    order = np.concatenate(levels)
+    if np.bincount(order).max() > 1:
+        raise damaged("a tree has a cycle or a node with two parents")
     return order
 
 
@@ -94,18 +98,18 @@ def features_of(
 def assemble(
     schema: Schema, trees: Iterable[NativeTree], base: ArrayLike, rule: Rule, notes: Sequence[str] = ()
 ) -> Forest:
-    @cache
-    def routed(split: Split) -> Route:
-        if not 0 <= split.feature < schema.columns:
-            raise damaged("a node tests a feature that does not exist")
-        return split.feature, *route(split, schema.features[split.feature], rule)
-
+    routed: Router = cache(lambda split, column: route(split, schema.features[column].categories, rule))
+    coded = np.array([feature.categories is not None for feature in schema.features])
+    # Equal tests share one tuple, which spares a large forest most of its memory.
+    known: dict[Cuts, Cuts] = {}
     converted, nodes = [], 0
     for tree in trees:
         nodes += len(tree.left)
         if nodes > MAX_NODES:
             raise ModelError(f"the model has over {MAX_NODES} nodes; train fewer or shallower trees")
-        converted.append(_converted(tree, schema.outputs, routed))
+        order = _checked_order(tree, schema)
+        cuts, missing_left = _routes(tree, order[tree.left[order] >= 0], coded, rule, routed)
+        converted.append(_converted(tree, order, map(known.setdefault, cuts, cuts), missing_left))
     scores = np.asarray(base, dtype=np.float64).ravel()
     if len(scores) not in (1, schema.outputs) or not np.isfinite(scores).all():
         raise damaged("its base score is not a finite number for each output")
@@ -114,23 +118,46 @@ def assemble(
     return rounded(forest) if rule.bits == 64 else forest
 
 
-def _converted(tree: NativeTree, outputs: int, routed: Callable[[Split], Route]) -> Tree:
-    order = np.array(reachable(tree.left, tree.right))
-    splitting = np.array(tree.left) >= 0
-    if len(splitting) != len(tree.values) or splitting.sum() != len(tree.splits):
-        raise damaged("a tree's arrays differ in length")
-    if not 0 <= tree.output <= outputs - tree.values.shape[1]:
+def _checked_order(tree: NativeTree, schema: Schema) -> Indices:
+    arrays = (tree.left, tree.right, tree.feature, tree.threshold, tree.default_left, tree.values)
+    if not len(tree.left) or any(len(array) != len(tree.left) for array in arrays):
+        raise damaged("a tree is empty or cut short")
+    if not 0 <= tree.output <= schema.outputs - tree.values.shape[1]:
         raise damaged("a tree adds to an output that does not exist")
-    inner = splitting[order]
-    routes = [routed(tree.splits[index]) for index in (np.cumsum(splitting) - 1)[order[inner]].tolist()]
+    order = _reachable(tree.left, tree.right)
+    tested = tree.feature[order[tree.left[order] >= 0]]
+    if ((tested < 0) | (tested >= schema.columns)).any():
+        raise damaged("a node tests a feature that does not exist")
+    return order
+
+
+def _routes(
+    tree: NativeTree, nodes: Indices, coded: Sides, rule: Rule, routed: Router
+) -> tuple[list[Cuts], Sides]:
+    """All as thresholds on numbers at once, and then those that are not."""
+    mode = np.zeros_like(tree.left) if tree.mode is None else tree.mode
+    parts = [part[nodes, None] for part in (tree.threshold, tree.default_left, mode)]
+    cuts, missing_left = route(Split(parts[0], parts[1], parts[2]), None, rule)
+    for index in np.flatnonzero(coded[tree.feature[nodes]] | np.isin(nodes, list(tree.categories))).tolist():
+        categories = tree.categories.get(nodes[index])
+        threshold, default_left, kind = (part[index].item() for part in parts)
+        split = Split(threshold if categories is None else 0.0, default_left, kind, categories)
+        (cuts[index],), (missing_left[index],) = routed(split, tree.feature[nodes[index]])
+    return cuts, missing_left
+
+
+def _converted(tree: NativeTree, order: Indices, cuts: Iterator[Cuts], missing_left: Sides) -> Tree:
+    inner = tree.left[order] >= 0
     feature, left, right = np.full((3, len(order)), LEAF, dtype=np.int32)
-    feature[inner] = [route[0] for route in routes]
     # In this order, the children of the nth split are nodes 2n + 1 and 2n + 2.
-    first, kept = 2 * np.arange(len(routes)) + 1, np.array([route[2] for route in routes], dtype=bool)
-    left[inner], right[inner] = first + ~kept, first + kept
-    pending = iter(routes)
-    cuts = tuple([next(pending)[1] if splits else () for splits in inner.tolist()])
+    first = 2 * np.arange(len(missing_left)) + 1
+    feature[inner], left[inner], right[inner] = (
+        tree.feature[order[inner]],
+        first + ~missing_left,
+        first + missing_left,
+    )
     values = np.where(inner[:, None], 0.0, tree.values[order])
     if not np.isfinite(values).all():
         raise damaged("a leaf is not a finite number")
-    return Tree(feature, left, right, cuts, values, tree.output)
+    every = tuple([next(cuts) if splits else () for splits in inner.tolist()])
+    return Tree(feature, left, right, every, values, tree.output)

@@ -1,6 +1,5 @@
 """LightGBM models, from their text. LightGBM itself is never imported."""
 
-import math
 import re
 from dataclasses import replace
 from itertools import pairwise
@@ -20,7 +19,7 @@ from silentwood.forest.loaders.assembly import (
 )
 from silentwood.forest.loaders.lightgbm_categories import vocabularies
 from silentwood.forest.loaders.reading import Reading
-from silentwood.forest.loaders.routing import Rule, Split
+from silentwood.forest.loaders.routing import Reals, Rule, Sides, Split
 from silentwood.forest.loaders.skops import Saved, kinds_of, name_of
 from silentwood.forest.model import Forest
 from silentwood.forest.rounding import rounded
@@ -117,24 +116,21 @@ def _tree(fields: dict[str, str], output: int) -> NativeTree:
     if len(leaves) != inner + 1 or {len(array) for array in arrays} != {inner}:
         raise damaged("a tree's arrays differ in length")
     # Leaf n is written as ~n, and here follows the inner nodes.
-    left, right = (
-        [c if c >= 0 else inner + ~c for c in map(int, array)] + [-1] * len(leaves) for array in arrays[:2]
-    )
+    left, right, features, kinds = (np.array(list(map(int, array)), dtype=np.int64) for array in arrays[:4])
+    left, right = (np.where(child >= 0, child, inner + ~child) for child in (left, right))
+    thresholds = np.array(list(map(float, arrays[4])))
     sets = _category_sets(fields)
-    splits = [
-        _split(int(feature), int(kind), float(threshold), sets)
-        for feature, kind, threshold in zip(*arrays[2:], strict=True)
-    ]
+    categories = {}
+    for node in np.flatnonzero(kinds & _CATEGORICAL).tolist():
+        if thresholds[node] not in sets:
+            raise damaged("a categorical split has no categories of its own")
+        categories[node] = sets.pop(thresholds[node])
+    left, right, features, kinds, thresholds = (
+        np.append(array, [-1] * len(leaves)) for array in (left, right, features, kinds, thresholds)
+    )
     values = np.array([0.0] * inner + leaves)[:, None]
-    return NativeTree(left, right, splits, values, output)
-
-
-def _split(feature: int, kind: int, threshold: float, sets: dict[float, frozenset[int]]) -> Split:
-    if not kind & _CATEGORICAL:
-        return Split(feature, threshold, bool(kind & _DEFAULT_LEFT), mode=kind >> 2 & 3)
-    if threshold not in sets:
-        raise damaged("a categorical split has no categories of its own")
-    return Split(feature, 0.0, False, sets.pop(threshold))
+    defaults, modes = kinds & _DEFAULT_LEFT > 0, kinds >> 2 & 3
+    return NativeTree(left, right, features, thresholds, defaults, values, categories, modes, output)
 
 
 def _category_sets(fields: dict[str, str]) -> dict[float, frozenset[int]]:
@@ -146,12 +142,12 @@ def _category_sets(fields: dict[str, str]) -> dict[float, frozenset[int]]:
     return dict(enumerate(bitset_members(words[start:end]) for start, end in pairwise(bounds)))
 
 
-def _goes_left(split: Split, value: float) -> bool:
+def _goes_left(split: Split, values: Reals) -> Sides:
     if split.categories is not None:
         # Truncation takes everything between -1 and 1 to category 0.
-        return math.isfinite(value) and int(value) in split.categories
-    if math.isnan(value) and split.mode == _NAN_IS_MISSING:
-        return split.default_left
-    if math.isnan(value) or abs(value) <= _TINY:
-        return split.default_left if split.mode == _ZERO_IS_MISSING else split.threshold >= 0
-    return value <= split.threshold
+        return split.lists(values)
+    zero = ~(np.abs(values) > _TINY)
+    missing = np.where(
+        split.mode == _NAN_IS_MISSING, np.isnan(values), zero & (split.mode == _ZERO_IS_MISSING)
+    )
+    return split.by_default(missing, np.where(zero, 0, values) <= split.threshold)

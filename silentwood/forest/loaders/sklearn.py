@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from silentwood.errors import ModelError
 from silentwood.forest.loaders.assembly import (
@@ -21,15 +20,13 @@ from silentwood.forest.loaders.assembly import (
     features_of,
     labels_of,
 )
-from silentwood.forest.loaders.routing import Rule
+from silentwood.forest.loaders.routing import Reals, Rule
 from silentwood.forest.loaders.sklearn_trees import binned_tree, decision_tree, goes_left
 from silentwood.forest.loaders.skops import Saved, kinds_of, name_of
 from silentwood.forest.model import Forest
 from silentwood.forest.schema import Schema
 
 NEWEST_VERSION = (1, 10)
-
-Reals = NDArray[np.float64]
 
 _RULE = Rule(goes_left)
 # By the class of a loss's link function. Before 1.4, gradient boosting had losses of its own, without one.
@@ -190,7 +187,7 @@ def _binned(model: Any) -> Forest:
     vocabularies = _vocabularies(model)
     schema = _with_link(_schema(model, int(model.n_trees_per_iteration_), vocabularies), model)
     # The trees see the encoder's columns first. Before 1.4 there was none, and rows held the codes.
-    columns = [*vocabularies, *(column for column in range(schema.columns) if column not in vocabularies)]
+    columns = np.array([*vocabularies, *(c for c in range(schema.columns) if c not in vocabularies)])
     bins = model._bin_mapper
     known = {
         feature: frozenset(bins.bin_thresholds_[feature].astype(int).tolist())

@@ -1,6 +1,5 @@
 """The node arrays of scikit-learn's two kinds of tree, and the rule that both route by."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.errors import ModelError
-from silentwood.forest.loaders.assembly import NativeTree, bitset_members, damaged
-from silentwood.forest.loaders.routing import Split
+from silentwood.forest.loaders.assembly import Indices, NativeTree, bitset_members, damaged
+from silentwood.forest.loaders.routing import Reals, Sides, Split
 from silentwood.forest.loaders.skops import Saved
 
 # A tree's kinds of split, from scikit-learn 1.10 on.
@@ -24,13 +23,11 @@ _BINNED_FIELDS = {
 }
 
 
-def goes_left(split: Split, value: float) -> bool:
+def goes_left(split: Split, values: Reals) -> Sides:
     """A categorical split lists the codes that do not go with a missing value, as every other value does."""
-    if math.isnan(value):
-        return split.default_left
     if split.categories is None:
-        return value <= split.threshold
-    return split.default_left != (0 <= value < math.inf and int(value) in split.categories)
+        return split.by_default(np.isnan(values), values <= split.threshold)
+    return split.by_default(~((values >= 0) & split.lists(values)), not split.default_left)
 
 
 def decision_tree(estimator: Any, vocabularies: Mapping[int, Sequence[Any]]) -> NativeTree:
@@ -43,39 +40,41 @@ def decision_tree(estimator: Any, vocabularies: Mapping[int, Sequence[Any]]) -> 
     state = tree.state if saved else tree.__getstate__()
     nodes = state["nodes"]
     _check_fields(nodes, _FIELDS, saved)
-    if nodes["left_child"].min() < -1:
+    left, right, feature = (nodes[name].astype(np.int64) for name in ("left_child", "right_child", "feature"))
+    if left.min() < -1:
         raise damaged("a node's child does not exist")
-    inner = nodes[nodes["left_child"] >= 0]
     # Before 1.3 a tree took no missing value.
-    defaults = _field(inner, "missing_go_to_left").astype(bool).tolist()
-    splits = list(map(Split, inner["feature"].tolist(), inner["threshold"].tolist(), defaults))
-    for index in np.flatnonzero(_field(inner, "split_kind") != _NUMERIC).tolist():
-        count = len(vocabularies.get(splits[index].feature, ()))
-        left = _left_codes(int(inner["split_kind"][index]), inner["left_cat_bitset"][index], count)
-        splits[index] = _categorical(splits[index], left, frozenset(range(count)))
+    defaults, kinds = _field(nodes, "missing_go_to_left").astype(bool), _field(nodes, "split_kind")
+    sets = {}
+    for node in np.flatnonzero((kinds != _NUMERIC) & (left >= 0)).tolist():
+        count = len(vocabularies.get(feature[node], ()))
+        codes = _left_codes(int(kinds[node]), nodes["left_cat_bitset"][node], count)
+        sets[node] = frozenset(range(count)) - codes if defaults[node] else codes
     values = state["values"].reshape(len(nodes), -1)
-    return NativeTree(nodes["left_child"].tolist(), nodes["right_child"].tolist(), splits, values)
+    return NativeTree(left, right, feature, nodes["threshold"], defaults, values, sets)
 
 
 def binned_tree(
-    predictor: Any, columns: Sequence[int], known: Mapping[int, frozenset[int]], output: int
+    predictor: Any, columns: Indices, known: Mapping[int, frozenset[int]], output: int
 ) -> NativeTree:
     """`columns` gives the model's column for each feature of the tree, and `known` such a feature's codes."""
     nodes = predictor.nodes
     _check_fields(nodes, _BINNED_FIELDS, isinstance(predictor, Saved))
     if predictor.raw_left_cat_bitsets.shape[1:] != (8,):
         raise damaged("a tree's category sets are cut short")
-    names = ["feature_idx", "num_threshold", "missing_go_to_left", "is_categorical", "bitset_idx"]
-    splits = []
-    for feature, threshold, default, categorical, index in nodes[nodes["is_leaf"] == 0][names].tolist():
-        if not 0 <= feature < len(columns):
-            raise damaged("a node tests a feature that does not exist")
-        split = Split(columns[feature], threshold, bool(default))
-        if categorical:
-            split = _categorical(split, bitset_members(predictor.raw_left_cat_bitsets[index]), known[feature])
-        splits.append(split)
     left = np.where(nodes["is_leaf"], -1, nodes["left"].astype(np.int64))
-    return NativeTree(left.tolist(), nodes["right"].tolist(), splits, nodes["value"][:, None], output)
+    feature = np.where(left >= 0, nodes["feature_idx"], 0)
+    if not 0 <= feature.min() <= feature.max() < len(columns):
+        raise damaged("a node tests a feature that does not exist")
+    defaults = nodes["missing_go_to_left"].astype(bool)
+    sets = {}
+    for node in np.flatnonzero(nodes["is_categorical"].astype(bool) & (left >= 0)).tolist():
+        codes = bitset_members(predictor.raw_left_cat_bitsets[nodes["bitset_idx"][node]])
+        sets[node] = known[feature[node]] - codes if defaults[node] else codes
+    right, values = nodes["right"].astype(np.int64), nodes["value"][:, None]
+    return NativeTree(
+        left, right, columns[feature], nodes["num_threshold"], defaults, values, sets, None, output
+    )
 
 
 def _check_fields(nodes: NDArray[Any], known: set[str], saved: bool) -> None:
@@ -89,10 +88,6 @@ def _check_fields(nodes: NDArray[Any], known: set[str], saved: bool) -> None:
 
 def _field(nodes: NDArray[Any], name: str) -> NDArray[Any]:
     return nodes[name] if name in (nodes.dtype.names or ()) else np.zeros(len(nodes), np.uint8)
-
-
-def _categorical(split: Split, left: frozenset[int], known: frozenset[int]) -> Split:
-    return split._replace(threshold=0.0, categories=known - left if split.default_left else left)
 
 
 def _left_codes(kind: int, words: NDArray[np.uint32], count: int) -> frozenset[int]:

@@ -19,7 +19,7 @@ from silentwood.forest.loaders.assembly import (
     labels_of,
 )
 from silentwood.forest.loaders.reading import Reading
-from silentwood.forest.loaders.routing import Rule, Split
+from silentwood.forest.loaders.routing import Reals, Rule, Sides, Split
 from silentwood.forest.loaders.skops import Saved, kinds_of, name_of
 from silentwood.forest.loaders.xgboost_categories import with_vocabularies
 from silentwood.forest.loaders.xgboost_trees import parse_trees
@@ -47,10 +47,10 @@ def from_object(model: Any, reading: Reading) -> Forest:
     """Live or from a skops file. A Booster uses every tree, and a wrapper stops at its best iteration."""
     kinds = kinds_of(model, "xgboost")
     if "Booster" in kinds:
-        return from_document(_document(model), replace(reading, all_trees=True))
+        return from_document(document_of(model), replace(reading, all_trees=True))
     if not hasattr(model, "_Booster"):
         raise ModelError(f"the {name_of(model)} is not fitted; call fit first")
-    document = _document(model._Booster)
+    document = document_of(model._Booster)
     wrapper: dict[str, Any] = {
         "_estimator_type": "classifier" if any("Classifier" in kind for kind in kinds) else "regressor",
         "missing": None if model.missing is None else float(model.missing),
@@ -61,7 +61,8 @@ def from_object(model: Any, reading: Reading) -> Forest:
     return from_document(document, reading)
 
 
-def _document(booster: Any) -> Any:
+def document_of(booster: Any) -> Any:
+    """What `save_model` would write for a Booster or its stand-in."""
     if not isinstance(booster, Saved):
         return ubjson.loads(bytes(booster.save_raw("ubj")))
     if not booster.handle.startswith(b"{"):
@@ -110,12 +111,12 @@ def from_document(document: Any, reading: Reading) -> Forest:
 
 
 def _rule(marker: float) -> Rule:
-    def goes_left(split: Split, value: float) -> bool:
-        if math.isnan(value) or value == marker:
-            return split.default_left
+    def goes_left(split: Split, values: Reals) -> Sides:
         if split.categories is None:
-            return value < split.threshold
-        return not 0 <= value < _CATEGORY_LIMIT or int(value) not in split.categories
+            left = values < split.threshold
+        else:
+            left = ~((values >= 0) & (values < _CATEGORY_LIMIT) & split.lists(values))
+        return split.by_default(np.isnan(values) | (values == marker), left)
 
     return Rule(goes_left, edges=(marker,), sparse_zeros=False, unseen_missing=False)
 

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.forest.loaders.assembly import NativeTree, damaged
-from silentwood.forest.loaders.routing import Split
 
 _NODE_FIELDS = ("left_children", "right_children", "split_indices", "default_left")
 _CATEGORY_FIELDS = ("categories", "categories_nodes", "categories_segments", "categories_sizes")
@@ -31,17 +30,12 @@ def _tree(tree: Any, outputs: int) -> NativeTree:
     lengths = {len(conditions), *map(len, (left, right, features, defaults, kinds))}
     if lengths != {int(tree["tree_param"]["num_nodes"])} or width not in (1, outputs):
         raise damaged("a tree is not of the size that it declares")
-    inner = [node for node, child in enumerate(left) if child >= 0]
-    sets = _category_sets(tree, {node for node in inner if kinds[node]})
     if not set(kinds) <= {0, 1}:
         raise damaged("a tree has a kind of split that is not known")
-    thresholds = conditions.tolist()
-    splits = [
-        Split(features[node], 0.0 if node in sets else thresholds[node], bool(defaults[node]), sets.get(node))
-        for node in inner
-    ]
+    sets = _category_sets(tree, {node for node, kind in enumerate(kinds) if kind and left[node] >= 0})
     values = conditions[:, None] if width == 1 else _vector_leaves(tree, left, right, width)
-    return NativeTree(left, right, splits, values)
+    lefts, rights, tested = np.array([left, right, features], dtype=np.int64)
+    return NativeTree(lefts, rights, tested, conditions, np.array(defaults, dtype=bool), values, sets)
 
 
 def _integers(values: Any) -> list[int]:
