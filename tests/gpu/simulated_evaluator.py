@@ -1,8 +1,11 @@
 """The evaluator in the simulator, on rings with no security. `test_simulator.py` runs this."""
 
+import numpy as np
 import pytest
 
 from silentwood.fhe.backends.rns.gpu.device import cuda_backend
+from support import batches
+from support.batches import batch_scores, forest_of, ladder
 from support.cards import SimulatedCard
 from support.conformance import Conformance
 from support.inference import assert_packed_queries, assert_paper_query
@@ -25,3 +28,10 @@ def test_a_query_of_the_packed_circuit(backend):
 
 def test_a_query_of_the_paper_circuit(backend):
     assert_paper_query(backend, "paper", small_plan, features=1)
+
+
+def test_a_batch(backend):
+    """The simulator is slow, so only the first two digits matter."""
+    forest = forest_of([ladder([0x4FFF, 0x8FFF])], bits=16)
+    rows = np.arange(0, 1 << 16, 256, dtype=np.uint32)[:, None]
+    assert (batch_scores(batches.small_plan(forest), rows, backend) == forest.scores(rows)).all()

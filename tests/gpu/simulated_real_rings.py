@@ -5,10 +5,12 @@ from types import SimpleNamespace
 import pytest
 
 from silentwood.circuits.paper.variants import BASELINE
+from silentwood.circuits.registry import compile_bulk
 from silentwood.fhe.backends.registry import open_backend
 from silentwood.fhe.backends.rns.gpu import discovery
 from silentwood.fhe.backends.rns.gpu.card import KERNELS
 from silentwood.fhe.backends.rns.gpu.device import cuda_backend
+from support.batches import assert_batch
 from support.cards import CompiledCard
 from support.inference import assert_packed_queries, assert_paper_query
 from support.twins import Twins
@@ -21,6 +23,10 @@ def card():
 
 class TestTwinsOnTheLargestRing(Twins):
     parameters = BASELINE
+
+
+def test_a_batch_that_waits_on_disk(card):
+    assert_batch(cuda_backend(card), lambda forest: compile_bulk(forest, 264 << 20, 1 << 30), features=1)
 
 
 def test_queries_at_once(card):

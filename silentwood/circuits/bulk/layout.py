@@ -65,9 +65,7 @@ def level_factor(ring: Parameters, level: int) -> int:
     """What a value is multiplied by among the remainders at a level, so that no product needs a scalar."""
     modulus = ring.plain_modulus
     above = (
-        CUBIC_SCALE * query_factor(ring) ** 3
-        if level == ring.top - 1
-        else level_factor(ring, level + 1) ** 2
+        CUBIC_SCALE * query_factor(ring) ** 3 if level == ring.top - 1 else level_factor(ring, level + 1) ** 2
     )
     return above * pow(ring.primes[level], -1, modulus) % modulus
 

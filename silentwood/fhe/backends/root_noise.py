@@ -54,7 +54,9 @@ class RootEstimate:
 
     @property
     def deviation(self) -> float:
-        """Of a coefficient."""
+        """Of a coefficient. Noise that has run away is infinite, and must not cancel to NaN."""
+        if not np.isfinite(self.variances).all():
+            return math.inf
         names, deviations = map(np.concatenate, zip(*self._all_parts(), strict=True))
         return float(np.linalg.norm(np.bincount(np.unique(names, return_inverse=True)[1], deviations)))
 
@@ -114,7 +116,7 @@ class RootEstimator(Estimator):
         constant = 0.25 / self.parameters.degree
         own = constant + (self._switching(level, quiet) if products else np.zeros(len(_POWERS)))
         variances, parts = own + _variances(plain), []
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             for a, b in products:
                 growth, left, right = self._growth * self._moment(a, b), _variances(a), _variances(b)
                 variances = variances + growth * (left + constant) * (right + constant)

@@ -1,7 +1,8 @@
 """Encryption on several cores. SEAL's bindings hold the GIL, so each core gets a child process.
 
-A child reads the secret key and then plaintexts from a pipe, and writes ciphertexts to another. It ends when its
-pipe closes, so it never outlives its parent. Where a child cannot start, or dies, the parent does its work.
+A child reads the secret key and then plaintexts from a pipe, and writes ciphertexts to another. It ends when
+its pipe closes, so it never outlives its parent. Where a child cannot start, or dies, the parent does its
+work.
 """
 
 import os

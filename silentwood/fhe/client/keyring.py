@@ -138,7 +138,9 @@ class SealKeyring(Keyring):
             if children := spare_cores():
                 parameters = self.plan.parameters
                 residues = saved_words(self._secret_key).reshape(-1, parameters.degree)
-                return encrypt_apart(plaintexts, partial(_encrypter, parameters, residues), self.encrypt, children)
+                return encrypt_apart(
+                    plaintexts, partial(_encrypter, parameters, residues), self.encrypt, children
+                )
         return super().encrypt_each(plaintexts, count)
 
     def _released(self, data: bytes, scalar: bool) -> seal.Ciphertext:

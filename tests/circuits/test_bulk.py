@@ -1,0 +1,246 @@
+"""The bulk circuit against the native libraries, mostly on `clear` and on small rings."""
+
+import errno
+import os
+import tempfile
+import threading
+from collections import Counter
+
+import lightgbm
+import numpy as np
+import pytest
+import xgboost
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+from sklearn.ensemble import AdaBoostClassifier, RandomForestClassifier
+
+import silentwood
+from silentwood.circuits.bulk import store
+from silentwood.circuits.bulk.layout import RINGS, longest_path
+from silentwood.circuits.bulk.plan import describe
+from silentwood.circuits.registry import compile_bulk, compile_plan
+from silentwood.circuits.watch import AbandonedError
+from silentwood.errors import BackendError, ModelError
+from silentwood.fhe.backends.registry import open_backend
+from silentwood.fhe.backends.rns.cpu.device import CpuKernels
+from silentwood.fhe.backends.rns.kernels import Kernels
+from silentwood.fhe.client import encrypters
+from silentwood.fhe.client.keyring import SealKeyring
+from silentwood.fhe.parameters import KeyPlan
+from silentwood.forest.order_keys import key_type, order_key, order_keys
+from support.batches import SMALL_RINGS, assert_batch, batch_scores, forest_of, ladder, small_plan
+from support.boosters import assert_margins, edge_rows, trained
+from support.local import LocalRun
+from support.natives import SPECIAL, assert_matches, awkward, frame, keys_of, sample
+
+
+@settings(max_examples=8)
+@given(
+    st.integers(1, 5), st.integers(1, 8), st.integers(1, 9), st.sampled_from([0, 2, 3]), st.integers(0, 99)
+)
+def test_random_models(features, rounds, depth, classes, seed):
+    model, X = trained(features, rounds, depth, classes=classes, seed=seed)
+    rows = edge_rows(model, X, 256, seed)
+    assert_margins(batch_scores(small_plan(silentwood.load(model)), order_keys(rows)), model, rows)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        AdaBoostClassifier(n_estimators=8, learning_rate=1.2, random_state=0),
+        RandomForestClassifier(2, random_state=0),
+        lightgbm.LGBMClassifier(n_estimators=2, zero_as_missing=True, verbose=-1),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_other_libraries_at_their_widest(model):
+    X, labels, _ = sample(classes=3)
+    forest = silentwood.load(model.fit(X, labels))
+    rows = awkward(forest, X, SPECIAL, copies=1)[::3]
+    forest = forest.wide or forest
+    assert_matches(forest, model, rows, batch_scores(small_plan(forest), keys_of(forest, rows)))
+
+
+@pytest.mark.parametrize("library", ["xgboost", "lightgbm"])
+def test_categories(library):
+    X, labels = frame(rows=250)
+    if library == "xgboost":
+        model = xgboost.XGBClassifier(n_estimators=4, enable_categorical=True, max_cat_to_onehot=1)
+    else:
+        model = lightgbm.LGBMClassifier(n_estimators=3, min_data_per_group=2, cat_smooth=1, verbose=-1)
+    forest = silentwood.load(model.fit(X, labels))
+    forest = forest.wide or forest
+    assert_matches(forest, model, X, batch_scores(small_plan(forest), keys_of(forest, X)))
+
+
+def test_an_absent_entry_is_no_missing_value():
+    X, labels, _ = sample(gaps=0.2)
+    model = lightgbm.LGBMClassifier(n_estimators=3, verbose=-1).fit(X, labels)
+    forest, rows = silentwood.load(model).wide, sparse.csr_matrix(X)
+    assert_matches(forest, model, rows, batch_scores(small_plan(forest), keys_of(forest, rows)))
+
+
+@pytest.mark.parametrize("bits", [16, 32, 64])
+def test_every_digit_decides_a_comparison(bits):
+    cut = 0x8F07A5C3_1E96D24B >> (64 - bits)
+    keys = [cut, 0, *(cut ^ 1 << bit for bit in range(bits - 1)), cut + 1, cut - 1]
+    rows = np.array(keys, dtype=key_type(bits))[:, None]
+    scores = batch_scores(small_plan(forest_of([ladder([cut])], bits=bits)), rows)
+    assert scores[:, 0].tolist() == [key > cut for key in keys]
+
+
+@pytest.mark.parametrize(("bits", "depth"), [(32, 8), (32, 16), (64, 4)])
+def test_many_cuts_on_one_feature(bits, depth):
+    values = np.sort(np.random.default_rng(0).normal(size=48)).astype(np.float32)
+    cuts = [int(key) for key in order_keys([*values, -np.inf, -1e-45, 0], bits)]
+    forest = forest_of([ladder(sorted(cuts[i : i + depth])) for i in range(0, len(cuts), depth)], bits=bits)
+    keys = [cut + step for cut in cuts[:-3] for step in (-1, 0, 1)] + cuts[-3:] + [0, 1]
+    rows = np.array(keys, dtype=key_type(bits))[:, None]
+    assert (batch_scores(small_plan(forest), rows) == forest.scores(rows)).all()
+
+
+def test_a_condition_of_many_cuts():
+    cuts = tuple(order_key(value) for value in range(1, 81))
+    forest = forest_of([ladder([cuts, order_key(40), cuts[::3]])])
+    rows = order_keys(np.arange(0, 82, 0.5))[:, None]
+    assert (batch_scores(small_plan(forest), rows) == forest.scores(rows)).all()
+
+
+@pytest.mark.parametrize("leftwards", [False, True])
+@pytest.mark.parametrize(
+    ("bits", "depth", "circuit"),
+    [(32, 16, "bulk"), (32, 17, "bulk-deep"), (64, 8, "bulk"), (64, 64, "bulk-deep"), (16, 32, "bulk")],
+)
+def test_the_longest_paths_of_each_ring(bits, depth, circuit, leftwards):
+    cuts = [(0xC0 << bits - 8) + 37 * index for index in range(depth)]
+    forest = forest_of([ladder(cuts[::-1] if leftwards else cuts, leftwards=leftwards)], bits=bits)
+    rows = np.array([*cuts, cuts[-1] + 1], dtype=key_type(bits))[:, None]
+    plan = small_plan(forest)
+    assert plan.layout.manifest.circuit == describe(forest).circuit == circuit
+    assert sorted(batch_scores(plan, rows)[:, 0]) == list(range(depth + 1))
+
+
+def test_a_deeper_tree_is_refused_by_its_depth():
+    assert longest_path(RINGS["bulk-deep"][0], 32) == 128
+    with pytest.raises(ModelError, match=r"a tree is 129 deep, .* at most 128"):
+        describe(forest_of([ladder([order_key(value) for value in range(129)])]))
+
+
+@pytest.mark.parametrize("trees", [[], [ladder([], [2.5])], [ladder([order_key(1)], [2.5, 2.5])]])
+def test_a_forest_that_decides_nothing(trees):
+    rows = order_keys([[0], [2]])
+    assert batch_scores(small_plan(forest_of(trees)), rows).tolist() == [[2.5 * len(trees)]] * 2
+
+
+def test_a_row_gets_the_very_score_that_it_gets_alone():
+    model, X = trained(features=3, rounds=4, depth=4, classes=3)
+    forest, rows = silentwood.load(model), order_keys(edge_rows(model, X, 3))
+    assert (batch_scores(small_plan(forest), rows) == LocalRun(compile_plan(forest)).scores(rows)).all()
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_encrypted(threads):
+    assert_batch(open_backend("numba", threads), depth=9)
+
+
+def test_encrypted_without_the_fused_kernel(monkeypatch):
+    monkeypatch.setattr(CpuKernels, "combine", Kernels.combine)
+    monkeypatch.setattr(CpuKernels, "coarse", False)
+    assert_batch(open_backend("numba", 1))
+
+
+def test_seal_has_no_bulk():
+    with pytest.raises(BackendError, match="no bulk"):
+        small_plan(forest_of([])).bind(open_backend("seal"))
+
+
+@pytest.fixture(scope="module")
+def crowded():
+    """A model whose comparisons do not fit the least memory that a batch can have."""
+    model, X = trained(features=3, rounds=20, depth=5)
+    rows = edge_rows(model, X, 256)
+    return silentwood.load(model), order_keys(rows), lambda scores: assert_margins(scores, model, rows)
+
+
+LEAST_MEMORY = 4 * 24 * store.level_bytes(256, 11)
+
+
+def test_past_its_memory_a_batch_waits_on_disk_within_both_bounds(crowded, monkeypatch):
+    forest, rows, check = crowded
+    plan, held, sizes = small_plan(forest, LEAST_MEMORY), Counter(), [0]
+    put = store.Store.put
+
+    def watched(self, step, ciphertext):
+        put(self, step, ciphertext)
+        for level, each in self._held.items():
+            held[level] = max(held[level], len(each))
+        sizes.append(os.fstat(self._file.fileno()).st_size if self._file else 0)
+
+    monkeypatch.setattr(store.Store, "put", watched)
+    check(batch_scores(plan, rows, open_backend("numba", 2)))
+    assert (
+        sum(store.level_bytes(256, level) * count for level, count in held.items()) <= LEAST_MEMORY * 3 // 4
+    )
+    assert 0 < max(sizes) <= plan.figures()["disk_bytes"]
+
+
+def test_past_its_disk_too_comparisons_are_made_again(crowded):
+    forest, rows, check = crowded
+    roomy = small_plan(forest, 2 * LEAST_MEMORY).figures()
+    plan = small_plan(forest, 2 * LEAST_MEMORY, disk=roomy["disk_bytes"] - 1)
+    assert plan.figures()["disk_bytes"] < roomy["disk_bytes"] and plan.figures()["steps"] > roomy["steps"]
+    check(batch_scores(plan, rows))
+
+
+def test_bounds_that_no_batch_can_keep_are_named(crowded):
+    with pytest.raises(ModelError, match="needs 264 MiB of memory"):
+        compile_bulk(crowded[0], 200 << 20, 1 << 40)
+    with pytest.raises(ModelError, match="of disk"):
+        small_plan(crowded[0], LEAST_MEMORY, disk=0)
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_a_full_disk_ends_every_thread_with_its_error(crowded, monkeypatch):
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda **_: open("/dev/full", "w+b"))  # noqa: SIM115
+    with pytest.raises(OSError) as raised:
+        batch_scores(small_plan(crowded[0], 2 * LEAST_MEMORY), crowded[1], open_backend("numba", 2))
+    assert raised.value.errno == errno.ENOSPC
+    assert "silentwood-batch" not in [thread.name for thread in threading.enumerate()]
+
+
+def test_an_abandoned_batch_stops_at_its_next_step(crowded):
+    run, steps = LocalRun(small_plan(crowded[0])), []
+    combine = run.program.evaluators[0].combine
+
+    def abandoning(*arguments, **options):
+        steps.append(run.watch.abandon())
+        return combine(*arguments, **options)
+
+    run.program.evaluators[0].combine = abandoning
+    with pytest.raises(AbandonedError):
+        run.query(crowded[1])
+    assert len(steps) == 1
+
+
+@pytest.mark.parametrize("fate", ["works", "cannot start", "dies"])
+def test_encryption_in_child_processes(fate, monkeypatch):
+    ring = SMALL_RINGS["bulk"][0]
+    keyring, evaluator = SealKeyring(KeyPlan(ring, 3)), open_backend("numba", 1).evaluator(ring)
+    keys = evaluator.load_keys(keyring.plan, keyring.evaluation_keys)
+    own, encrypt, started, popen = [], keyring.encrypt, [], encrypters.subprocess.Popen
+    keyring.encrypt = lambda values: own.append(values) or encrypt(values)
+    monkeypatch.setattr(encrypters, "spare_cores", lambda: 2)
+    monkeypatch.setattr(
+        encrypters.subprocess, "Popen", lambda *a, **k: started.append(popen(*a, **k)) or started[-1]
+    )
+    if fate == "cannot start":
+        monkeypatch.setattr(encrypters.sys, "executable", "/no/such/python")
+    opened = []
+    for data in keyring.encrypt_each((np.full(256, value) for value in range(50)), 50):
+        opened.append(keyring.decrypt(evaluator.release(evaluator.load(data), keys))[0])
+        if fate == "dies" and len(opened) == 10:
+            started[0].kill()
+    assert opened == list(range(50))
+    assert len(own) in {"works": [0], "cannot start": [50], "dies": [19, 20]}[fate]
+    assert all(child.returncode is not None for child in started)

@@ -1,0 +1,268 @@
+"""The privacy rules of docs/bulk.md. Each check passes, and then fails on the faults that are planted for it.
+
+Nothing can seed the randomness under test, so each statistical check fails by chance once in 10^9 runs.
+"""
+
+from functools import cache, partial
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import silentwood
+from silentwood.circuits.bulk import layout as layouts
+from silentwood.circuits.bulk import plan as planning
+from silentwood.circuits.bulk import program
+from silentwood.circuits.bulk.layout import RINGS, BulkLayout, chained
+from silentwood.circuits.bulk.plan import BulkPlan
+from silentwood.circuits.bulk.program import BulkProgram
+from silentwood.circuits.registry import compile_bulk
+from silentwood.errors import ModelError
+from silentwood.fhe import codec, randomness
+from silentwood.fhe.backends import noise
+from silentwood.fhe.backends.registry import open_backend
+from silentwood.fhe.client import keyring as keyrings
+from silentwood.fhe.client.keyring import SealKeyring
+from silentwood.fhe.modular import centre
+from silentwood.fhe.parameters import SPECTRUM, KeyPlan
+from silentwood.forest.order_keys import order_key, order_keys
+from support.batches import SMALL_RINGS, batch_scores, forest_of, ladder, small_plan
+from support.boosters import assert_margins, edge_rows, trained
+from support.local import LocalRun
+
+CHANCE = 1e-10
+T = 65537
+ROWS = order_keys(np.linspace(-3, 3, 256))[:, None]
+
+
+@cache
+def forests():
+    """With one manifest: a stump that needs one limb, and many trees that need all eight."""
+    stump = forest_of([ladder([order_key(0)], [1, 1 + 2.0**-28])])
+    tall = ladder([order_key(1), order_key(2)], [-2000, 0.3, 2000])
+    return stump, forest_of([tall, *(ladder([order_key(i % 5)], [0, i / 1e5]) for i in range(600))])
+
+
+def seen(forest, rows=ROWS):
+    return np.array(LocalRun(small_plan(forest)).query(rows)[0])
+
+
+def a_full_group_never_wraps():
+    """Every limb of every tree is at its largest."""
+    forest = forest_of([ladder([order_key(0)], [0, 1 - 2.0**-28])] * 1024)
+    assert (batch_scores(small_plan(forest), ROWS) == forest.scores(ROWS)).all()
+
+
+def challenges_are_uniform():
+    for forest in forests():
+        for challenge in seen(forest):
+            assert stats.kstest(challenge, stats.uniform(0, T).cdf).pvalue > CHANCE
+
+
+def masks_are_fresh():
+    """The stump's upper limbs are zero, so the client sees their bare masks."""
+    challenges = np.concatenate([seen(forests()[0]), seen(forests()[0])])
+    agreements = (challenges[:, None] == challenges).sum(axis=2) * ~np.eye(len(challenges), dtype=bool)
+    assert agreements.max() < 8
+
+
+def messages_follow_the_manifest():
+    shapes = set()
+    for forest in forests():
+        for rows in (ROWS[:1], ROWS):
+            plan = small_plan(forest)
+            query = np.array(list(plan.layout.encode(rows)))
+            shapes.add((plan.layout.manifest, query.shape, seen(forest, rows).shape))
+    assert len(shapes) == 1 and shapes.pop()[1:] == ((16, 256), (8, 256))
+
+
+def any_challenge_gets_one_shape_of_reply():
+    layout = small_plan(forests()[0]).layout
+    for value in (0, 1, T // 2, T - 1):
+        masked, lower = layout.convert(np.full(256, value)).reshape(2, 256)
+        # Python's small integers cross into SEAL sooner than the rest.
+        assert masked.min() > 256 and set(lower) <= {0, 1}
+    assert np.array(list(layout.encode(ROWS))).min() > 256
+
+
+def results_hold_scores_alone():
+    forest = forests()[0]
+    scores = LocalRun(small_plan(forest)).query(ROWS[-3:])[1]
+    assert (scores == forest.scores(np.pad(ROWS[-3:], ((0, 253), (0, 0))))).all()
+
+
+def all_that_leaves_is_flooded():
+    run, budgets = LocalRun(small_plan(forests()[0]), open_backend("numba", 1)), []
+    for keyring in run.keyrings:
+
+        def decrypt(data, keyring=keyring, plain=keyring.decrypt):
+            residues = codec.unpack_released(data, keyring.plan.parameters, scalar=False)
+            budgets.append(keyring.noise_budget(residues[:, None]))
+            return plain(data)
+
+        keyring.decrypt = decrypt
+    run.query(ROWS)
+    assert len(budgets) == 9 and max(budgets) <= 1
+
+
+def a_noisy_model_is_refused():
+    """Without six bits of its base primes, the ring leaves no room for even narrow limbs."""
+    rings = {"bulk": (chained("insecure_short", 16384, 42, 8, 32, 38), RINGS["bulk"][1])}
+    with pytest.raises(ModelError, match="flooding"):
+        BulkPlan(forests()[1], 2 << 30, 0, rings)
+
+
+def keys_keep_under_the_spectrum():
+    """The secret is read here by another way than the client's own."""
+    ring = SMALL_RINGS["bulk"][0]
+    kernels = open_backend("numba", 1).evaluator(ring).kernels
+    roots = np.exp(1j * np.pi * np.outer(np.arange(1, 256, 2), np.arange(256)) / 256)
+    for _ in range(60):
+        residues = codec.unpack(SealKeyring(KeyPlan(ring, 1, combining=True)).secret(), 50)[:256]
+        secret = centre(kernels.inverse(kernels.adopt(residues.reshape(1, 1, -1), [0])), ring.primes[0])
+        powers = np.abs(roots @ secret.reshape(-1)) ** 2 / (2 * 256 / 3)
+        assert all((powers > power + 1e-9).mean() <= share for power, share in SPECTRUM)
+
+
+def one_mask(patch):
+    patch.setattr(program.randomness, "below", cache(randomness.below))
+
+
+def narrow_masks(patch):
+    patch.setattr(program.randomness, "below", lambda bound, count, below=randomness.below: below(256, count))
+    patch.setattr(layouts, "multiply_mod", lambda values, *_: values)
+    begin = BulkProgram.begin
+
+    def unscaled(self, *arguments):
+        self.layout.factor = 1
+        return begin(self, *arguments)
+
+    patch.setattr(BulkProgram, "begin", unscaled)
+
+
+def bare_unused_limbs(patch):
+    masked = BulkProgram._masked
+
+    def lazy(self, total, keys):
+        if total.values.any():
+            return masked(self, total, keys)
+        return self.evaluators[0].release(total, keys), np.zeros(256, dtype=np.int64)
+
+    patch.setattr(BulkProgram, "_masked", lazy)
+
+
+def only_used_limbs(patch):
+    begin = BulkProgram.begin
+
+    def short(self, *arguments):
+        challenges, masks = begin(self, *arguments)
+        return challenges[: self._recipe.limbs], masks
+
+    patch.setattr(BulkProgram, "begin", short)
+
+
+def wide_limbs(patch):
+    compile_ = BulkPlan._compile
+    patch.setattr(BulkPlan, "_compile", lambda self, width, held: compile_(self, width + 2, held))
+
+
+def limbs_in_spare_slots(patch):
+    joined = BulkProgram._joined
+
+    def leaky(self, output, part, masks, reply):
+        return self.evaluators[1].add_plain(
+            joined(self, output, part, masks, reply), masks[0] * (np.arange(256) > 2)
+        )
+
+    patch.setattr(BulkProgram, "_joined", leaky)
+
+
+def setting(owner, name, value):
+    return lambda patch: patch.setattr(owner, name, value)
+
+
+FAULTS = {
+    a_full_group_never_wraps: [wide_limbs],
+    challenges_are_uniform: [bare_unused_limbs, narrow_masks],
+    masks_are_fresh: [one_mask],
+    messages_follow_the_manifest: [only_used_limbs, setting(planning, "GROUP_TREES", 128)],
+    any_challenge_gets_one_shape_of_reply: [
+        setting(BulkLayout, "convert", lambda self, values: np.concatenate((values, values <= T // 2))),
+        setting(layouts, "_DIGIT_SCALE", 1),
+    ],
+    results_hold_scores_alone: [limbs_in_spare_slots],
+    all_that_leaves_is_flooded: [
+        setting(randomness, "flooding", lambda _, level, count: np.zeros((level, count), int))
+    ],
+    a_noisy_model_is_refused: [setting(noise, "FLOODING_BUDGET", 15)],
+    keys_keep_under_the_spectrum: [setting(keyrings, "_within_spectrum", lambda powers: True)],
+}
+
+
+@pytest.mark.parametrize("check", FAULTS, ids=lambda check: check.__name__)
+def test_a_rule_holds_and_its_planted_faults_are_caught(check, monkeypatch):
+    check()
+    for plant in FAULTS[check]:
+        with monkeypatch.context() as patch, pytest.raises((AssertionError, pytest.fail.Exception)):
+            plant(patch)
+            check()
+
+
+@pytest.mark.parametrize("mask", [0, 1, T // 2, T // 2 + 1, T - 1])
+def test_the_extreme_masks_come_off(mask, monkeypatch):
+    monkeypatch.setattr(program.randomness, "below", lambda bound, count: np.full(count, mask))
+    forest = forest_of([ladder([order_key(0)], [0, 1 - 2.0**-28])] * 128)
+    assert (batch_scores(small_plan(forest), ROWS) == forest.scores(ROWS)).all()
+
+
+def test_more_trees_than_a_group_take_another():
+    forest = forest_of([ladder([order_key(i % 3)], [0, 1 - 2.0**-28]) for i in range(1025)])
+    plan = small_plan(forest)
+    assert plan.layout.challenges == 16 and (batch_scores(plan, ROWS) == forest.scores(ROWS)).all()
+
+
+def test_the_estimate_sees_noise_run_away_on_smaller_levels():
+    """On levels of 30 bits every answer is still right, and SEAL measures a budget of 8."""
+    forest = silentwood.load(trained(features=2, rounds=2, depth=7)[0])
+    compile_bulk(forest, 2 << 30, 0)
+    with pytest.raises(ModelError, match="flooding"):
+        BulkPlan(forest, 2 << 30, 0, {"bulk": (chained("narrow", 16384, 50, 8, 30, 38), RINGS["bulk"][1])})
+
+
+def measured_budgets(plan, rows, monkeypatch):
+    """SEAL's budget before each release, under a secret whose worst root is near the bound."""
+    within = keyrings._within_spectrum
+    monkeypatch.setattr(keyrings, "_within_spectrum", lambda powers: within(powers) and powers.max() > 11.3)
+    run, budgets = LocalRun(plan, open_backend("numba")), []
+
+    def release(evaluator, keyring, ciphertext, keys):
+        budgets.append(keyring.noise_budget(evaluator.residues(ciphertext)))
+        return type(evaluator).release(evaluator, ciphertext, keys)
+
+    for evaluator, keyring in zip(run.program.evaluators, run.keyrings, strict=True):
+        evaluator.release = partial(release, evaluator, keyring)
+    return run.query(rows)[1][: len(rows)], budgets
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rounds", "depth"), [(4, 16), (300, 4)], ids=["deep", "large"])
+def test_the_estimate_holds_against_seal(rounds, depth, monkeypatch):
+    model, X = trained(features=2, rounds=rounds, depth=depth, rows=1500)
+    plan, rows = compile_bulk(silentwood.load(model), 2 << 30, 8 << 30), edge_rows(model, X, 16384)
+    scores, budgets = measured_budgets(plan, order_keys(rows), monkeypatch)
+    assert_margins(scores, model, rows)
+    assert 55 <= plan.figures()["noise_budget"] <= min(budgets), (plan.figures(), budgets)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("bits", "depth", "copies"), [(32, 16, 100), (64, 64, 1)])
+def test_the_estimate_holds_on_the_noisiest_trees(bits, depth, copies, monkeypatch):
+    """A path that always goes left is the longest sum, and the copies of a tree have the same noise."""
+    cuts = [(1, (0xC0 << bits - 8) + 37 * index) for index in range(depth)]
+    leaves = np.random.default_rng(0).random(depth + 1)
+    forest = forest_of([ladder(cuts, leaves, leftwards=True)] * copies, bits=bits)
+    rows = np.array([[0], *([cut] for _, cut in cuts)], dtype=np.uint64)
+    plan = compile_bulk(forest, 2 << 30, 8 << 30)
+    scores, budgets = measured_budgets(plan, rows, monkeypatch)
+    np.testing.assert_allclose(scores, forest.scores(rows), atol=1e-6)
+    assert 55 <= plan.figures()["noise_budget"] <= min(budgets), (plan.figures(), budgets)
