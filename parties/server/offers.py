@@ -113,8 +113,8 @@ def _bulk_offer(forest: Forest, first: wire.Manifest, offering: Offering) -> Off
         raise ModelError(offering.no_bulk)
     if offering.circuit != "packed":
         raise ModelError(f"it goes with the circuit packed, not {offering.circuit}")
-    terms = _accepted(offered_manifest(first, write_offer(registry.describe_bulk(forest))))
     memory, disk = offering.bulk_memory_bytes, offering.bulk_disk_bytes
+    terms = _accepted(offered_manifest(first, write_offer(registry.describe_bulk(forest, memory))))
     spare = disk - sum(terms.sizes["query"])
     offer = Offer(terms, partial(registry.compile_bulk, forest, memory, spare))
     answers = sum(terms.sizes["challenge"]) + sum(terms.sizes["result"])

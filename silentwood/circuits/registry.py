@@ -22,11 +22,11 @@ def compile_plan(forest: Forest, circuit: str = "packed") -> Plan:
     return PaperPlan(forest, circuit)
 
 
-def describe_bulk(forest: Forest) -> Manifest:
+def describe_bulk(forest: Forest, memory_bytes: int | None = None) -> Manifest:
     """The manifest of the forest in bulk, with nothing planned. A `ModelError` says why there is none."""
     from silentwood.circuits.bulk.plan import describe
 
-    return describe(forest)
+    return describe(forest, memory_bytes)
 
 
 def compile_bulk(forest: Forest, memory_bytes: int, disk_bytes: int) -> Plan:

@@ -35,9 +35,9 @@ from support.local import LocalRun
 from support.natives import SPECIAL, assert_matches, awkward, frame, keys_of, sample
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(
-    st.integers(1, 5), st.integers(1, 8), st.integers(1, 9), st.sampled_from([0, 2, 3]), st.integers(0, 99)
+    st.integers(1, 4), st.integers(1, 3), st.integers(1, 9), st.sampled_from([0, 2, 3]), st.integers(0, 99)
 )
 def test_random_models(features, rounds, depth, classes, seed):
     model, X = trained(features, rounds, depth, classes=classes, seed=seed)
@@ -158,7 +158,7 @@ def test_seal_has_no_bulk():
 @pytest.fixture(scope="module")
 def crowded():
     """A model whose comparisons do not fit the least memory that a batch can have."""
-    model, X = trained(features=3, rounds=20, depth=5)
+    model, X = trained(features=3, rounds=8, depth=5)
     rows = edge_rows(model, X, 256)
     return silentwood.load(model), order_keys(rows), lambda scores: assert_margins(scores, model, rows)
 

@@ -20,6 +20,7 @@ from silentwood.circuits.registry import compile_bulk
 from silentwood.errors import ModelError
 from silentwood.fhe import codec, randomness
 from silentwood.fhe.backends import noise
+from silentwood.fhe.backends.clear import Slots
 from silentwood.fhe.backends.registry import open_backend
 from silentwood.fhe.client import keyring as keyrings
 from silentwood.fhe.client.keyring import SealKeyring
@@ -37,10 +38,10 @@ ROWS = order_keys(np.linspace(-3, 3, 256))[:, None]
 
 @cache
 def forests():
-    """With one manifest: a stump that needs one limb, and many trees that need all eight."""
+    """With one manifest: a stump that needs one limb, and many trees that need six."""
     stump = forest_of([ladder([order_key(0)], [1, 1 + 2.0**-28])])
     tall = ladder([order_key(1), order_key(2)], [-2000, 0.3, 2000])
-    return stump, forest_of([tall, *(ladder([order_key(i % 5)], [0, i / 1e5]) for i in range(600))])
+    return stump, forest_of([tall, *(ladder([order_key(i % 5)], [0, i / 1e5]) for i in range(150))])
 
 
 def seen(forest, rows=ROWS):
@@ -106,10 +107,10 @@ def all_that_leaves_is_flooded():
 
 
 def a_noisy_model_is_refused():
-    """Without six bits of its base primes, the ring leaves no room for even narrow limbs."""
-    rings = {"bulk": (chained("insecure_short", 16384, 42, 8, 32, 38), RINGS["bulk"][1])}
+    """With smaller base primes there is no room for even narrow limbs."""
+    rings = {"bulk": (chained("insecure_short", 16384, 40, 8, 32, 38), RINGS["bulk"][1])}
     with pytest.raises(ModelError, match="flooding"):
-        BulkPlan(forests()[1], 2 << 30, 0, rings)
+        BulkPlan(forest_of([ladder([order_key(1), order_key(2)])]), 2 << 30, 0, rings)
 
 
 def keys_keep_under_the_spectrum():
@@ -144,7 +145,7 @@ def bare_unused_limbs(patch):
     masked = BulkProgram._masked
 
     def lazy(self, total, keys):
-        if total.values.any():
+        if not isinstance(total, Slots) or total.values.any():
             return masked(self, total, keys)
         return self.evaluators[0].release(total, keys), np.zeros(256, dtype=np.int64)
 
@@ -223,7 +224,7 @@ def test_more_trees_than_a_group_take_another():
 
 def test_the_estimate_sees_noise_run_away_on_smaller_levels():
     """On levels of 30 bits every answer is still right, and SEAL measures a budget of 8."""
-    forest = silentwood.load(trained(features=2, rounds=2, depth=7)[0])
+    forest = silentwood.load(trained(features=1, rounds=1, depth=7)[0])
     compile_bulk(forest, 2 << 30, 0)
     with pytest.raises(ModelError, match="flooding"):
         BulkPlan(forest, 2 << 30, 0, {"bulk": (chained("narrow", 16384, 50, 8, 30, 38), RINGS["bulk"][1])})

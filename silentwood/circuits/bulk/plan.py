@@ -28,7 +28,7 @@ from silentwood.errors import BackendError, ModelError
 from silentwood.fhe.backends import noise
 from silentwood.fhe.backends.root_noise import RootEstimatingBackend
 from silentwood.fhe.interfaces import Backend, Values
-from silentwood.fhe.parameters import PACKED_SCORES
+from silentwood.fhe.parameters import PACKED_SCORES, Parameters
 from silentwood.forest.model import LEAF, Forest
 
 _WIDEST_LIMB = 8
@@ -45,7 +45,12 @@ def _tree_counts(forest: Forest) -> Values:
     return counts
 
 
-def describe(forest: Forest, rings: Rings = RINGS) -> Manifest:
+def _thread_bytes(ring: Parameters) -> int:
+    """A quarter of the memory is for threads, and the rest for what waits between steps."""
+    return _THREAD_CIPHERTEXTS * level_bytes(ring.degree, ring.top)
+
+
+def describe(forest: Forest, memory_bytes: int | None = None, rings: Rings = RINGS) -> Manifest:
     """The cheaper ring that holds the longest path, and the packed circuit's scale, so that scores agree."""
     length, bits = max(map(path_length, forest.trees), default=0), forest.schema.bits
     limits = {name: longest_path(paths, bits) for name, (paths, _) in rings.items()}
@@ -54,6 +59,8 @@ def describe(forest: Forest, rings: Rings = RINGS) -> Manifest:
         raise ModelError(
             f"a tree is {length} deep, and at {bits} bits a batch takes at most {max(limits.values())}"
         )
+    if memory_bytes is not None and memory_bytes < (least := 4 * _thread_bytes(rings[circuit][0])):
+        raise ModelError(f"a batch needs {-(-least >> 20)} MiB of memory: raise its bound")
     groups = max(1, -(-int(_tree_counts(forest).max()) // GROUP_TREES))
     return Manifest(forest.schema, circuit, choose_scale(forest, PACKED_SCORES.plain_modulus), groups)
 
@@ -62,16 +69,11 @@ class BulkPlan(Plan):
     layout: BulkLayout
 
     def __init__(self, forest: Forest, memory_bytes: int, disk_bytes: int, rings: Rings = RINGS) -> None:
-        self.layout = BulkLayout(describe(forest, rings), rings)
+        self.layout = BulkLayout(describe(forest, memory_bytes, rings), rings)
         self._forest = forest
         self._ring = ring = self.layout.key_plans[0].parameters
-        # A quarter of the memory is for threads, and the rest for what waits between steps.
-        self._thread_bytes = _THREAD_CIPHERTEXTS * level_bytes(ring.degree, ring.top)
+        self._thread_bytes = _thread_bytes(ring)
         self._most_threads = memory_bytes // 4 // self._thread_bytes
-        if not self._most_threads:
-            raise ModelError(
-                f"a batch needs {-(-4 * self._thread_bytes >> 20)} MiB of memory: raise its bound"
-            )
         room = memory_bytes * 3 // 4
         trees = -(-max(1, int(_tree_counts(forest).max())) // self.layout.manifest.blocks)
         width = min(_WIDEST_LIMB, (ring.plain_modulus // 2 // trees + 1).bit_length() - 1)
