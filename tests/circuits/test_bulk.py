@@ -32,7 +32,7 @@ from silentwood.forest.order_keys import key_type, order_key, order_keys
 from support.batches import SMALL_RINGS, assert_batch, batch_scores, forest_of, ladder, small_plan
 from support.boosters import assert_margins, edge_rows, trained
 from support.local import LocalRun
-from support.natives import SPECIAL, assert_matches, awkward, frame, keys_of, sample
+from support.natives import assert_matches, awkward, frame, keys_of, sample
 
 
 @settings(max_examples=5)
@@ -57,7 +57,7 @@ def test_random_models(features, rounds, depth, classes, seed):
 def test_other_libraries_at_their_widest(model):
     X, labels, _ = sample(classes=3)
     forest = silentwood.load(model.fit(X, labels))
-    rows = awkward(forest, X, SPECIAL, copies=1)[::3]
+    rows = awkward(forest, X, (0.0, -1e-45, 1e-35), copies=1)[::3]
     forest = forest.wide or forest
     assert_matches(forest, model, rows, batch_scores(small_plan(forest), keys_of(forest, rows)))
 

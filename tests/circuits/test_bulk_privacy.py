@@ -223,8 +223,8 @@ def test_more_trees_than_a_group_take_another():
 
 
 def test_the_estimate_sees_noise_run_away_on_smaller_levels():
-    """On levels of 30 bits every answer is still right, and SEAL measures a budget of 8."""
-    forest = silentwood.load(trained(features=1, rounds=1, depth=7)[0])
+    """Levels of 30 bits would do if all coefficients were independent."""
+    forest = silentwood.load(trained(features=2, rounds=2, depth=7)[0])
     compile_bulk(forest, 2 << 30, 0)
     with pytest.raises(ModelError, match="flooding"):
         BulkPlan(forest, 2 << 30, 0, {"bulk": (chained("narrow", 16384, 50, 8, 30, 38), RINGS["bulk"][1])})
