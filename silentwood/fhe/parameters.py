@@ -93,9 +93,10 @@ class Parameters:
 
         The special prime and the dropped one together then divide its noise to well below their rounding.
         """
-        room, digits, start = self.primes[-1] * min(self.primes) >> 6, [], 0
+        bits = [prime.bit_length() for prime in self.primes]
+        room, digits, start = bits[-1] + min(bits) - 6, [], 0
         while start < self.top:
-            paired = start + 1 < self.top and self.primes[start] * self.primes[start + 1] <= room
+            paired = start + 1 < self.top and bits[start] + bits[start + 1] <= room
             digits.append(range(start, start := start + 1 + paired))
         return tuple(digits)
 
