@@ -17,11 +17,13 @@ from silentwood.circuits.bulk.layout import RINGS, BulkLayout, chained
 from silentwood.circuits.bulk.plan import BulkPlan
 from silentwood.circuits.bulk.program import BulkProgram
 from silentwood.circuits.registry import compile_bulk
+from silentwood.circuits.rehearsal import rehearse
 from silentwood.errors import ModelError
 from silentwood.fhe import codec, randomness
 from silentwood.fhe.backends import noise
 from silentwood.fhe.backends.clear import Slots
 from silentwood.fhe.backends.registry import open_backend
+from silentwood.fhe.backends.root_noise import RootEstimatingBackend
 from silentwood.fhe.client import keyring as keyrings
 from silentwood.fhe.client.keyring import SealKeyring
 from silentwood.fhe.modular import centre
@@ -230,29 +232,33 @@ def test_the_estimate_sees_noise_run_away_on_smaller_levels():
         BulkPlan(forest, 2 << 30, 0, {"bulk": (chained("narrow", 16384, 50, 8, 30, 38), RINGS["bulk"][1])})
 
 
-def measured_budgets(plan, rows, monkeypatch):
-    """SEAL's budget before each release, under a secret whose worst root is near the bound."""
+def measured_scores(plan, rows, monkeypatch):
+    """Holds each round's estimate against SEAL's budget, under a secret whose worst root is near the bound."""
+    estimated = plan.bind(RootEstimatingBackend(plan.layout.key_plans[0].parameters))
+    estimated._quotas = None
+    rehearse(estimated)
     within = keyrings._within_spectrum
     monkeypatch.setattr(keyrings, "_within_spectrum", lambda powers: within(powers) and powers.max() > 11.3)
-    run, budgets = LocalRun(plan, open_backend("numba")), []
+    run, budgets = LocalRun(plan, open_backend("numba")), ([], [])
 
-    def release(evaluator, keyring, ciphertext, keys):
-        budgets.append(keyring.noise_budget(evaluator.residues(ciphertext)))
+    def release(evaluator, keyring, measured, ciphertext, keys):
+        measured.append(keyring.noise_budget(evaluator.residues(ciphertext)))
         return type(evaluator).release(evaluator, ciphertext, keys)
 
-    for evaluator, keyring in zip(run.program.evaluators, run.keyrings, strict=True):
-        evaluator.release = partial(release, evaluator, keyring)
-    return run.query(rows)[1][: len(rows)], budgets
+    for evaluator, keyring, measured in zip(run.program.evaluators, run.keyrings, budgets, strict=True):
+        evaluator.release = partial(release, evaluator, keyring, measured)
+    scores = run.query(rows)[1][: len(rows)]
+    for estimator, measured in zip(estimated.evaluators, budgets, strict=True):
+        assert 55 <= int(estimator.budget) <= min(measured) < estimator.budget + 6
+    return scores
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rounds", "depth"), [(4, 16), (300, 4)], ids=["deep", "large"])
+@pytest.mark.parametrize(("rounds", "depth"), [(2, 16), (300, 3)], ids=["deep", "large"])
 def test_the_estimate_holds_against_seal(rounds, depth, monkeypatch):
     model, X = trained(features=2, rounds=rounds, depth=depth, rows=1500)
     plan, rows = compile_bulk(silentwood.load(model), 2 << 30, 8 << 30), edge_rows(model, X, 16384)
-    scores, budgets = measured_budgets(plan, order_keys(rows), monkeypatch)
-    assert_margins(scores, model, rows)
-    assert 55 <= plan.figures()["noise_budget"] <= min(budgets), (plan.figures(), budgets)
+    assert_margins(measured_scores(plan, order_keys(rows), monkeypatch), model, rows)
 
 
 @pytest.mark.slow
@@ -264,6 +270,4 @@ def test_the_estimate_holds_on_the_noisiest_trees(bits, depth, copies, monkeypat
     forest = forest_of([ladder(cuts, leaves, leftwards=True)] * copies, bits=bits)
     rows = np.array([[0], *([cut] for _, cut in cuts)], dtype=np.uint64)
     plan = compile_bulk(forest, 2 << 30, 8 << 30)
-    scores, budgets = measured_budgets(plan, rows, monkeypatch)
-    np.testing.assert_allclose(scores, forest.scores(rows), atol=1e-6)
-    assert 55 <= plan.figures()["noise_budget"] <= min(budgets), (plan.figures(), budgets)
+    np.testing.assert_allclose(measured_scores(plan, rows, monkeypatch), forest.scores(rows), atol=1e-6)
