@@ -2,8 +2,8 @@
 
 The server holds one value for each path, zero on the one true path of each tree. It scatters them over a
 block, multiplies each by a fresh non-zero random, and pads the block to a published distribution. Whatever
-the model and the row, the client then sees the same number of zeros at uniform positions among uniform
-non-zero values. It sends them back through the conversion table.
+the model and the row, the client then sees in each segment the same number of zeros, at uniform positions
+among uniform non-zero values. It sends them back through the conversion table.
 """
 
 from dataclasses import dataclass
@@ -46,21 +46,40 @@ class Shuffle:
 
 @dataclass(frozen=True)
 class Distribution:
-    """The frequency distribution of a block: exactly `zeros` of its `slots` are zero."""
+    """The frequency distribution of a block: exactly `zeros` of its `slots` are zero.
+
+    A *segment* is the slots with one residue modulo `segments`. Each has an equal share of the zeros, and
+    holds whole trees. Counts of trees and of paths are given for each segment.
+    """
 
     slots: int
     zeros: int
+    segments: int = 1
 
-    def holds(self, trees: int, paths: int) -> bool:
-        return trees <= self.zeros and paths - trees <= self.slots - self.zeros
+    @property
+    def tree_room(self) -> int:
+        """The trees that a segment holds."""
+        return self.zeros // self.segments
 
-    def shuffle(self, trees: int, paths: int, modulus: int) -> Shuffle:
-        """A fresh shuffle. `modulus` is prime, so a factor never makes a zero."""
+    @property
+    def path_room(self) -> int:
+        """The false paths that a segment holds."""
+        return (self.slots - self.zeros) // self.segments
+
+    def holds(self, trees: int | Values, paths: int | Values) -> bool:
+        return bool(np.all(trees <= self.tree_room) and np.all(paths - trees <= self.path_room))
+
+    def shuffle(self, trees: int | Values, paths: int | Values, modulus: int) -> Shuffle:
+        """A fresh shuffle of paths in order of segment. `modulus` is prime, so no factor makes a zero."""
         if not self.holds(trees, paths):
             raise ValueError(f"{paths} paths of {trees} trees do not fit {self}")
+        # The orders in which one uniform permutation lists each segment's slots are uniform and independent.
         order = randomness.permutation(self.slots)
+        order = order[np.argsort((order % self.segments).astype(np.uint8), kind="stable")]
         randoms = randomness.non_zero(modulus, self.slots)
-        dummies = slice(paths + self.zeros - trees, None)
+        ranks = np.arange(self.slots // self.segments)
+        real = np.flatnonzero(ranks < np.reshape(paths, (self.segments, 1)))
+        dummies = np.flatnonzero(ranks >= np.reshape(paths - trees + self.tree_room, (self.segments, 1)))
         padding = np.zeros(self.slots, dtype=np.int64)
         padding[order[dummies]] = randoms[dummies]
-        return Shuffle(order[:paths], randoms[:paths], padding)
+        return Shuffle(order[real], randoms[real], padding)

@@ -1,5 +1,7 @@
 """The packed circuit on `clear`, against XGBoost. On small rings, small models take many blocks."""
 
+import os
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,30 +9,26 @@ from hypothesis import strategies as st
 
 import silentwood
 from silentwood.circuits.manifest import Manifest
-from silentwood.circuits.packed import program
-from silentwood.circuits.packed.diagonals import Diagonals
+from silentwood.circuits.packed import placement, program
+from silentwood.circuits.packed import plan as planning
+from silentwood.circuits.packed.diagonals import Diagonals, offsets
 from silentwood.circuits.packed.plan import PackedPlan
-from silentwood.circuits.paths import Comparison, Condition, failures, path_forest
+from silentwood.circuits.packed.routes import Route, routes
+from silentwood.circuits.packed.selection import Selection
+from silentwood.circuits.paths import Condition, failures, path_forest
 from silentwood.circuits.registry import CIRCUITS, compile_plan, layout_for
+from silentwood.circuits.rehearsal import rehearse
 from silentwood.circuits.scores import choose_scale
 from silentwood.circuits.watch import AbandonedError
 from silentwood.errors import MalformedError
+from silentwood.fhe.backends.noise import EstimatingBackend
 from silentwood.fhe.backends.registry import open_backend
-from silentwood.forest.model import LEAF, Forest, Tree
+from silentwood.forest.model import Forest
 from silentwood.forest.order_keys import order_keys
-from silentwood.forest.schema import Feature, Schema
 from support.boosters import assert_margins, edge_rows, trained
+from support.forests import chain, complete, forest, near_cuts, schema, stump
 from support.local import LocalRun
 from support.rings import INSECURE_RINGS, INSECURE_WIDE_RINGS
-
-
-def schema(features, bits=32):
-    return Schema(tuple(Feature(f"x{i}", i) for i in range(features)), features, False, 1, bits=bits)
-
-
-def stump(feature, cuts, left=0.0, right=1.0):
-    links = np.array([[feature, LEAF, LEAF], [1, 0, 0], [2, 0, 0]], dtype=np.int32)
-    return Tree(*links, [tuple(cuts), (), ()], np.array([[0.0], [left], [right]]))
 
 
 @settings(max_examples=15)
@@ -72,11 +70,11 @@ def test_64_bits_in_several_groups(backend):
 
 @pytest.mark.parametrize("circuit", CIRCUITS[1:])
 def test_the_papers_circuits_refuse_64_bits(circuit):
-    forest = Forest(schema(1, 64), (stump(0, [5]),), np.zeros(1))
+    model = forest(1, [stump(0, [5])], 64)
     with pytest.raises(silentwood.ModelError, match="only the packed one compares 64"):
-        compile_plan(forest, circuit)
+        compile_plan(model, circuit)
     with pytest.raises(MalformedError, match="64"):
-        layout_for(Manifest(forest.schema, circuit, 28, 1, 1))
+        layout_for(Manifest(model.schema, circuit, 28, 1, 1))
 
 
 def test_a_tree_too_big_for_a_block_is_split():
@@ -88,9 +86,8 @@ def test_a_tree_too_big_for_a_block_is_split():
 
 
 def test_a_path_that_no_block_holds_is_refused():
-    forest = Forest(schema(1), (stump(0, range(2, 300)),), np.zeros(1))
     with pytest.raises(silentwood.ModelError, match="more comparisons than a block"):
-        PackedPlan(forest, INSECURE_RINGS)
+        PackedPlan(forest(1, [stump(0, range(2, 300))]), INSECURE_RINGS)
 
 
 def test_plaintexts_past_the_memory_limit_are_encoded_for_each_query(monkeypatch):
@@ -100,11 +97,81 @@ def test_plaintexts_past_the_memory_limit_are_encoded_for_each_query(monkeypatch
     assert_margins(run.scores(order_keys(X[:2])), model, X[:2])
 
 
-@pytest.mark.parametrize("period", [2**bits for bits in range(5, 14)])
-def test_diagonals_use_each_plaintext_once_in_each_row(period):
-    diagonals = Diagonals.of(period, 8192)
-    assert len({*zip(diagonals.plaintext, diagonals.row_start, strict=True)}) == period
-    assert max(diagonals.shape) <= max(16, 2 * min(diagonals.shape))
+def assert_exact(plan, model, rows, backend=None):
+    np.testing.assert_array_equal(LocalRun(plan, backend).scores(rows), model.scores(rows))
+
+
+@pytest.mark.parametrize("stride", [1, 2, 4, 8, 16, 32])
+@pytest.mark.parametrize("period", [2**bits for bits in range(5, 13)])
+def test_diagonals_reach_each_multiple_of_the_stride_once(period, stride):
+    diagonals = Diagonals.of(period, stride)
+    assert sorted(offsets(diagonals.babies + diagonals.giants) % period) == list(range(0, period, stride))
+
+
+@pytest.mark.parametrize(
+    ("bits", "features", "stride", "period", "spacing", "shifts", "paired"),
+    [
+        (16, 3, 1, 128, 1024, 4, False),
+        (16, 3, 32, 2048, 4096, 64, False),
+        (32, 3, 16, 512, 2048, 32, True),
+        (32, 3, 32, 8192, 8192, 32, True),
+        (32, 500, 8, 1024, 8192, 96, False),
+        (64, 3, 32, 1024, 1024, 96, True),
+    ],
+)
+def test_each_kind_of_route_is_exact(monkeypatch, bits, features, stride, period, spacing, shifts, paired):
+    rng = np.random.default_rng(0)
+    route = Route(Diagonals.of(period, stride), spacing, shifts)
+    monkeypatch.setattr(placement, "routes", lambda layout: {route: routes(layout)[route]})
+    monkeypatch.setattr(planning, "_selection", lambda _, layout: Selection(layout, paired))
+    model = forest(features, [complete(3, features, rng, bits) for _ in range(12)], bits)
+    plan = PackedPlan(model)
+    assert [block.route for block in plan.blocks] == [route]
+    assert_exact(plan, model, near_cuts(model, 6, rng))
+
+
+@pytest.mark.parametrize(("bits", "rings"), [(32, INSECURE_RINGS), (64, INSECURE_WIDE_RINGS)])
+@pytest.mark.parametrize("backend", ["numba", "seal"])
+def test_many_passes_are_paired(bits, rings, backend):
+    rng = np.random.default_rng(1)
+    model = forest(2, [complete(8, 1, rng, bits)], bits)
+    plan = PackedPlan(model, rings)
+    assert plan.selection.paired
+    assert_exact(plan, model, near_cuts(model, 1, rng), open_backend(backend))
+
+
+@pytest.mark.parametrize(("features", "segments"), [(196, 32), (197, 16), (400, 8)])
+def test_a_path_that_tests_every_feature_fits_a_segment(features, segments):
+    model = forest(features, [chain([(index % features, 5 + index) for index in range(features + 40)])])
+    plan = PackedPlan(model)
+    assert plan.layout.distribution.segments == segments
+    rows = np.where(np.arange(features) < np.array([[0], [features - 1], [features]]), 5 + features + 20, 0)
+    assert_exact(plan, model, rows.astype(np.uint32))
+
+
+def test_a_path_with_more_cuts_than_a_segment_has_cells():
+    model = forest(1, [stump(0, range(2, 1200, 2))])
+    assert_exact(PackedPlan(model), model, np.uint32([[2], [3], [700], [701], [1199]]))
+
+
+def test_trees_are_split_to_fill_a_block():
+    # Whole, one to a segment, only 32 of these would fit.
+    rng = np.random.default_rng(2)
+    model = forest(8, [complete(7, 8, rng) for _ in range(50)])
+    plan = PackedPlan(model)
+    assert plan.layout.challenges == 1
+    assert_exact(plan, model, near_cuts(model, 2, rng))
+
+
+def test_a_plan_draws_nothing_and_counts_for_the_fullest_shuffle(monkeypatch):
+    model = forest(3, [stump(0, [5]), stump(2, [7])])
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "urandom", None)
+        plan = PackedPlan(model)
+    for _ in range(5):
+        budget, counts = rehearse(plan.bind(EstimatingBackend()))
+        assert budget >= plan._budget
+        assert all(count <= plan.figures()[name] for name, count in counts.items())
 
 
 conditions = st.builds(
@@ -123,11 +190,16 @@ def test_conditions_combine_and_count_their_failures(a, b):
         assert count == (not (holds(a, key) and holds(b, key)))
 
 
+@given(conditions, conditions)
+def test_a_node_parts_a_condition(a, b):
+    assert a.parted(b.cuts) == (a.both(b._replace(starts_true=True)), a.both(b._replace(starts_true=False)))
+
+
 def test_equal_trees_merge_and_share_their_comparison():
     trees = (stump(0, [5], 1, 2), stump(0, [5], 10, 20), stump(1, [5], 7, 7))
-    paths = path_forest(Forest(schema(2), trees, np.array([100.0])), 0, 100)
+    paths = path_forest(Forest(schema(2), trees, np.array([100.0])), 0)
     (tree,) = paths.trees
-    assert (tree.comparisons, sorted(tree.leaves[:, 0])) == ({Comparison(0, 5)}, [11, 22])
+    assert ([path[0].cuts for path in tree.paths], tree.leaves[:, 0].tolist()) == ([(5,), (5,)], [11, 22])
     assert (paths.base.tolist(), paths.paths, paths.shared_paths) == ([107], 6, 2)
 
 

@@ -1,4 +1,4 @@
-"""The seven privacy rules of docs/circuit.md, on the packed circuit.
+"""The seven privacy rules of docs/circuit.md, on the packed circuit. test_release.py has more of rule 3.
 
 Nothing can seed the randomness under test, so each statistical test fails by chance once in 10^9 runs.
 """
@@ -6,6 +6,7 @@ Nothing can seed the randomness under test, so each statistical test fails by ch
 import random
 import re
 from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -14,17 +15,20 @@ from scipy import stats
 
 import silentwood
 from silentwood.circuits.bcc import Distribution
+from silentwood.circuits.packed import placement
 from silentwood.circuits.packed import plan as planning
 from silentwood.circuits.packed.layout import PackedLayout
 from silentwood.circuits.packed.plan import PackedPlan
+from silentwood.circuits.packed.program import WorstShuffleProgram
+from silentwood.circuits.packed.routes import routes
+from silentwood.circuits.packed.selection import Selection
+from silentwood.circuits.paths import path_forest
 from silentwood.circuits.rehearsal import rehearse
 from silentwood.errors import MalformedError
 from silentwood.fhe import codec, randomness
-from silentwood.fhe.backends.noise import FLOODING_BUDGET, EstimatingBackend
+from silentwood.fhe.backends.noise import EstimatingBackend
 from silentwood.fhe.backends.registry import open_backend
 from silentwood.fhe.client.keyring import SealKeyring
-from silentwood.fhe.interfaces import reversed_polynomial
-from silentwood.fhe.modular import centre
 from silentwood.fhe.parameters import PACKED_PATHS, PACKED_SCORES, KeyPlan, Parameters, ntt_primes
 from silentwood.forest.order_keys import order_keys
 from silentwood.forest.schema import check_schema
@@ -32,8 +36,11 @@ from silentwood.parties import Client
 from silentwood.rows.values import row_keys
 from support import quick
 from support.boosters import assert_margins, trained
+from support.forests import complete, forest, stump
 from support.local import LocalRun
-from support.rings import INSECURE_SCORES
+from support.paper import small_plan
+from support.rings import INSECURE_RINGS
+from support.secrets import secret_coefficients
 
 CHANCE = 1e-10
 T = PACKED_PATHS.plain_modulus
@@ -54,34 +61,51 @@ def challenges(plan, keys):
     return np.array([run.query(row)[0][0] for row in keys])
 
 
-def secret_coefficients(keyring):
-    ring = keyring.plan.parameters
-    kernels = open_backend("numba").evaluator(ring).kernels
-    transformed = codec.unpack(keyring.secret(), 50).reshape(1, -1, ring.degree)[:, :1]
-    return centre(kernels.inverse(kernels.adopt(transformed, range(1)))[0, 0], ring.primes[0])
+def zeros_by_segment(seen):
+    return set((seen[:, :8192] == 0).reshape(-1, 256, 32).sum(axis=1).flat)
 
 
 def least_p_value(seen):
-    """Over the places of the zeros, the gaps between them, and the other values' high and low bits."""
-    seen = seen[:, :8192]
-    zeros, values = np.nonzero(seen == 0)[1], seen[seen > 0] - 1
-    counts = [np.bincount(x, minlength=64) for x in (zeros // 128, zeros % 64, values // 1024, values % 64)]
-    pairs = int(((seen[:, ::2] == 0) & (seen[:, 1::2] == 0)).sum())
-    repeats = int(((seen[1:] == 0) & (seen[:-1] == 0)).sum())
+    """Over the places of the zeros, how they go together, and the other values' high and low bits."""
+    values = seen[:, :8192][seen[:, :8192] > 0] - 1
+    # As (challenges, places, segments).
+    zero = (seen[:, :8192] == 0).reshape(-1, 256, 32)
+    places = np.nonzero(zero)[1]
+    counts = [np.bincount(x, minlength=64) for x in (places // 4, places % 64, values // 1024, values % 64)]
+    together = [
+        (zero[:, ::2] & zero[:, 1::2], 32 * 31 / (256 * 255)),
+        (zero[..., ::2] & zero[..., 1::2], 1 / 64),
+        (zero[..., :16] & zero[..., 16:], 1 / 64),
+        (zero[1:] & zero[:-1], 1 / 64),
+    ]
     return min(
         *(stats.chisquare(count).pvalue for count in counts),
-        stats.binomtest(pairs, seen.size // 2, 1 / 64).pvalue,
-        stats.binomtest(repeats, seen[1:].size, 1 / 64).pvalue,
+        *(stats.binomtest(int(both.sum()), both.size, chance).pvalue for both, chance in together),
     )
+
+
+def assert_one_distribution(seen):
+    np.testing.assert_array_equal(seen[:, :8192], seen[:, 8192:])
+    assert zeros_by_segment(seen) == {32}
+    assert least_p_value(seen) > CHANCE
 
 
 def test_1_and_2_every_model_and_row_gives_the_same_zeros_among_uniform_values(models):
     plans, keys = models
     for plan in plans:
-        seen = challenges(plan, keys[:30])
-        np.testing.assert_array_equal(seen[:, :8192], seen[:, 8192:])
-        assert set((seen[:, :8192] == 0).sum(axis=1)) == {1024}
-        assert least_p_value(seen) > CHANCE
+        assert_one_distribution(challenges(plan, keys[:20]))
+
+
+@pytest.mark.parametrize("stride", [1, 16, 32])
+def test_1_and_2_every_route_gives_that_distribution(monkeypatch, stride):
+    def only(layout):
+        return {route: cost for route, cost in routes(layout).items() if route.diagonals.stride == stride}
+
+    monkeypatch.setattr(placement, "routes", only)
+    model, X = trained(rounds=10, depth=3)
+    plan = PackedPlan(silentwood.load(model))
+    assert plan.blocks[0].route.diagonals.stride == stride
+    assert_one_distribution(challenges(plan, order_keys(X[:12])))
 
 
 def lopsided(count, honest=randomness.permutation):
@@ -90,10 +114,22 @@ def lopsided(count, honest=randomness.permutation):
     return order
 
 
+def alike_in_every_segment(count, honest=randomness.permutation):
+    return (32 * honest(count // 32)[:, None] + np.arange(32)).reshape(-1)
+
+
+def only_turned(count):
+    return (
+        (32 * np.arange(count // 32)[:, None] + 32 * randomness.below(256, 32) + np.arange(32)) % count
+    ).ravel()
+
+
 @pytest.mark.parametrize(
     ("name", "biased"),
     [
         ("permutation", lopsided),
+        ("permutation", alike_in_every_segment),
+        ("permutation", only_turned),
         ("permutation", lambda count: np.random.default_rng(0).permutation(count)),
         ("non_zero", lambda modulus, count: 1 + randomness.below(modulus - 2000, count)),
     ],
@@ -101,7 +137,22 @@ def lopsided(count, honest=randomness.permutation):
 def test_the_uniformity_test_fails_on_a_planted_bias(models, monkeypatch, name, biased):
     plans, keys = models
     monkeypatch.setattr(randomness, name, biased)
-    assert least_p_value(challenges(plans[0], keys[:30])) < CHANCE
+    assert least_p_value(challenges(plans[0], keys[:12])) < CHANCE
+
+
+@pytest.mark.parametrize("circuit", ["packed", "paper"])
+def test_7_each_block_has_a_permutation_and_randoms_of_its_own(circuit):
+    # The blocks have one shape and the row goes left in every tree, so only the draws tell them apart.
+    model = forest(1, [stump(0, [cut]) for cut in range(2, 50 if circuit == "packed" else 258)], bits=16)
+    run = LocalRun(PackedPlan(model, INSECURE_RINGS) if circuit == "packed" else small_plan(model))
+    distribution = run.layout.distribution if circuit == "packed" else Distribution(256, 128)
+    seen = np.array([run.query(np.uint32([0]))[0] for _ in range(3)])[..., : distribution.slots]
+    assert seen.shape[1] > 1
+    for a, b in combinations(seen.transpose(1, 0, 2), 2):
+        both = (a == 0) & (b == 0)
+        chance = (distribution.zeros / distribution.slots) ** 2
+        assert stats.binomtest(int(both.sum()), both.size, chance).pvalue > CHANCE
+        assert sum(np.isin(x[x > 0], y).sum() for x, y in zip(a, b, strict=True)) < 16
 
 
 def test_1_a_false_path_is_never_zero():
@@ -119,21 +170,23 @@ def test_1_each_slot_is_a_count_of_failures_times_its_own_random(models, monkeyp
     (seen,), (shuffle,) = challenges(plans[1], keys[:1]), drawn
     counts = seen[shuffle.positions] * [pow(int(factor), -1, T) for factor in shuffle.factors] % T
     assert counts.max() <= 6
-    assert (counts == 0).sum() == plans[1].blocks[0].trees
+    assert (counts == 0).sum() == plans[1].blocks[0].trees.sum()
     assert len(set(shuffle.factors)) > 0.9 * len(counts)
 
 
 def test_2_shared_paths_keep_a_slot_in_each_tree():
     model, X = trained(features=2, rounds=40, depth=2, classes=3, max_bin=4)
-    plan = PackedPlan(silentwood.load(model))
-    slots = [path for tree in plan._forest.trees for path in tree.paths]
+    loaded = silentwood.load(model)
+    plan = PackedPlan(loaded)
+    slots = [path for tree in path_forest(loaded, 28).trees for path in tree.paths]
     assert len(set(slots)) < len(slots) < plan.figures()["paths"]
-    assert set((challenges(plan, order_keys(X[:15]))[:, :8192] == 0).sum(axis=1)) == {1024}
+    assert zeros_by_segment(challenges(plan, order_keys(X[:15]))) == {32}
 
 
 def check_estimate(plan, backend, row):
     """Round by round, the least budget that SEAL measures before a release against the planner's."""
-    estimating, run = plan.bind(EstimatingBackend()), LocalRun(plan, open_backend(backend))
+    estimating = WorstShuffleProgram(plan.selection, plan.blocks, plan._base, EstimatingBackend())
+    run = LocalRun(plan, open_backend(backend))
     rehearse(estimating)
     measured = [[], []]
     for evaluator, keyring, budgets in zip(run.program.evaluators, run.keyrings, measured, strict=True):
@@ -146,7 +199,7 @@ def check_estimate(plan, backend, row):
     run.query(row)
     assert [len(budgets) for budgets in measured] == [plan.layout.challenges, plan.layout.results]
     for estimator, budgets in zip(estimating.evaluators, measured, strict=True):
-        assert FLOODING_BUDGET <= int(estimator.budget) <= min(budgets) <= estimator.budget + 8
+        assert 55 <= int(estimator.budget) <= min(budgets) <= estimator.budget + 8
 
 
 @pytest.mark.parametrize("backend", ["numba", pytest.param("seal", marks=pytest.mark.slow)])
@@ -159,99 +212,46 @@ def test_3_the_estimate_is_below_seals_measure_and_above_the_floor(models, backe
 @pytest.mark.parametrize("bits", [16, 32])
 def test_3_the_estimate_holds_for_full_blocks_and_several_classes(bits):
     model, X = trained(features=140, rounds=50, depth=8, rows=3000, classes=3, max_bin=64, learning_rate=0.1)
-    forest = silentwood.load(model, bits=bits, ranges=X if bits == 16 else None)
-    plan = PackedPlan(forest)
+    loaded = silentwood.load(model, bits=bits, ranges=X if bits == 16 else None)
+    plan = PackedPlan(loaded)
     assert plan.layout.challenges > 1
-    check_estimate(plan, "numba", row_keys(forest.schema, X[:1])[0])
+    check_estimate(plan, "numba", row_keys(loaded.schema, X[:1])[0])
 
 
-def widened(forest):
+@pytest.mark.slow
+def test_3_the_estimate_holds_for_paired_passes():
+    plan = PackedPlan(forest(20, [complete(10, 1, np.random.default_rng(0))]))
+    assert plan.selection.paired
+    check_estimate(plan, "numba", np.full(20, 2**31, dtype=np.uint32))
+
+
+def widened(narrow):
     """The forest at 64 bits, with each cut in both halves."""
-    trees = [replace(t, cuts=[tuple(c << 32 | c for c in cuts) for cuts in t.cuts]) for t in forest.trees]
-    return replace(forest, schema=replace(forest.schema, bits=64), trees=tuple(trees))
+    trees = [replace(t, cuts=[tuple(c << 32 | c for c in cuts) for cuts in t.cuts]) for t in narrow.trees]
+    return replace(narrow, schema=replace(narrow.schema, bits=64), trees=tuple(trees))
 
 
-def test_3_the_estimate_holds_at_64_bits():
+@pytest.mark.parametrize("paired", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_3_the_estimate_holds_at_64_bits(monkeypatch, paired):
+    monkeypatch.setattr(planning, "_selection", lambda _, layout: Selection(layout, paired))
     model, X = trained(rounds=40, depth=6, rows=1500)
     plan = PackedPlan(widened(silentwood.load(model)))
     assert plan.layout.key_plans[0].parameters.secure
     check_estimate(plan, "numba", order_keys(X[0]).astype(np.uint64) * (2**32 + 1))
 
 
-@pytest.mark.parametrize("scalar", [False, True])
-def test_3_the_sanitiser_has_seals_distributions(scalar):
-    drawn, prime = randomness.Sanitiser.draw(PACKED_SCORES, 3, scalar), PACKED_SCORES.primes[0]
-    assert stats.chisquare(np.bincount(drawn.mask + 1, minlength=3)).pvalue > CHANCE
-    errors = [centre(row, p) for row, p in zip(drawn.noise[1], PACKED_SCORES.primes, strict=False)]
-    np.testing.assert_array_equal(errors[1:], errors[:-1])
-    assert abs(errors[0].mean()) < 0.3
-    assert abs(errors[0].std() - 3.24) < 0.2
-    assert (np.abs(centre(drawn.noise[0, 0], prime)) > 100).sum() >= (1 if scalar else 8190)
-
-
-@pytest.mark.parametrize("backend", ["numba", "seal"])
-def test_3_a_score_is_rerandomised_and_flooded(backend):
-    # One score has one coefficient, so this takes many of them, on a small ring.
-    plan = KeyPlan(INSECURE_SCORES, 3)
-    keyring, evaluator = SealKeyring(plan), open_backend(backend).evaluator(INSECURE_SCORES)
-    keys = evaluator.load_keys(plan, keyring.evaluation_keys)
-    a = evaluator.load(keyring.encrypt(np.zeros(256, dtype=np.int64)))
-    released = [evaluator.release(evaluator.subtract(a, a), keys, scalar=True) for _ in range(400)]
-    pairs = np.array([codec.unpack_released(data, INSECURE_SCORES, scalar=True) for data in released])
-    prime = INSECURE_SCORES.primes[0]
-    assert stats.kstest(pairs[:, 1, 0] / prime, "uniform").pvalue > CHANCE
-    secret = secret_coefficients(keyring)
-    noise = centre(pairs[:, 0, 0] + pairs[:, 1] @ reversed_polynomial(secret), prime) / prime * 2**40
-    assert stats.kstest(noise, "uniform", (-0.25, 0.5)).pvalue > CHANCE
-
-
 def test_3_a_noisy_block_is_halved_and_a_noisy_ring_refused(monkeypatch):
     model, X = trained(rounds=60, depth=6, rows=1500)
-    forest = silentwood.load(model)
-    demanded = PackedPlan(forest).figures()["noise_budget"] + 1
+    loaded = silentwood.load(model)
+    demanded = PackedPlan(loaded).figures()["noise_budget"] + 1
     monkeypatch.setattr(planning, "FLOODING_BUDGET", demanded)
-    plan = PackedPlan(forest)
+    plan = PackedPlan(loaded)
     assert plan.layout.manifest.blocks > 1
     assert plan.figures()["noise_budget"] >= demanded
     assert_margins(LocalRun(plan).scores(order_keys(X[:1])), model, X[:1])
     monkeypatch.setattr(planning, "FLOODING_BUDGET", 70)
     with pytest.raises(silentwood.ModelError):
         PackedPlan(silentwood.load(trained(rounds=1, depth=1)[0]))
-
-
-@pytest.mark.parametrize("backend", ["numba", "seal"])
-def test_3_a_release_is_rerandomised_and_flooded_to_a_quarter_of_delta(backend):
-    plan = KeyPlan(PACKED_PATHS, 3)
-    keyring, evaluator = SealKeyring(plan), open_backend(backend).evaluator(PACKED_PATHS)
-    keys = evaluator.load_keys(plan, keyring.evaluation_keys)
-    a = evaluator.load(keyring.encrypt(np.zeros(16384, dtype=np.int64)))
-    # The worst case: a ciphertext that is all zeros before it is sanitised.
-    released = [evaluator.release(evaluator.subtract(a, a), keys) for _ in range(2)]
-    first, second = (codec.unpack_released(data, PACKED_PATHS, scalar=False) for data in released)
-    prime = PACKED_PATHS.primes[0]
-    for polynomial in (first[1], (first[1] - second[1]) % prime):
-        assert stats.kstest(polynomial / prime, "uniform").pvalue > CHANCE
-
-    # A plain modulus 64 times larger makes SEAL show the noise in steps of Δ/64.
-    finer = replace(PACKED_PATHS, plain_modulus=64 * T)
-    lens = SealKeyring.restore(KeyPlan(finer, 3), keyring.secret(), keyring.evaluation_keys)
-    noise = centre(lens.decrypt(codec.pack_released(first, finer, scalar=False)), 64 * T) / 64
-    assert 0.25 <= np.abs(noise).max() < 0.4
-    assert abs(noise.std() - 0.25 / np.sqrt(3)) < 0.006
-
-
-def test_3_flooding_is_uniform_in_every_bit():
-    primes, modulus = PACKED_PATHS.primes[:3], PACKED_PATHS.modulus(3)
-    residues = randomness.flooding(PACKED_PATHS, 3, 4000).astype(object)
-    weights = [modulus // p * pow(modulus // p, -1, p) for p in primes]
-    bound = modulus // (4 * T)
-    shifted = (sum(row * weight for row, weight in zip(residues, weights, strict=True)) + bound) % modulus
-    assert stats.kstest((shifted / (2 * bound)).astype(float), "uniform").pvalue > CHANCE
-    assert shifted.max() < 2 * bound
-    for bit in range(0, bound.bit_length() - 4, 4):
-        assert (
-            stats.chisquare(np.bincount((shifted >> bit & 15).astype(int), minlength=16)).pvalue > CHANCE / 40
-        )
 
 
 def test_4_the_rounds_have_independent_keys_of_128_bits(models):

@@ -1,92 +1,134 @@
 """One block's fixed plaintexts and path map: all that its evaluation needs besides a fresh shuffle."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from itertools import chain
 
 import numpy as np
+from numpy.typing import NDArray
 
-from silentwood.circuits.packed.diagonals import Diagonals
-from silentwood.circuits.packed.layout import RUNS, PackedLayout
-from silentwood.circuits.packed.placement import place
-from silentwood.circuits.paths import Comparison, PathSet, failures
+from silentwood.circuits.packed.diagonals import count, offsets
+from silentwood.circuits.packed.placement import Placement, place
+from silentwood.circuits.packed.routes import Route
+from silentwood.circuits.packed.segments import Segments
+from silentwood.circuits.packed.selection import Selection
+from silentwood.circuits.paths import Comparison, Condition
 from silentwood.fhe.interfaces import Values, Weights
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Each pass names its group and has selectors for each plane. `masks` has a row for each shift.
+    """Each pass names its group and has selectors for each plane. `masks` has a row for each giant shift.
 
-    Path p counts `constants[p]` failures, plus `signs[i]` times cell `cells[i]` wherever `paths[i]` is p.
+    `trees` and `sizes` count the trees and the paths of each segment. Path p counts `constants[p]` failures,
+    plus `signs[i]` times cell `cells[i]` wherever `paths[i]` is p.
     """
 
-    trees: int
-    comparisons: int
+    trees: Values
+    sizes: Values
+    route: Route
     passes: list[tuple[int, list[Weights]]]
     masks: Weights
-    period: int
-    diagonals: Diagonals
     constants: Values
-    paths: Values
-    cells: Values
-    signs: Values
+    paths: NDArray[np.int16]
+    cells: NDArray[np.int16]
+    signs: NDArray[np.int8]
     leaves: Values
 
 
-def _selectors(slots: Values, digits: Values, layout: PackedLayout) -> Weights:
-    """Weights on the 8 rotations of a query that give each site's digits *greater* and *equal* to its cut's.
-
-    The rows are greater, greater to be swapped, equal, and equal to be swapped: a site sees the 8 digit
-    values of its own row, and gets the other 8 from the slot opposite.
-    """
-    own = slots + layout.lanes * np.arange(layout.digits)[:, np.newaxis]
-    grid = np.zeros((2, 2, RUNS, 2 * layout.width), dtype=np.int64)
-    for side, at in enumerate((own, own ^ layout.width)):
-        row, run = np.divmod(at // layout.run, RUNS)
-        for rotation in range(RUNS):
-            value = RUNS * row + (run + rotation) % RUNS
-            grid[0, side, rotation, at] = value > digits
-            grid[1, side, rotation, at] = value == digits
-    return Weights.from_dense(grid.reshape(4, RUNS, -1))
+class _Numbering(dict[Condition, int]):
+    def __missing__(self, condition: Condition) -> int:
+        self[condition] = len(self)
+        return len(self) - 1
 
 
-def build_block(trees: Sequence[PathSet], layout: PackedLayout) -> Block | None:
-    """The block for these trees, or None if their comparisons cannot be gathered."""
-    # A forest with no split still runs a comparison, so that its challenge is made like any other.
-    comparisons = sorted(frozenset[Comparison]().union(*(tree.comparisons for tree in trees))) or [
-        Comparison(0, 0)
-    ]
-    placement = place(comparisons, layout)
+def _ranks(counts: Values) -> Values:
+    """0 to count - 1 for each count, end to end."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+class Failures:
+    """`paths.failures` for all of a block, as arrays. A term has a path, a comparison and a sign."""
+
+    def __init__(self, segments: Segments) -> None:
+        self.segments = segments
+        paths = [path for trees in segments for tree in trees for path in tree.paths]
+        numbering = _Numbering()
+        conditions = np.fromiter(map(numbering.__getitem__, chain.from_iterable(paths)), np.int64)
+        owners = np.repeat(np.arange(len(paths)), np.fromiter(map(len, paths), np.int64))
+
+        tested = [(feature, cut) for feature, _, cuts in numbering for cut in cuts]
+        # A forest with no split still runs a comparison, so that its challenge is made like any other.
+        self.comparisons = list(map(Comparison._make, sorted(set(tested)) or [(0, 0)]))
+        self.features = np.array([feature for feature, _ in self.comparisons])
+        numbers = {comparison: number for number, comparison in enumerate(self.comparisons)}
+        of_cut = np.fromiter(map(numbers.__getitem__, tested), np.int64)  # type: ignore[arg-type]
+        widths = np.fromiter((len(cuts) for _, _, cuts in numbering), np.int64)
+        starts_true = np.fromiter((starts for _, starts, _ in numbering), np.bool_)[conditions]
+
+        counts = widths[conditions]
+        ranks = _ranks(counts)
+        self.constants = np.bincount(owners[~starts_true], minlength=len(paths))
+        self.paths = np.repeat(owners, counts).astype(np.int16)
+        self.terms = of_cut[np.repeat((np.cumsum(widths) - widths)[conditions], counts) + ranks].astype(
+            np.int32
+        )
+        self.signs = np.where(np.repeat(starts_true, counts) != ranks % 2, 1, -1).astype(np.int8)
+
+
+def _repeated(slots: Values, spacing: int, width: int) -> Values:
+    """Each slot at every multiple of the spacing along its row, on a new first axis."""
+    return slots // width * width + slots % spacing + np.arange(0, width, spacing)[:, np.newaxis]
+
+
+def _passes(
+    placement: Placement, cuts: NDArray[np.uint64], selection: Selection
+) -> list[tuple[int, list[Weights]]]:
+    layout, passes = selection.layout, []
+    for index, group in enumerate(placement.groups):
+        chosen = np.flatnonzero(placement.passes == index)
+        sites, first = np.unique(placement.sites[chosen], return_index=True)
+        copies = _repeated(sites, placement.route.spacing, layout.width)
+        planes = layout.split(np.tile(cuts[placement.comparisons[chosen[first]]], len(copies)))
+        passes.append((group, [selection.selectors(copies.reshape(-1), digits) for digits in planes]))
+    return passes
+
+
+def _masks(placement: Placement, width: int) -> Weights:
+    """The columns are the baby shifts of each pass."""
+    route, sites = placement.route, placement.sites
+    giant, baby = np.divmod(placement.shifts, count(route.babies))
+    columns = len(placement.groups) * count(route.babies)
+    moved = sites // width * width + (sites - offsets(route.babies)[baby]) % width
+    slots = _repeated(moved, route.spacing, width)
+    cells = np.tile(giant * columns + placement.passes * count(route.babies) + baby, len(slots))
+    return Weights.from_entries(count(route.giants), columns, cells, slots.reshape(-1), np.ones_like(cells))
+
+
+def build_block(failures: Failures, selection: Selection) -> Block | None:
+    """The block for these paths, or None if their comparisons cannot be gathered."""
+    layout, segments = selection.layout, failures.segments
+    sizes = np.array([sum(len(tree.leaves) for tree in trees) for trees in segments])
+    of_term = np.repeat(np.arange(len(segments)), sizes)[failures.paths]
+    tests = np.zeros((len(failures.comparisons), len(segments)), dtype=np.bool_)
+    tests[failures.terms, of_term] = True
+    tests[~tests.any(axis=1), 0] = True
+    placement = place(failures.features, tests, selection)
     if placement is None:
         return None
-    cuts = np.array([cut for _, cut in comparisons], dtype=np.uint64)
-    passes = []
-    for index, query in enumerate(placement.queries):
-        chosen = placement.passes == index
-        planes = layout.split(cuts[chosen])
-        passes.append((query, [_selectors(placement.slots[chosen], digits, layout) for digits in planes]))
-    mask_cells = placement.shifts * len(passes) + placement.passes
-    masks = Weights.from_entries(
-        placement.shift_count, len(passes), mask_cells, placement.slots, np.ones_like(mask_cells)
-    )
-
-    cell = dict(zip(comparisons, placement.cells.tolist(), strict=True))
-    # A shared path is worked out once, but has a slot in each of its trees.
-    counted = cache(failures)
-    counts = [counted(path) for tree in trees for path in tree.paths]
-    terms = [(path, cell[term], sign) for path, (_, signed) in enumerate(counts) for term, sign in signed]
-    paths, cells, signs = np.array(terms, dtype=np.int64).reshape(-1, 3).T.copy()
+    stride = placement.route.diagonals.stride
+    cells = np.zeros((len(tests), stride), dtype=np.int16)
+    cells[placement.comparisons, placement.cells % stride] = placement.cells
+    cuts = np.array([cut for _, cut in failures.comparisons], dtype=np.uint64)
     no_leaves = np.zeros((0, layout.results), dtype=np.int64)
     return Block(
-        trees=len(trees),
-        comparisons=len(comparisons),
-        passes=passes,
-        masks=masks,
-        period=placement.period,
-        diagonals=Diagonals.of(placement.period, layout.width),
-        constants=np.array([constant for constant, _ in counts], dtype=np.int64),
-        paths=paths,
-        cells=cells,
-        signs=signs,
-        leaves=np.concatenate([no_leaves, *(tree.leaves for tree in trees)]),
+        trees=np.array([len(trees) for trees in segments]),
+        sizes=sizes,
+        route=placement.route,
+        passes=_passes(placement, cuts, selection),
+        masks=_masks(placement, layout.width),
+        constants=failures.constants,
+        paths=failures.paths,
+        cells=cells[failures.terms, of_term % stride],
+        signs=failures.signs,
+        leaves=np.concatenate([no_leaves, *(tree.leaves for trees in segments for tree in trees)]),
     )

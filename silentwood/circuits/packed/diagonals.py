@@ -1,62 +1,75 @@
 """A sparse matrix applied to a periodic ciphertext, by its diagonals, with baby and giant steps.
 
-The input has period 2H, and its second row is its first moved by H. So H rotations bring every cell to
-every column, in one row or the other. They are the sums of a baby and a giant offset, each built along
-axes whose steps all have keys.
+Both rows of the input have the period, and every entry of the matrix joins a column to a cell that is a
+multiple of the *stride* away. So `period / stride` rotations bring every cell to every column that may want
+it. They are the sums of a baby and a giant offset, each built along axes whose steps can be made from keys.
 """
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from silentwood.circuits.packed.layout import BABY_STEPS, ODD_STEP
+from silentwood.circuits.packed.layout import EVEN_STEP, ODD_STEP
 from silentwood.fhe.interfaces import Values, Weights
 
 # A step and how many multiples of it, from 0. Earlier axes vary fastest.
 Axes = tuple[tuple[int, int], ...]
 
-_MIDDLE_STEPS = 8
+# From this step on, up to 8 times it, each power of two has a key.
+_LONG_STEP = 128
 
 
-def _offsets(axes: Axes) -> Values:
-    offsets = np.zeros(1, dtype=np.int64)
-    for step, count in axes:
-        offsets = (step * np.arange(count)[:, np.newaxis] + offsets).reshape(-1)
-    return offsets
+def count(axes: Axes) -> int:
+    return math.prod(multiples for _, multiples in axes)
 
 
-@dataclass(frozen=True, eq=False)
+def offsets(axes: Axes) -> Values:
+    found = np.zeros(1, dtype=np.int64)
+    for step, multiples in axes:
+        found = (step * np.arange(multiples)[:, np.newaxis] + found).reshape(-1)
+    return found
+
+
+@dataclass(frozen=True)
 class Diagonals:
-    """For each distance from a column to a cell: its plaintext in the grid, its row and its giant offset."""
+    """Plaintexts in a grid of (giants, babies). A cell is `row * period + column`."""
 
-    width: int
+    period: int
+    stride: int
     babies: Axes
     giants: Axes
-    shape: tuple[int, int]
-    plaintext: Values
-    row_start: Values
-    giant_offset: Values
 
     @classmethod
-    def of(cls, period: int, width: int) -> "Diagonals":
-        half = period // 2
-        middle = min(_MIDDLE_STEPS, half // BABY_STEPS)
-        stride = BABY_STEPS * middle
-        # Babies take enough of the last axis to be about the square root of H.
-        shared = max(1, (1 << (half.bit_length() - 1) // 2) // BABY_STEPS)
-        babies = ((ODD_STEP, BABY_STEPS), (stride, shared))
-        giants = ((BABY_STEPS, middle), (stride * shared, half // (stride * shared)))
-        giant_offsets, baby_offsets = _offsets(giants), _offsets(babies)
-        distances = (giant_offsets[:, np.newaxis] + baby_offsets).reshape(-1)
-        entry = np.argsort(np.concatenate((distances, distances + half)) % period)
-        rows, plaintext = np.divmod(entry, half)
-        shape = (len(giant_offsets), len(baby_offsets))
+    def of(cls, period: int, stride: int) -> "Diagonals":
+        even, long = max(stride, EVEN_STEP), min(period, _LONG_STEP)
+        axes = ((ODD_STEP * stride, even // stride), (even, long // even))
+        first, *middle = axes[stride >= EVEN_STEP :]
+        # Babies take enough of the last axis to be about the square root of the diagonals.
+        root = 1 << (period // stride).bit_length() // 2
+        shared = max(1, min(root // first[1], period // long))
         return cls(
-            width, babies, giants, shape, plaintext, rows * width, giant_offsets[plaintext // shape[1]]
+            period, stride, (first, (long, shared)), (*middle, (long * shared, period // long // shared))
         )
 
-    def weights(self, columns: Values, cells: Values, values: Values) -> Weights:
+    @cached_property
+    def _by_distance(self) -> tuple[Values, Values]:
+        """For each distance from a column to a cell, in strides: its plaintext, and its giant offset."""
+        giants, babies = offsets(self.giants), offsets(self.babies)
+        plaintexts = np.argsort((giants[:, np.newaxis] + babies).reshape(-1) % self.period)
+        return plaintexts, giants[plaintexts // len(babies)]
+
+    def weights(self, columns: Values, cells: Values, values: Values, width: int) -> Weights:
         """The grid that adds each value times its cell to its column, once the two rows are summed."""
-        distances = (cells - columns) & (len(self.plaintext) - 1)
-        slots = self.row_start[distances] + ((columns + self.giant_offset[distances]) & (self.width - 1))
-        return Weights.from_entries(*self.shape, self.plaintext[distances], slots, values)
+        plaintexts, giants = self._by_distance
+        distances = ((cells - columns) & (self.period - 1)) // self.stride
+        slots = (cells >= self.period) * width + ((columns + giants[distances]) & (width - 1))
+        return Weights.from_entries(
+            count(self.giants), count(self.babies), plaintexts[distances], slots, values
+        )
+
+    def fullest(self) -> Weights:
+        """A grid with no empty plaintext. No shuffle takes more work, or makes more noise."""
+        every = np.arange(self.period // self.stride)
+        return Weights.from_entries(count(self.giants), count(self.babies), every, every, np.ones_like(every))

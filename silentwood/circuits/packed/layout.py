@@ -12,6 +12,7 @@ one ciphertext, and at 64 bits two *planes* of the shape above: the high digit o
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,8 +32,9 @@ RUNS = 8
 LOW_LEVEL = 3
 # An odd step reaches every residue of a power of two. This one also changes both lane and digit.
 ODD_STEP = 149
-# The step that takes over from `BABY_STEPS` odd ones in a matrix product.
-BABY_STEPS = 16
+# The least power of two that has a key at every bit width.
+EVEN_STEP = 16
+MOST_SEGMENTS = 32
 
 Rings = tuple[Parameters, Parameters]
 RINGS: Rings = (PACKED_PATHS, PACKED_SCORES)
@@ -42,6 +44,18 @@ WIDE_RINGS: Rings = (Parameters("packed_wide_paths", 16384, 65537, ntt_primes(16
 
 def rings_for(bits: int) -> Rings:
     return WIDE_RINGS if bits == 64 else RINGS
+
+
+def _distribution(width: int, features: int) -> Distribution:
+    """As many segments as leave room for any tree to be split.
+
+    A piece of a tree needs a false path for each feature above it, so a segment must hold more false paths
+    than there are features. The count then follows from the manifest, and tells nothing of the trees.
+    """
+    distribution = Distribution(width, width // 8, min(MOST_SEGMENTS, width // 32))
+    while distribution.segments > 1 and 8 * features > 7 * distribution.path_room:
+        distribution = replace(distribution, segments=distribution.segments // 2)
+    return distribution
 
 
 class PackedLayout(Layout):
@@ -56,7 +70,7 @@ class PackedLayout(Layout):
         self.planes = 2 if bits == 64 else 1
         self.digits = bits // DIGIT_BITS // self.planes
         self.lanes = self.run // self.digits
-        self.distribution = Distribution(self.width, self.width // 8)
+        self.distribution = _distribution(self.width, len(manifest.schema.features))
         self.groups = -(-len(manifest.schema.features) // self.lanes)
         self.queries = self.groups * self.planes
         self.challenges = manifest.blocks
@@ -65,15 +79,23 @@ class PackedLayout(Layout):
         # Each fold halves the digits. Only the first of three needs two primes above the low level.
         folds = [(self.run >> shift, LOW_LEVEL + spare) for shift, spare in ((3, 2), (2, 1), (1, 1))]
         self.folds = [(step, level) for step, level in folds if step >= self.lanes]
-        self.strides = sorted({BABY_STEPS, *(self.run >> shift for shift in range(4))})
+        self.strides = sorted({EVEN_STEP, *(self.run >> shift for shift in range(4))})
+        products = paths.top if self.planes > 1 else self.folds[0][1]
         rotations = (
             (SWAP, paths.top),
             (self.run, paths.top),
+            (self.lanes, products),
             *self.folds,
             *((step, LOW_LEVEL) for step in (ODD_STEP, *self.strides)),
         )
-        products = paths.top if self.planes > 1 else self.folds[0][1]
         self.key_plans = (KeyPlan(paths, LOW_LEVEL, products, rotations), KeyPlan(scores, scores.top))
+
+    def keyed(self, step: int) -> tuple[int, int]:
+        """A step that has a key, and how many rotations by it make this one."""
+        if step == SWAP:
+            return SWAP, 1
+        unit = ODD_STEP if step % ODD_STEP == 0 else max(stride for stride in self.strides if stride <= step)
+        return unit, step // unit
 
     def lane_features(self, group: int) -> Values:
         """The feature in each lane of one group."""

@@ -1,101 +1,164 @@
-"""Where each comparison of a block is computed, and where its result is gathered.
+"""The site and the pass in which each comparison of a block is computed, and the cells that it goes to.
 
-A *site* is a lane in one of the 16 runs of a query ciphertext. In each *pass* a site compares its lane's
-feature with one cut, and holds the result in its first digit. Gathering masks the results and shifts them by
-multiples of the odd step, so that no two fall on the same *cell*, a column modulo the period. The second
-row counts as half a period further on. Choosing sites and shifts is a bipartite flow:
-
-    source --cuts--> feature --passes--> site --1--> cell --1--> sink
+A comparison is *wanted* at the residues, modulo the stride, of the segments that test it. A shift takes a
+result to one residue, so a site reaches `shifts / stride` cells at each. The choice is greedy, with sets of
+sites as the bits of integers. A comparison that no site can take to all its residues is computed again.
 """
 
-from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import maximum_flow
+from numpy.typing import NDArray
 
-from silentwood.circuits.packed.layout import BABY_STEPS, ODD_STEP, RUNS, PackedLayout
-from silentwood.circuits.paths import Comparison
+from silentwood.circuits.packed.diagonals import offsets
+from silentwood.circuits.packed.routes import PASS_COST, Route, routes
+from silentwood.circuits.packed.selection import Selection
 from silentwood.fhe.interfaces import Values
 
-_SHIFT_COUNTS = (1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64)
+# A greedy choice seldom fills more of the cells than this, so a route that needs more is not tried.
+_MOST_LOAD = 0.92
 
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """`queries[p]` is the query ciphertext of pass p. The arrays go with the comparisons."""
+    """`groups[p]` is the group of pass p. The arrays have an entry for each cell that is filled."""
 
-    period: int
-    shift_count: int
-    queries: list[int]
+    route: Route
+    groups: list[int]
+    comparisons: Values
     passes: Values
-    slots: Values
+    sites: Values
     shifts: Values
     cells: Values
 
 
-class _Sites:
-    """The sites of the features that a block tests."""
+class _Demand:
+    """The features of a block's comparisons, set against the lanes that carry them."""
 
-    def __init__(self, comparisons: Sequence[Comparison], layout: PackedLayout) -> None:
-        self.layout = layout
-        features, self.demand = np.unique([feature for feature, _ in comparisons], return_counts=True)
-        self.queries: list[int] = []
-        parts = []
-        for query in np.unique(features // layout.lanes).tolist():
-            carried = layout.lane_features(query)
-            lanes = np.flatnonzero(np.isin(carried, features))
-            owners = np.searchsorted(features, carried[lanes])
-            passes = int(np.ceil(self.demand[owners] / (2 * RUNS * np.bincount(owners)[owners])).max())
-            slots = (np.arange(2 * RUNS)[:, np.newaxis] * layout.run + lanes).reshape(-1)
-            parts.append(np.broadcast_arrays(np.tile(owners, 2 * RUNS), slots, len(self.queries), passes))
-            self.queries += [query] * passes
-        table = np.concatenate(parts, axis=1)
-        # Sites in order of feature meet the comparisons in their own order.
-        self.owners, self.slots, self.first_pass, self.passes = table[:, np.argsort(table[0], kind="stable")]
+    def __init__(self, features: Values, selection: Selection) -> None:
+        layout = selection.layout
+        self.selection = selection
+        self.features: list[int] = features.tolist()
+        # The comparisons that each lane of a feature must take, and those lanes.
+        self.pressure: dict[int, float] = {}
+        self.lanes: dict[int, int] = {}
+        self._most: dict[int, float] = {}
+        for feature, cuts in zip(
+            *(part.tolist() for part in np.unique(features, return_counts=True)), strict=True
+        ):
+            group = feature // layout.lanes
+            lanes = np.flatnonzero(layout.lane_features(group) == feature).tolist()
+            self.lanes[feature] = sum(1 << lane for lane in lanes)
+            self.pressure[feature] = cuts / len(lanes)
+            self._most[group] = max(self._most.get(group, 0), self.pressure[feature])
 
-    def route(self, period: int, shift_count: int) -> Placement | None:
-        features, sites = len(self.demand), len(self.slots)
-        first_site, first_cell = 1 + features, 1 + features + sites
-        sink = first_cell + period
-        rows, columns = np.divmod(self.slots, self.layout.width)
-        reach = ((columns - rows * (period // 2))[:, np.newaxis] - ODD_STEP * np.arange(shift_count)) % period
-        site_nodes = first_site + np.arange(sites)
-        edges = [
-            (0, 1 + np.arange(features), self.demand),
-            (1 + self.owners, site_nodes, self.passes),
-            (np.repeat(site_nodes, shift_count), first_cell + reach.reshape(-1), 1),
-            (first_cell + np.arange(period), sink, 1),
-        ]
-        tails, heads, room = np.concatenate(
-            [np.broadcast_arrays(*edge) for edge in edges], axis=1, dtype=np.int32
-        )
-        flow = maximum_flow(csr_array((room, (tails, heads)), shape=(sink + 1, sink + 1)), 0, sink)
-        if flow.flow_value < self.demand.sum():
-            return None
-        site, cells = (flow.flow[first_site:first_cell, first_cell:sink] > 0).nonzero()
-        turn = np.arange(len(site)) - np.searchsorted(site, site)
-        shifts = (reach[site] == cells[:, np.newaxis]).argmax(axis=1)
-        passes = self.first_pass[site] + turn
-        return Placement(
-            period, shift_count, self.queries, passes, self.slots[site], shifts, cells.astype(np.int64)
-        )
+    def passes(self, spacing: int) -> dict[int, int]:
+        """The fewest passes for each group."""
+        sites = len(self.selection.sites(spacing))
+        return {group: int(np.ceil(most / sites)) for group, most in self._most.items()}
 
 
-def place(comparisons: Sequence[Comparison], layout: PackedLayout) -> Placement | None:
-    """The shortest period that holds these sorted comparisons with few shifts, or None if none does."""
-    sites = _Sites(comparisons, layout)
-    route = cache(sites.route)
-    period = max(2 * BABY_STEPS, 1 << (len(comparisons) - 1).bit_length())
-    while period <= layout.width:
-        # A shift is a rotation and a mask for each pass. Past this many, twice the period costs less.
-        most = period if period == layout.width else max(12, period // 8)
-        counts = [count for count in _SHIFT_COUNTS if count <= most]
-        found = bisect_left(counts, True, key=lambda count, period=period: route(period, count) is not None)  # type: ignore[misc]
-        if found < len(counts):
-            return route(period, counts[found])
-        period *= 2
+def fewest_passes(features: Values, selection: Selection) -> int:
+    return sum(_Demand(features, selection).passes(selection.layout.width).values())
+
+
+def _follow(
+    route: Route, demand: _Demand, wanted: Sequence[list[int]], spare_passes: int
+) -> Placement | None:
+    layout, period, stride = demand.selection.layout, route.diagonals.period, route.diagonals.stride
+    grid = demand.selection.sites(route.spacing)
+    rows, columns = (part.tolist() for part in np.divmod(grid.reshape(-1), layout.width))
+    every_site = (1 << grid.size) - 1
+    first_lane = every_site // ((1 << layout.lanes) - 1)
+    own_sites = {feature: lanes * first_lane for feature, lanes in demand.lanes.items()}
+    shifts: list[list[tuple[int, int]]] = [[] for _ in range(stride)]
+    for number, shift in enumerate(offsets(route.babies + route.giants).tolist()):
+        shifts[shift % stride].append((number, shift))
+
+    passes = demand.passes(route.spacing)
+    turns = {group: [0] * grid.size for group in passes}
+    vacant = dict.fromkeys(passes, every_site)
+    # For each residue, the sites that are not yet known to reach only filled cells.
+    hopeful = [every_site] * stride
+    filled = bytearray(2 * period)
+    entries: list[tuple[int, ...]] = []
+
+    # A feature that could compute each comparison afresh for each residue need not look for the best site.
+    room = {f: lanes.bit_count() * len(grid) * passes[f // layout.lanes] for f, lanes in demand.lanes.items()}
+    for feature, residues in zip(demand.features, wanted, strict=True):
+        room[feature] -= len(residues)
+
+    def urgency(index: int) -> tuple[bool, int, float]:
+        feature = demand.features[index]
+        return room[feature] < 0, len(wanted[index]), demand.pressure[feature]
+
+    for index in sorted(range(len(wanted)), key=urgency, reverse=True):
+        feature, left = demand.features[index], wanted[index]
+        group = feature // layout.lanes
+        while left:
+            sites, served = vacant[group] & own_sites[feature], []
+            for residue in left:
+                if fewer := sites & hopeful[residue]:
+                    sites = fewer
+                    served.append(residue)
+            if not served:
+                if not spare_passes or not all(own_sites[feature] & hopeful[residue] for residue in left):
+                    return None
+                spare_passes, passes[group], vacant[group] = spare_passes - 1, passes[group] + 1, every_site
+                continue
+            site = sites.bit_length() - 1
+            start, column = rows[site] * period, columns[site]
+            found = {}
+            for residue in served:
+                for number, shift in shifts[(column - residue) % stride]:
+                    if not filled[cell := start + (column - shift) % period]:
+                        found[residue] = number, cell
+                        break
+                else:
+                    hopeful[residue] ^= 1 << site
+            if not found or (len(found) < len(served) and room[feature] < 0):
+                continue
+            for number, cell in found.values():
+                filled[cell] = True
+                entries.append((index, group, turns[group][site], site, number, cell))
+            turns[group][site] += 1
+            if turns[group][site] == passes[group]:
+                vacant[group] ^= 1 << site
+            left = [residue for residue in left if residue not in found]
+
+    comparisons, owners, turn, taken, numbers, cells = np.array(entries, dtype=np.int64).T
+    groups = [group for group in sorted(passes) for _ in range(passes[group])]
+    in_pass = np.searchsorted(groups, owners) + turn
+    return Placement(route, groups, comparisons, in_pass, grid.reshape(-1)[taken], numbers, cells)
+
+
+def place(features: Values, tests: NDArray[np.bool_], selection: Selection) -> Placement | None:
+    """The cheapest placement that is found, if any is.
+
+    `features` goes with the block's comparisons, and `tests` says as (comparisons, segments) who tests them.
+    """
+    demand = _Demand(features, selection)
+    fewest = cache(lambda spacing: sum(demand.passes(spacing).values()))
+
+    @cache
+    def wanted(stride: int) -> tuple[list[list[int]], int]:
+        """The residues of each comparison, and the most cells at one residue."""
+        indices, residues = np.nonzero(tests.reshape(len(tests), -1, stride).any(axis=1))
+        lists: list[list[int]] = [[] for _ in features]
+        for index, residue in zip(indices.tolist(), residues.tolist(), strict=True):
+            lists[index].append(residue)
+        return lists, int(np.bincount(residues).max())
+
+    fixed = routes(selection.layout)
+    least = {route: cost + route.pass_cost * fewest(route.spacing) for route, cost in fixed.items()}
+    # A route may first add no pass. It comes up again, with leave to add some, once that would be as cheap.
+    trials = [(cost + spare * PASS_COST, spare, route) for route, cost in least.items() for spare in (0, 1)]
+    for _, spare, route in sorted(trials, key=lambda trial: trial[0]):
+        lists, most = wanted(route.diagonals.stride)
+        if most <= _MOST_LOAD * 2 * route.diagonals.period // route.diagonals.stride:
+            placement = _follow(route, demand, lists, spare)
+            if placement is not None:
+                return placement
     return None

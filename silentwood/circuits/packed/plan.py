@@ -6,9 +6,12 @@ from dataclasses import replace
 
 from silentwood.circuits.circuit import Plan
 from silentwood.circuits.manifest import Manifest
-from silentwood.circuits.packed.block import Block, build_block
+from silentwood.circuits.packed.block import Block, Failures, build_block
 from silentwood.circuits.packed.layout import PackedLayout, Rings, rings_for
-from silentwood.circuits.packed.program import PackedProgram
+from silentwood.circuits.packed.placement import fewest_passes
+from silentwood.circuits.packed.program import PackedProgram, WorstShuffleProgram
+from silentwood.circuits.packed.segments import deal
+from silentwood.circuits.packed.selection import Selection
 from silentwood.circuits.paths import Comparison, PathSet, path_forest
 from silentwood.circuits.rehearsal import rehearse
 from silentwood.circuits.scores import choose_scale
@@ -17,26 +20,28 @@ from silentwood.fhe.backends.noise import FLOODING_BUDGET, EstimatingBackend
 from silentwood.fhe.interfaces import Backend
 from silentwood.forest.model import Forest
 
+# What a paired pass costs, and its 40 further rotations of the query, in single passes.
+_PAIRED_PASS = 1.4
+_PAIRED_QUERY = 2
 
-class _TreeTooLargeError(Exception):
-    """One tree alone does not make a sound block."""
+
+def _selection(drafts: Sequence[Failures], layout: PackedLayout) -> Selection:
+    """Paired passes need a key that 16 bits lack, and more memory than several groups should take."""
+    single, paired = Selection(layout, paired=False), Selection(layout, paired=True)
+    if layout.digits < 8 or layout.groups > 1:
+        return single
+    passes = [fewest_passes(draft.features, single) for draft in drafts]
+    cost = _PAIRED_QUERY + _PAIRED_PASS * sum(-(-count // 2) for count in passes)
+    return paired if cost < sum(passes) else single
 
 
-def _groups(trees: Sequence[PathSet], layout: PackedLayout) -> Iterator[list[PathSet]]:
-    """Runs of trees that fit a block by their counts. There is always one."""
-    group: list[PathSet] = []
-    paths = 0
-    comparisons: set[Comparison] = set()
+def _halves(trees: list[PathSet]) -> list[list[PathSet]]:
+    if len(trees) > 1:
+        return [trees[: len(trees) // 2], trees[len(trees) // 2 :]]
     for tree in trees:
-        paths += len(tree.paths)
-        comparisons |= tree.comparisons
-        if group and not (
-            layout.distribution.holds(len(group) + 1, paths) and len(comparisons) <= layout.width
-        ):
-            yield group
-            group, paths, comparisons = [], len(tree.paths), set(tree.comparisons)
-        group.append(tree)
-    yield group
+        if parts := tree.split(tree.false_paths // 2) or tree.split(tree.false_paths - 1):
+            return [[part] for part in parts]
+    raise ModelError("one path of the model takes more comparisons than a block holds")
 
 
 class PackedPlan(Plan):
@@ -45,49 +50,43 @@ class PackedPlan(Plan):
     def __init__(self, forest: Forest, rings: Rings | None = None) -> None:
         rings = rings or rings_for(forest.schema.bits)
         manifest = Manifest(forest.schema, "packed", choose_scale(forest, rings[1].plain_modulus), blocks=1)
-        self.layout = PackedLayout(manifest, rings)
-        limit = self.layout.width // 4
-        while True:
-            self._forest = path_forest(forest, manifest.scale_bits, limit)
-            try:
-                groups = _groups(self._forest.trees, self.layout)
-                self.blocks = [block for group in groups for block in self._sound_blocks(group)]
-                break
-            except _TreeTooLargeError:
-                if not (limit := limit // 8):
-                    raise ModelError(
-                        "one path of the model takes more comparisons than a block holds"
-                    ) from None
+        layout = PackedLayout(manifest, rings)
+        paths = path_forest(forest, manifest.scale_bits)
+        drafts = [Failures(segments) for segments in deal(paths.trees, layout.distribution)]
+        self._base = paths.base
+        self._sizes = {
+            "comparisons": len(set[Comparison]().union(*(d.comparisons for d in drafts if len(d.terms)))),
+            "paths": paths.paths,
+            "shared_paths": paths.shared_paths,
+        }
+        self.selection = _selection(drafts, layout)
+        self.blocks = [block for draft in drafts for block in self._sound_blocks(draft)]
         self.layout = PackedLayout(replace(manifest, blocks=len(self.blocks)), rings)
+        self.selection = replace(self.selection, layout=self.layout)
         self._budget, self._counts = self._rehearse(self.blocks)
         if self._budget < FLOODING_BUDGET:
             raise ModelError("the model has too many leaves for their sum to leave room for noise flooding")
 
     def _rehearse(self, blocks: Sequence[Block]) -> tuple[float, Counter[str]]:
-        return rehearse(PackedProgram(self.layout, blocks, self._forest.base, EstimatingBackend()))
+        return rehearse(WorstShuffleProgram(self.selection, blocks, self._base, EstimatingBackend()))
 
-    def _sound_blocks(self, trees: Sequence[PathSet]) -> Iterator[Block]:
+    def _sound_blocks(self, draft: Failures) -> Iterator[Block]:
         """Where the noise would be too great the block is halved. The flooding never gives way."""
-        fits = self.layout.distribution.holds(len(trees), sum(len(tree.paths) for tree in trees))
-        block = build_block(trees, self.layout) if fits else None
+        block = build_block(draft, self.selection)
         if block is not None and self._rehearse([block])[0] >= FLOODING_BUDGET:
             yield block
-        elif len(trees) > 1:
-            yield from self._sound_blocks(trees[: len(trees) // 2])
-            yield from self._sound_blocks(trees[len(trees) // 2 :])
-        else:
-            raise _TreeTooLargeError
+            return
+        for half in _halves([tree for trees in draft.segments for tree in trees]):
+            for segments in deal(half, self.selection.layout.distribution):
+                yield from self._sound_blocks(Failures(segments))
 
     def bind(self, backend: Backend) -> PackedProgram:
-        return PackedProgram(self.layout, self.blocks, self._forest.base, backend)
+        return PackedProgram(self.selection, self.blocks, self._base, backend)
 
     def figures(self) -> dict[str, int]:
+        """Work is counted for a shuffle that touches every diagonal, as almost all do."""
         return {
-            "comparisons": len(
-                frozenset[Comparison]().union(*(tree.comparisons for tree in self._forest.trees))
-            ),
-            "paths": self._forest.paths,
-            "shared_paths": self._forest.shared_paths,
+            **self._sizes,
             "blocks": len(self.blocks),
             "passes": sum(len(block.passes) for block in self.blocks),
             **self._counts,

@@ -1,15 +1,17 @@
 """The packed circuit, step by step. No step spends a rotation on a single node or path."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
 
 from silentwood.circuits.circuit import Program
 from silentwood.circuits.packed.block import Block
-from silentwood.circuits.packed.diagonals import Axes
-from silentwood.circuits.packed.layout import LOW_LEVEL, ODD_STEP, RUNS, PackedLayout
+from silentwood.circuits.packed.diagonals import Axes, Diagonals
+from silentwood.circuits.packed.layout import LOW_LEVEL, PackedLayout
+from silentwood.circuits.packed.routes import Route
+from silentwood.circuits.packed.selection import Selection
 from silentwood.circuits.scores import aggregate
 from silentwood.circuits.watch import Watch
 from silentwood.fhe.interfaces import AnyEvaluator, Backend, Prepared, Values, Weights
@@ -19,23 +21,22 @@ from silentwood.fhe.parameters import SWAP
 PREPARED_BYTES = 512 << 20
 
 Ciphertext = Any
+# *Greater*, then *equal*.
+Pair = list[Ciphertext]
 
 
 class _Round:
     """The steps of round 1, under one client's keys."""
 
-    def __init__(self, layout: PackedLayout, evaluator: AnyEvaluator, keys: Any) -> None:
-        self.layout = layout
+    def __init__(self, selection: Selection, evaluator: AnyEvaluator, keys: Any) -> None:
+        self.layout, self.paired = selection.layout, selection.paired
         self.evaluator = evaluator
         self.keys = keys
 
     def rotate(self, a: Ciphertext, step: int, plus: Ciphertext | None = None) -> Ciphertext:
-        """A power of two that has no key is several rotations by the largest one that has."""
-        if step not in (SWAP, ODD_STEP):
-            stride = max(stride for stride in self.layout.strides if stride <= step)
-            for _ in range(step // stride - 1):
-                a = self.evaluator.rotate(a, stride, self.keys)
-            step = stride
+        step, times = self.layout.keyed(step)
+        for _ in range(times - 1):
+            a = self.evaluator.rotate(a, step, self.keys)
         return self.evaluator.rotate(a, step, self.keys, plus)
 
     def spread(self, a: Ciphertext, axes: Axes) -> list[Ciphertext]:
@@ -59,59 +60,50 @@ class _Round:
             terms = sums
         return terms[0]
 
-    def select(self, rotations: Sequence[Ciphertext], selectors: Weights | Prepared) -> list[Ciphertext]:
-        """*Greater* and *equal* for each digit of one plane."""
-        halves = self.evaluator.dot(rotations, selectors)
-        return [self.rotate(halves[index + 1], SWAP, halves[index]) for index in (0, 2)]
+    def select(self, rotations: Sequence[Ciphertext], selectors: Weights | Prepared) -> list[Pair]:
+        """*Greater* and *equal* for the digits of one plane: for all, or for the high and the low ones."""
+        rows = self.evaluator.dot(rotations, selectors)
+        if self.paired:
+            return [rows[:2], rows[2:]]
+        return [[self.rotate(rows[index + 1], SWAP, rows[index]) for index in (0, 2)]]
 
-    def compare(self, planes: Sequence[Sequence[Ciphertext]]) -> Ciphertext:
-        """One pass, a range cover in base 16. Digits fold as G = G_hi + E_hi G_lo and E = E_hi E_lo."""
-        evaluator = self.evaluator
-        greater, equal = planes[0]
-        for low in planes[1:]:
-            product, equal = evaluator.multiply(equal, low, self.keys)
-            greater = evaluator.add(greater, product)
-        for fold, (step, level) in enumerate(self.layout.folds, start=1):
-            greater, equal = evaluator.drop(greater, level), evaluator.drop(equal, level)
-            lows = [greater] if fold == len(self.layout.folds) else [greater, equal]
-            products = evaluator.multiply(equal, [self.rotate(low, step) for low in lows], self.keys)
-            greater, equal = evaluator.add(greater, products[0]), products[-1]
-        return evaluator.drop(greater, LOW_LEVEL)
+    def fold(self, high: Pair, low: Pair) -> Pair:
+        """G = G_hi + E_hi G_lo and, unless `low` has no E, E = E_hi E_lo."""
+        product, *equal = self.evaluator.multiply(high[1], low, self.keys)
+        return [self.evaluator.add(high[0], product), *equal]
 
-    def gather(self, results: Sequence[Ciphertext], masks: Weights | Prepared, period: int) -> Ciphertext:
-        """Every result in its cell, repeated along both rows, with the second half a period ahead."""
-        shifted = self.evaluator.dot(results, masks)
-        packed = self.collect(shifted, ((ODD_STEP, len(shifted)),))
-        step = period
-        while step < self.layout.width:
-            packed = self.rotate(packed, step, packed)
-            step *= 2
-        return self.rotate(self.rotate(packed, period // 2), SWAP, packed)
+    def compare(self, planes: Sequence[list[Pair]]) -> Ciphertext:
+        """One pass, a range cover in base 16. Digits that were not selected side by side rotate to meet."""
+        pairs = [reduce(self.fold, digits) for digits in zip(*planes, strict=True)]
+        for step, level in self.layout.folds:
+            high, *others = ([self.evaluator.drop(a, level) for a in pair] for pair in pairs)
+            wanted = high[:1] if 2 * step == self.layout.run else high
+            pairs = [self.fold(high, others[0] if others else [self.rotate(a, step) for a in wanted])]
+        return self.evaluator.drop(pairs[0][0], LOW_LEVEL)
 
-    def shuffle(self, cells: Ciphertext, block: Block) -> tuple[Ciphertext, Values]:
-        """The challenge, and each path's position in it.
+    def gather(self, results: Sequence[Ciphertext], masks: Weights | Prepared, route: Route) -> Ciphertext:
+        """Every result in its cells, repeated along its row."""
+        shifted = [shift for result in results for shift in self.spread(result, route.babies)]
+        cells = self.collect(self.evaluator.dot(shifted, masks), route.giants)
+        for step in route.repeats:
+            cells = self.rotate(cells, step, cells)
+        return cells
 
-        The path map, the randoms and the permutation are one matrix, made afresh.
-        """
-        modulus = self.evaluator.parameters.plain_modulus
-        secret = self.layout.distribution.shuffle(block.trees, len(block.constants), modulus)
-        diagonals = block.diagonals
-        weights = diagonals.weights(
-            secret.positions[block.paths], block.cells, secret.factors[block.paths] * block.signs
-        )
-        rows = self.collect(
-            self.evaluator.dot(self.spread(cells, diagonals.babies), weights), diagonals.giants
-        )
-        offsets = secret.padding.copy()
-        offsets[secret.positions] = secret.factors * block.constants
-        return self.evaluator.add_plain(self.rotate(rows, SWAP, rows), np.tile(offsets, 2)), secret.positions
+    def shuffle(
+        self, cells: Ciphertext, diagonals: Diagonals, matrix: Weights, offsets: Values
+    ) -> Ciphertext:
+        """The challenge, in both rows."""
+        products = self.evaluator.dot(self.spread(cells, diagonals.babies), matrix)
+        rows = self.collect(products, diagonals.giants)
+        return self.evaluator.add_plain(self.rotate(rows, SWAP, rows), np.tile(offsets, 2))
 
 
 class PackedProgram(Program):
     layout: PackedLayout
 
-    def __init__(self, layout: PackedLayout, blocks: Sequence[Block], base: Values, backend: Backend) -> None:
-        self.layout = layout
+    def __init__(self, selection: Selection, blocks: Sequence[Block], base: Values, backend: Backend) -> None:
+        self.layout = layout = selection.layout
+        self._selection = selection
         self.evaluators = tuple(backend.evaluator(plan.parameters) for plan in layout.key_plans)
         self._blocks = blocks
         self._base = base
@@ -127,11 +119,26 @@ class PackedProgram(Program):
                 if room >= 0:
                     self._prepared[weights] = evaluator.prepare(weights, level)
 
+    def _draw(self, block: Block) -> tuple[Values, Weights, Values]:
+        """Each path's position in a challenge, and the affine map from the cells to that challenge.
+
+        The path map, the randoms and the permutation are one matrix, made afresh.
+        """
+        modulus = self.evaluators[0].parameters.plain_modulus
+        secret = self.layout.distribution.shuffle(block.trees, block.sizes, modulus)
+        columns, values = secret.positions[block.paths], secret.factors[block.paths] * block.signs
+        matrix = block.route.diagonals.weights(
+            columns, block.cells.astype(np.int64), values, self.layout.width
+        )
+        offsets = secret.padding.copy()
+        offsets[secret.positions] = secret.factors * block.constants
+        return secret.positions, matrix, offsets
+
     def begin(
         self, keys: Sequence[Any], query: Sequence[bytes], watch: Watch
     ) -> tuple[list[bytes], list[Values]]:
         evaluator = self.evaluators[0]
-        steps = _Round(self.layout, evaluator, keys[0])
+        steps = _Round(self._selection, evaluator, keys[0])
         with watch.stage("load"):
             loaded = [evaluator.load(data) for data in query]
 
@@ -139,7 +146,7 @@ class PackedProgram(Program):
         @lru_cache(maxsize=8)
         def decompress(index: int) -> list[Ciphertext]:
             with watch.stage("decompress"):
-                return steps.spread(loaded[index], ((self.layout.run, RUNS),))
+                return steps.spread(loaded[index], self._selection.axes)
 
         challenges, positions = [], []
         for block in self._blocks:
@@ -150,9 +157,10 @@ class PackedProgram(Program):
                     selectors = [self._prepared.get(weights, weights) for weights in planes]
                     results.append(steps.compare(list(map(steps.select, rotations, selectors))))
             with watch.stage("gather"):
-                cells = steps.gather(results, self._prepared.get(block.masks, block.masks), block.period)
+                cells = steps.gather(results, self._prepared.get(block.masks, block.masks), block.route)
             with watch.stage("shuffle"):
-                challenge, secret = steps.shuffle(cells, block)
+                secret, matrix, offsets = self._draw(block)
+                challenge = steps.shuffle(cells, block.route.diagonals, matrix, offsets)
             with watch.stage("sanitise"):
                 challenges.append(evaluator.release(challenge, keys[0]))
             positions.append(secret)
@@ -170,3 +178,11 @@ class PackedProgram(Program):
                 leaves = [block.leaves[:, output] for block in self._blocks]
                 results.append(aggregate(evaluator, keys[1], replies, state, leaves, base))
         return results
+
+
+class WorstShuffleProgram(PackedProgram):
+    """For the planner's dry run only: no draw, so that no luck passes a plan or changes its figures."""
+
+    def _draw(self, block: Block) -> tuple[Values, Weights, Values]:
+        offsets = np.zeros(self.layout.width, dtype=np.int64)
+        return np.arange(len(block.constants)), block.route.diagonals.fullest(), offsets

@@ -46,10 +46,10 @@ def _grouped(trees: Sequence[PathSet], distribution: Distribution) -> list[list[
     blocks: list[list[PathSet]] = [[]]
     paths = 0
     for tree in trees:
-        paths += len(tree.paths)
+        paths += len(tree.leaves)
         if not distribution.holds(len(blocks[-1]) + 1, paths):
             blocks.append([])
-            paths = len(tree.paths)
+            paths = len(tree.leaves)
         blocks[-1].append(tree)
     return blocks
 
@@ -59,7 +59,8 @@ class SumPaths:
 
     def __init__(self, forest: Forest, scale_bits: int, degree: int, clustered: bool) -> None:
         self.distribution = Distribution(slots=degree, zeros=degree // 2)
-        compiled = path_forest(forest, scale_bits, degree // 4, merge=clustered)
+        compiled = path_forest(forest, scale_bits, merge=clustered)
+        pieces = [piece for tree in compiled.trees for piece in tree.pieces(degree // 4 - 1)]
         indices: dict[tuple[object, Comparison], int] = {}
         sums: dict[tuple[object, Path], Sum] = {}
 
@@ -69,7 +70,7 @@ class SumPaths:
             )
 
         self.blocks = []
-        for block, trees in enumerate(_grouped(compiled.trees, self.distribution)):
+        for block, trees in enumerate(_grouped(pieces, self.distribution)):
             constants: list[int] = []
             for tree in trees:
                 scope = None if clustered else tree

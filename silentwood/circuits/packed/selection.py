@@ -1,0 +1,65 @@
+"""Where a pass compares, and the plaintexts that select each digit's *greater* and *equal*.
+
+A *site* is a lane in one of the 16 runs of a group. In each *pass* a site compares its lane's feature with
+one cut, and ends with the result in its first digit.
+
+In a *single* pass each digit is selected in its own place, and half of them rotate for the first fold. In a
+*paired* pass the high and the low digit of each pair are selected into one slot of two ciphertexts. The
+first fold then needs no rotation, and the slots between hold as many sites again. That takes 48 rotations
+of the query where single passes take 8, so it pays only for a model of many passes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from silentwood.circuits.packed.diagonals import Axes, count
+from silentwood.circuits.packed.layout import RUNS, PackedLayout
+from silentwood.fhe.interfaces import Values, Weights
+from silentwood.fhe.parameters import SWAP
+
+
+@dataclass(frozen=True)
+class Selection:
+    layout: PackedLayout
+    paired: bool
+
+    @property
+    def axes(self) -> Axes:
+        """The rotations of a query ciphertext that selectors weigh."""
+        runs = (self.layout.run, RUNS)
+        return ((self.layout.lanes, 3), runs, (SWAP, 2)) if self.paired else (runs,)
+
+    def sites(self, spacing: int) -> Values:
+        """The slots of the sites in the first `spacing` columns, as (sites of a lane, lanes)."""
+        layout = self.layout
+        starts = np.arange(0, spacing, layout.run)
+        if self.paired:
+            starts = np.r_[starts, (starts - layout.lanes) % spacing]
+        return np.r_[starts, starts + layout.width][:, np.newaxis] + np.arange(layout.lanes)
+
+    def selectors(self, sites: Values, digits: Values) -> Weights:
+        """Weights that compare one plane at these sites with the (digits, sites) of their cuts.
+
+        The rows of a paired pass are greater and equal for the high digits, then for the low. A site of a
+        single pass sees only the 8 values of its own row, and gets the other 8 from the slot opposite. So
+        its rows are greater, greater to be swapped, equal, and equal to be swapped.
+        """
+        layout = self.layout
+        width, lanes = layout.width, layout.lanes
+        place = np.arange(layout.digits)[:, np.newaxis]
+        side, turn = np.arange(2).reshape(-1, 1, 1, 1), np.arange(RUNS).reshape(-1, 1, 1)
+        low = place % 2 * self.paired
+        row, column = sites // width, (sites + lanes * (place - low)) % width
+        # A site between two others starts one digit early, and so looks one further.
+        ahead = low + (sites % layout.run >= lanes)
+        values = RUNS * (row ^ side) + ((column + lanes * ahead) // layout.run + turn) % RUNS
+        columns = count(self.axes)
+        if self.paired:
+            cells, equal = 2 * low * columns + (side * RUNS + turn) * 3 + ahead, columns
+        else:
+            cells, equal, row = side * columns + turn, 2 * columns, row ^ side
+        chosen = values >= digits
+        cells = cells + equal * (values == digits)
+        slots = np.broadcast_to(row * width + column, chosen.shape)[chosen]
+        return Weights.from_entries(4, columns, cells[chosen], slots, np.broadcast_to(1, slots.shape))
