@@ -80,12 +80,13 @@ class PackedLayout(Layout):
         folds = [(self.run >> shift, LOW_LEVEL + spare) for shift, spare in ((3, 2), (2, 1), (1, 1))]
         self.folds = [(step, level) for step, level in folds if step >= self.lanes]
         self.strides = sorted({EVEN_STEP, *(self.run >> shift for shift in range(4))})
+        # Two planes are joined at the top, where a paired pass also needs the step of the first fold.
         products = paths.top if self.planes > 1 else self.folds[0][1]
         rotations = (
             (SWAP, paths.top),
             (self.run, paths.top),
-            (self.lanes, products),
-            *self.folds,
+            (self.folds[0][0], products),
+            *self.folds[1:],
             *((step, LOW_LEVEL) for step in (ODD_STEP, *self.strides)),
         )
         self.key_plans = (KeyPlan(paths, LOW_LEVEL, products, rotations), KeyPlan(scores, scores.top))
