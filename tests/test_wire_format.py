@@ -190,9 +190,15 @@ class Reader:
         """The result's plaintexts as coefficients, for a query in slots."""
         first, second = self.rounds
         digests = {"manifest_digest": hashlib.sha256(self.manifest.SerializeToString()).digest()}
+        keys = first.evaluation_keys() + second.evaluation_keys()
+        key_digest = hashlib.sha256(b"silentwood keys 1" + first.plan() + second.plan() + keys).digest()
         with self.example["Conversation"](self.channel) as talk:
-            talk.send("keys", first.evaluation_keys() + second.evaluation_keys(), **digests)
-            digests["key_digest"] = talk.receive("accepted").key_digest
+            if not scalar:
+                talk.send("booking", key_digest=key_digest, **digests)
+                assert not talk.receive("booked").keys_held
+            talk.send("keys", keys, **digests)
+            assert talk.receive("accepted").key_digest == key_digest
+            digests["key_digest"] = key_digest
             talk.send("query", b"".join(first.encrypt(first.from_slots(slots)) for slots in query), **digests)
             challenges = map(first.to_slots, first.decrypt(talk.payload("challenge"), self.widths[0]))
             talk.send("reply", b"".join(second.encrypt(p) for slots in challenges for p in convert(slots)))

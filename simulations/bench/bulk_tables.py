@@ -161,7 +161,8 @@ def wide(harness: Harness) -> Exhibits:
     names = harness.settings.chosen("breast")
     cases = [[harness.settings.untouched(n, library="lightgbm", bits=b) for n in names] for b in (32, 64)]
     queries = [[harness.queries(case) for case in at_width] for at_width in cases]
-    files = [[_job(harness, case) for case in at_width] for at_width in cases]
+    # Whole batches on either ring.
+    files = [[_job(harness, case, 2 * BATCH) for case in at_width] for at_width in cases]
     columns = []
     for quantity, (narrow, exact), read in (
         ("a query, s", queries, lambda cell: statistics.median(cell["seconds"])),
