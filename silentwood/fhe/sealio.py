@@ -53,7 +53,12 @@ def _array(values: Values) -> bytes:
 def _members(item: Any) -> bytes:
     """What follows the header of a saved object. The bindings always compress it."""
     with _scratch_path() as path:
-        item.save(path)
+        try:
+            item.save(path)
+        except RuntimeError:
+            with open(path, "ab") as file:
+                file.write(b"\0")  # SEAL says only "I/O error". The system names the full disk, or the limit.
+            raise
         data = Path(path).read_bytes()
     return zstandard.ZstdDecompressor().decompressobj().decompress(memoryview(data)[_HEADER.size :])
 

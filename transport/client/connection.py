@@ -85,12 +85,16 @@ class _Outbox:
             self.failure = error
 
     def _counted(self, flight: Iterable[bytes], keys: bool) -> Iterator[bytes]:
-        for message in flight:
-            if keys:
-                self._traffic.keys += len(message)
-            else:
-                self._traffic.sent += len(message)
-            yield message
+        try:
+            for message in flight:
+                if keys:
+                    self._traffic.keys += len(message)
+                else:
+                    self._traffic.sent += len(message)
+                yield message
+        finally:
+            if isinstance(flight, Generator):
+                flight.close()  # One that is given up may still have processes that encrypt for it.
 
 
 class Connection:

@@ -2,15 +2,15 @@
 
 import threading
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from silentwood.forest.order_keys import OrderKeys
 from silentwood.parties.client import Progress
 from silentwood.parties.client.party import Client, Scores
-from silentwood.parties.errors import RefusedError
+from silentwood.parties.errors import RefusedError, UnavailableError
 from silentwood.rows.options import Note
 from silentwood.transport.client.connection import QUIET_SECONDS, Connection, Traffic
 from silentwood.transport.client.key_file import load_key_file, save_key_file
@@ -38,6 +38,17 @@ class Answer:
         return 1 if self.scores.ndim == 1 else len(self.scores)
 
 
+@contextmanager
+def _held(lock: threading.Lock, scope: Scope) -> Iterator[None]:
+    while not lock.acquire(timeout=0.2):
+        if scope.cancelled.is_set():
+            raise UnavailableError("the job was cancelled")
+    try:
+        yield
+    finally:
+        lock.release()
+
+
 class Courier:
     """Threads may share it. `mark` is that of the model last heard from."""
 
@@ -49,6 +60,7 @@ class Courier:
         self._keying = threading.Lock()
         self._stored: dict[bool, bool] = {}
         self._upload = threading.Lock()
+        self._sending = threading.Lock()
 
     def greet(self, scope: Scope, note: Note) -> None:
         connection, traffic = self.connection, Traffic()
@@ -81,19 +93,28 @@ class Courier:
             began = time.perf_counter()
             with ExitStack() as turn:
                 if traffic.batch:
-                    query = client.ask_batch(rows, progress=report)
+                    # One batch is encrypted at a time, which bounds the memory that it takes.
+                    sending = turn.enter_context(ExitStack())
+                    sending.enter_context(_held(self._sending, scope))
+
+                    def heard(progress: Progress) -> None:
+                        if progress.stage == "waiting":
+                            sending.close()
+                        report(progress)
+
+                    query = client.ask_batch(rows, progress=heard)
                 else:
                     # One row uploads while the others wait. Behind a balancer that ignores the digest, a row
                     # that is refused twice brings the keys to whichever replica it meets next.
-                    turn.enter_context(self._upload)
+                    turn.enter_context(_held(self._upload, scope))
                     upload = forgotten > 1 or not client.accepted
                     query = client.ask(rows, upload=upload)
 
                 def keyed() -> None:
                     nonlocal set_up
-                    turn.close()
                     set_up += time.perf_counter() - began - sum(query.watch.seconds.values())
                     if not traffic.batch:
+                        turn.close()
                         report(Progress("waiting"))
 
                 if not traffic.batch and not upload:

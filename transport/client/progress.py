@@ -9,7 +9,7 @@ from typing import NamedTuple
 from silentwood.rows.options import Note
 
 _STAGES = {
-    "keys": "setting up keys",
+    "keys": "setting up",
     "sending": "encrypting and sending",
     "waiting": "waiting for the server",
     "replying": "replying",
