@@ -79,9 +79,18 @@ def command(
     file = output and OutputFile(output)
     # Queries that overlap wait for each other, which would count towards each one's time.
     in_flight = in_flight or (1 if stats or batch_stats else IN_FLIGHT)
-    table = read_table(rows, reading)
+    table, checking = read_table(rows, reading), logged(note)
     with forking(), connect(server, **connecting) as remote, ExitStack() as stack:
-        spool = stack.enter_context(spool_rows(remote.schema, table, note, keep=keep or (), strict=strict))
+        spool = stack.enter_context(
+            spool_rows(
+                remote.schema,
+                table,
+                note,
+                keep=keep or (),
+                strict=strict,
+                watch=lambda count: checking(f"{count:,} rows checked so far"),
+            )
+        )
         lines = Lines(remote.schema, raw, spool.kept_names)
         if stats and bulk is None:
             bulk = False

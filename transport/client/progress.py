@@ -16,7 +16,7 @@ _STAGES = {
     "done": "decrypting",
 }
 _WIDTH = 20
-_LOG_SECONDS = (10.0, 60.0)
+_LOG_SECONDS = (5.0, 60.0)
 
 
 class Batch(NamedTuple):
@@ -55,12 +55,12 @@ def shown(progress: bool | Show) -> AbstractContextManager[Show | None]:
     return _bars() if sys.stderr.isatty() else _line()
 
 
-def logged(note: Note) -> Show:
-    """A note now and then, at first sooner, for a job that nobody watches in a terminal."""
+def logged(note: Note) -> Callable[[object], None]:
+    """A note now and then, at first sooner, for work that has no bar."""
     pause, longest = _LOG_SECONDS
     last = time.monotonic()
 
-    def show(status: Status) -> None:
+    def show(status: object) -> None:
         nonlocal last, pause
         if time.monotonic() - last >= pause:
             last, pause = time.monotonic(), min(2 * pause, longest)

@@ -55,11 +55,9 @@ class SealKeyring(Keyring):
     _evaluation_keys: bytes | memoryview
 
     def __init__(self, plan: KeyPlan) -> None:
-        context = seal_context(plan.parameters)
         while True:
-            generator = seal.KeyGenerator(context.native)
-            secret = _Secret(context, generator.secret_key())
-            self._adopt(plan, secret, secret)
+            generator = seal.KeyGenerator(seal_context(plan.parameters, chain=False).native)
+            self._adopt(plan, saved_words(generator.secret_key()).reshape(-1, plan.parameters.degree))
             if not plan.combining or _within_spectrum(self._powers()):
                 break
         self._evaluation_keys = self._generate(generator)
@@ -68,11 +66,7 @@ class SealKeyring(Keyring):
     def restore(
         cls, plan: KeyPlan, secret: bytes | memoryview, evaluation_keys: bytes | memoryview
     ) -> "SealKeyring":
-        """The keyring that gave `secret()` and `evaluation_keys`.
-
-        It encrypts at the top level and decrypts under one prime. Contexts for just those two take SEAL
-        half as long to build as the whole chain, which a short run would notice.
-        """
+        """The keyring that gave `secret()` and `evaluation_keys`."""
         parameters = plan.parameters
         codec.expect_size(
             "a secret key", secret, len(parameters.primes) * parameters.degree * PRIME_BITS // 8
@@ -81,14 +75,19 @@ class SealKeyring(Keyring):
         residues = codec.unpack(secret, PRIME_BITS).reshape(-1, parameters.degree)
         if (residues.max(axis=1) >= parameters.primes).any():
             raise MalformedError("a residue of the secret key is not below its prime")
-        top = seal_context(parameters, chain=False)
-        bottom = seal_context(replace(parameters, primes=parameters.primes[:1]))
         keyring = cls.__new__(cls)
-        keyring._adopt(plan, _Secret.of(top, residues), _Secret.of(bottom, residues[:1]))
+        keyring._adopt(plan, residues)
         keyring._evaluation_keys = evaluation_keys
         return keyring
 
-    def _adopt(self, plan: KeyPlan, writing: _Secret, reading: _Secret) -> None:
+    def _adopt(self, plan: KeyPlan, residues: Values) -> None:
+        """It encrypts at the top level and decrypts under one prime.
+
+        Contexts for just those two take SEAL a fraction of the time and memory of the whole chain.
+        """
+        parameters = plan.parameters
+        writing = _Secret.of(seal_context(parameters, chain=False), residues)
+        reading = _Secret.of(seal_context(replace(parameters, primes=parameters.primes[:1])), residues[:1])
         self.plan = plan
         self._writing, self._secret_key = writing
         self._reading = reading.context
@@ -168,5 +167,8 @@ class SealKeyring(Keyring):
         return int(self._decrypt(self._released(data, scalar=True))[0])
 
     def noise_budget(self, residues: Values) -> int:
-        """SEAL's measure, in bits, for (2, level, degree) coefficients. Once restored, only at level 1."""
-        return int(self._decryptor.invariant_noise_budget(self._reading.ciphertext(residues)))
+        """SEAL's measure, in bits, for (2, level, degree) coefficients."""
+        parameters = self.plan.parameters
+        secret = saved_words(self._secret_key).reshape(-1, parameters.degree)
+        context, key = _Secret.of(seal_context(parameters), secret)
+        return int(seal.Decryptor(context.native, key).invariant_noise_budget(context.ciphertext(residues)))
