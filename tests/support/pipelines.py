@@ -165,7 +165,7 @@ def random_pipeline(seed, dtype=np.float64):
         [branches[index] for index in choose.random.permutation(len(branches))],
         remainder=choose.one("drop", "passthrough", choose.scaler()),
         sparse_threshold=0.0 if library in ("histogram", "boosting") else choose.one(0.0, 1.0, 1.0),
-        transformer_weights=choose.one(None, None, {"first": -0.3}),
+        transformer_weights=choose.one(None, None, {"first": 0.3}),
     )
     selector = choose.one(None, None, choose.selector())
     filled = selector is not None or library in ("forest", "tree", "boosting")

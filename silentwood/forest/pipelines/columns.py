@@ -4,10 +4,10 @@ A value is always held as a 64-bit order key. While a raw column with a vocabula
 order key of its code.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,9 +26,9 @@ Stage = Callable[[Indices, OrderKeys], OrderKeys]
 class Raw:
     """A column as clients send it, and what the steps have told of it.
 
-    It is `numeric` if some step takes it as a number, and `fine` if some step can tell apart two values
-    that round to one float32. `fills` are the constants that replace its NaNs. `recorded` is its float type
-    in training, if a step has kept that.
+    It is `numeric` if some step takes it as a number, `binned` if one has thresholds of its own for it, and
+    `fine` if one can tell apart two values that round to one float32. `fills` are the constants that replace
+    its NaNs. `recorded` is its float type in training, if a step has kept that.
     """
 
     position: int
@@ -121,12 +121,20 @@ class Matrix:
     sparse: bool = False
 
 
-@dataclass(frozen=True)
-class Journal:
-    """What tracing gathers: the `answers` that the server gives where a step would raise.
+class Rows(NamedTuple):
+    """The raw rows that a trace is of. The columns at `singles` are float32, and the others float64.
 
-    If the owner has `stated` the rows' type, that holds, and not what a step recorded in training.
+    If the owner has `stated` their type, that holds, and not what a step recorded in training.
     """
 
-    stated: bool
+    singles: Collection[int] = ()
+    stated: bool = False
+    sparse: bool = False
+
+
+@dataclass(frozen=True)
+class Journal:
+    """What tracing gathers: the `answers` that the server gives where a step would raise."""
+
+    rows: Rows
     answers: set[str] = field(default_factory=set)

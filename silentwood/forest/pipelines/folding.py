@@ -13,9 +13,9 @@ from silentwood.forest.model import LEAF, Forest, Tree
 from silentwood.forest.order_keys import ABSENT, OrderKeys, key_values, order_keys
 from silentwood.forest.pipelines.calling import cells_of, codes_of
 from silentwood.forest.pipelines.checking import check_steps
-from silentwood.forest.pipelines.columns import Column, Indices
+from silentwood.forest.pipelines.columns import Column, Indices, Rows
+from silentwood.forest.pipelines.fitting import Splits, as_fitted
 from silentwood.forest.pipelines.narrowing import narrowed
-from silentwood.forest.pipelines.precision import EVERY_COLUMN, as_fitted
 from silentwood.forest.pipelines.pulling import ALWAYS, Test, combined, pulled_back
 from silentwood.forest.pipelines.rebuilding import kind_of
 from silentwood.forest.pipelines.steps import numbers_among
@@ -41,21 +41,22 @@ def fold_pipeline(pipeline: Any, read: Callable[[Any], Forest], dtype: str | Non
     if not transformers:
         return final
     exact = final.wide or final
-    tests = exact.tests()
-    cuts = [set().union(*tests.get(index, ())) for index in range(len(exact.schema.features))]
+    tested = exact.tests()
+    tests = [tested.get(index, set()) for index in range(len(exact.schema.features))]
     midpoints = not kinds_of(getattr(last, "best_estimator_", last), "xgboost")
-    with np.errstate(all="ignore"):
-        if not isinstance(pipeline, Saved):
-            check_steps(transformers, _seen(trace(transformers, (), True), exact))
-        if dtype is None:
-            traced = as_fitted(lambda some: _seen(trace(transformers, some, False), exact), cuts, midpoints)
-        else:
-            traced = _seen(trace(transformers, EVERY_COLUMN if dtype == "float32" else (), True), exact)
-        pulled = pulled_back(traced.columns, cuts)
-        nodes = {(i, test): combined(test, pulled[i]) for i, each in tests.items() for test in each}
-        notes = (*final.notes, *_notes(traced))
-        wide = Forest(_schema(traced, exact.schema), _trees(exact, traced, nodes), final.base, notes)
-        return narrowed(wide, traced.raws, final, midpoints)
+    splits = Splits(tests, [set().union(*each) for each in tests], exact.schema.bits, midpoints)
+
+    def tracer(rows: Rows) -> Trace:
+        return _seen(trace(transformers, rows), exact)
+
+    if not isinstance(pipeline, Saved):
+        check_steps(transformers, tracer(Rows(stated=True)))
+    traced = as_fitted(tracer, splits, dtype)
+    pulled = pulled_back(traced.columns, splits.cuts)
+    nodes = {(index, test): combined(test, pulled[index]) for index in tested for test in tests[index]}
+    notes = (*final.notes, *_notes(traced))
+    wide = Forest(_schema(traced, exact.schema), _trees(exact, traced, nodes), final.base, notes)
+    return narrowed(wide, traced, final, midpoints)
 
 
 def _seen(traced: Trace, forest: Forest) -> Trace:
@@ -125,8 +126,10 @@ def _notes(traced: Trace) -> Sequence[str]:
             f"its steps round in {' and '.join(sorted(types))}, whatever type a client's numbers have; "
             "--dtype chooses the type"
         )
-    if traced.answers:
-        cases = "; ".join(sorted(traced.answers))
+    if traced.journal.rows.sparse:
+        notes.append("the trees show that it was trained on a sparse matrix, so its steps take rows as one")
+    if traced.journal.answers:
+        cases = "; ".join(sorted(traced.journal.answers))
         notes.append(f"the server cannot see a row, so it answers where the pipeline would raise: {cases}")
     if nones := [raw.name for raw in traced.raws if raw.held_none]:
         notes.append(

@@ -4,49 +4,51 @@ The values that round to one float32 must go one way. A step's rounding leaves a
 the value that made it, so the likeliest of those values is chosen to speak for them.
 """
 
-from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from silentwood.forest.model import Forest
 from silentwood.forest.order_keys import ABSENT, key_values, order_keys
 from silentwood.forest.pipelines.columns import Raw
+from silentwood.forest.pipelines.steps import numbers_among
+from silentwood.forest.pipelines.tracing import Trace
 from silentwood.forest.rounding import Moves, rounded, with_cuts_moved
 
 
-def narrowed(wide: Forest, raws: Sequence[Raw], final: Forest, midpoints: bool) -> Forest:
+def narrowed(wide: Forest, traced: Trace, final: Forest, midpoints: bool) -> Forest:
     """`final` is the pipeline's last step alone. `wide` is kept unless the steps make 32 bits exact."""
-    # scikit-learn's trees split midway between values that are far apart, where another decimal often lies.
-    digits = 9 if midpoints and not final.wide else 4
     own = final.wide.tests().values() if final.wide else ()
     unmoved = {cut for tests in own for test in tests for cut in test}
 
     def move(index: int, tests: set[tuple[int, ...]]) -> Moves:
-        places, raw = {cut: cut for test in tests for cut in test}, raws[index]
-        numbers = sorted(cut for cut in places if cut > ABSENT)
-        if raw.vocabulary is not None or unmoved.issuperset(numbers):
+        places, raw = {cut: cut for test in tests for cut in test}, traced.raws[index]
+        cuts = sorted(cut for cut in places if cut > ABSENT)
+        if raw.vocabulary is not None or unmoved.issuperset(cuts):
             return places
-        # A threshold that is a value of the data sends it right in XGBoost, as the edge of a bin does.
-        return places | _singles(numbers, 4 if raw.binned else digits, not midpoints or raw.binned)
+        values = key_values(cuts, 64)
+        nearest = values.astype(np.float32)
+        single = raw.recorded == "float32" or raw.position in traced.journal.rows.singles
+        left = (nearest if single else _likeliest(nearest, raw, midpoints, final.wide is not None)) <= values
+        left |= np.nextafter(values, np.inf).astype(np.float32) != nearest
+        highest = order_keys(np.where(left, nearest, np.nextafter(nearest, np.float32(-np.inf))), 64)
+        return places | dict(zip(cuts, np.maximum.accumulate(highest).tolist(), strict=True))
 
     narrow = rounded(replace(wide, trees=with_cuts_moved(wide, move)))
-    return replace(narrow, wide=wide if any(raw.fine and raw.vocabulary is None for raw in raws) else None)
+    needed = any(raw.fine and raw.vocabulary is None for raw in traced.raws)
+    return replace(narrow, wide=wide if needed else None)
 
 
-def _singles(cuts: Collection[int], digits: int, lean_right: bool) -> dict[int, int]:
-    """Each cut moved to the highest float32 that is to go left of it.
-
-    The likeliest value is one that two cuts single out, or else a decimal of few `digits`, or a whole number.
-    """
-    words = np.array(cuts, dtype=np.uint64)
-    values = key_values(words, 64)
-    nearest = values.astype(np.float32)
-    decimals = nearest.astype(str).astype(np.float64)
-    short = decimals == np.char.mod(f"%.{digits}g", decimals).astype(np.float64)
-    alone = np.isin(words - np.uint64(1), words), np.isin(words + np.uint64(1), words)
-    sides = [alone[0], ~alone[1], decimals <= values, nearest <= values]
-    left = np.select([*alone, short & (np.abs(nearest) < 1 << 24), nearest % 1 == 0], sides, not lean_right)
-    left |= np.nextafter(values, np.inf).astype(np.float32) != nearest
-    places = np.where(left, nearest, np.nextafter(nearest, np.float32(-np.inf)))
-    return dict(zip(cuts, np.maximum.accumulate(order_keys(places, 64)).tolist(), strict=True))
+def _likeliest(nearest: NDArray[np.float32], raw: Raw, midpoints: bool, doubles: bool) -> NDArray[np.float64]:
+    """The value that speaks for each float32: a category, a whole number, a short decimal, or one end."""
+    # A value of the data that is a threshold goes right in XGBoost, as the edge of a bin does.
+    likeliest = np.full(len(nearest), np.inf if raw.binned or not midpoints else -np.inf)
+    if raw.binned or midpoints:
+        decimals = nearest.astype(str).astype(np.float64)
+        short = decimals == np.char.mod("%.4g", decimals).astype(np.float64)
+        # scikit-learn's trees split midway between values that are far apart, where a third often lies.
+        likeliest = np.where(short | (not doubles and not raw.binned), decimals, likeliest)
+    likeliest = np.where(nearest % 1 == 0, nearest, likeliest)
+    known = {np.float32(n): n for n in sorted(numbers_among([*(raw.categories or ()), *raw.markers]))}
+    return np.array(list(map(known.get, nearest, likeliest)))

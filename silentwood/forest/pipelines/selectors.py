@@ -8,6 +8,7 @@ from sklearn import feature_selection
 
 from silentwood.errors import ModelError
 from silentwood.forest.loaders.skops import Saved, name_of
+from silentwood.forest.pipelines.importances import importances
 from silentwood.forest.pipelines.rebuilding import rebuilt, state_of
 
 _SCORING = "SelectKBest SelectPercentile SelectFpr SelectFdr SelectFwe GenericUnivariateSelect"
@@ -42,34 +43,5 @@ def _weighed(model: Saved) -> Any:
     if isinstance(model.state.get("coef_"), np.ndarray):
         fields["coef_"] = model.coef_
     else:
-        fields["feature_importances_"] = _importances(model)
+        fields["feature_importances_"] = importances(model)
     return type(model.name, (), fields)()
-
-
-def _importances(model: Saved) -> NDArray[np.float64]:
-    """As the model's `feature_importances_`, which is worked out on demand and so is not in its file."""
-    if model.name.startswith(("DecisionTree", "ExtraTreeC", "ExtraTreeR")):
-        return _shares(_gains(model))
-    if model.name.startswith(("RandomForest", "ExtraTrees")):
-        return _shares(sum(_shares(_gains(tree)) for tree in model.estimators_))
-    if model.name.startswith("GradientBoosting"):
-        return _shares(sum(map(_gains, model.estimators_.ravel())))
-    raise ModelError(
-        f"a file does not say which columns SelectFromModel took from its {model.name:.60}; "
-        "serve the fitted pipeline from Python, or select with RFE"
-    )
-
-
-def _gains(estimator: Saved) -> NDArray[np.float64]:
-    """The impurity that a tree's splits on each column remove."""
-    nodes = estimator.tree_.nodes
-    impurity = nodes["impurity"] * nodes["weighted_n_node_samples"]
-    inner = nodes["left_child"] >= 0
-    removed = impurity[inner] - impurity[nodes["left_child"][inner]] - impurity[nodes["right_child"][inner]]
-    gains = np.zeros(estimator.n_features_in_)
-    np.add.at(gains, nodes["feature"][inner], removed)
-    return gains / float(nodes["weighted_n_node_samples"][0])
-
-
-def _shares(weights: Any) -> NDArray[np.float64]:
-    return np.asarray(weights / (weights.sum() or 1.0))

@@ -92,7 +92,7 @@ def _monotone(step: Any, matrix: Matrix, dtype: np.dtype[Any], *, takes_nan: boo
 
 
 def _input_type(matrix: Matrix, recorded: np.dtype[Any] | None, journal: Journal) -> np.dtype[Any]:
-    if recorded is None or (journal.stated and recorded != _OBJECT):
+    if recorded is None or (journal.rows.stated and recorded != _OBJECT):
         return common_type(matrix)
     for column in matrix.columns:
         if column.source is None and recorded.kind == "f":
@@ -109,6 +109,8 @@ def _scaled(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
 
 def _binarised(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
     journal.answers.add("a missing value stays missing through Binarizer")
+    for column in matrix.columns:
+        column.raw.binned = True
     return _monotone(step, matrix, common_type(matrix), takes_nan=False)
 
 
@@ -120,7 +122,7 @@ def _binned(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
     # The edges are float64, so it rounds only if it is told to.
     bins = _monotone(step, matrix, np.dtype(step.dtype or _FLOAT64), takes_nan=False)
     if encode != "ordinal":
-        return _one_hot(step._encoder, bins, Journal(journal.stated))
+        return _one_hot(step._encoder, bins, Journal(journal.rows))
     dtype = np.dtype(step.dtype or _float_type(common_type(matrix)))
     return Matrix([replace(column, dtype=dtype, arithmetic=None) for column in bins.columns])
 

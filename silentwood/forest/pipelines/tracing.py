@@ -3,7 +3,7 @@
 Pipelines, column transformers and unions are only read. Their `transform` is never called.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from silentwood.errors import ModelError
 from silentwood.forest.loaders.assembly import check_counts, damaged, features_of
 from silentwood.forest.loaders.skops import name_of
 from silentwood.forest.pipelines import selectors, steps
-from silentwood.forest.pipelines.columns import Column, Journal, Matrix, Raw
+from silentwood.forest.pipelines.columns import Column, Journal, Matrix, Raw, Rows
 from silentwood.forest.pipelines.rebuilding import kind_of, reading, rebuilt, state_of
 from silentwood.forest.schema import MAX_COLUMNS
 
@@ -34,7 +34,7 @@ class Trace:
     raws: Sequence[Raw]
     width: int
     names: Sequence[str] | None
-    answers: set[str]
+    journal: Journal
 
 
 def flattened(step: Any) -> Iterator[Any]:
@@ -52,20 +52,23 @@ def flattened(step: Any) -> Iterator[Any]:
         yield step
 
 
-def trace(transformers: Sequence[Any], singles: Collection[int], stated: bool) -> Trace:
-    """Follow the steps, taking the raw columns at `singles` as float32 and the rest as float64."""
+def trace(transformers: Sequence[Any], rows: Rows) -> Trace:
+    """Follow such rows through the steps."""
     first = _first(transformers)
     _check_known(first)
     with reading(first):
         width, names = _width(first), state_of(first).get("feature_names_in_")
         check_counts(width, 1)
         raws = [Raw(feature.column, feature.name) for feature in features_of(width, names, {})]
-    tracer = _Tracer(stated)
-    matrix = Matrix([Column(r, np.dtype(np.float32 if r.position in singles else np.float64)) for r in raws])
+    tracer = _Tracer(rows)
+    columns = [
+        Column(raw, np.dtype("float32" if raw.position in rows.singles else "float64")) for raw in raws
+    ]
+    matrix = Matrix(columns, rows.sparse)
     for step in transformers:
         matrix = tracer.through(step, matrix)
     published = tracer.unselected | {column.raw for column in matrix.columns}
-    return Trace(matrix.columns, [r for r in raws if r in published], width, names, tracer.journal.answers)
+    return Trace(matrix.columns, [r for r in raws if r in published], width, names, tracer.journal)
 
 
 def _first(transformers: Sequence[Any]) -> Any:
@@ -99,8 +102,8 @@ def _check_known(step: Any) -> None:
 
 
 class _Tracer:
-    def __init__(self, stated: bool) -> None:
-        self.journal = Journal(stated)
+    def __init__(self, rows: Rows) -> None:
+        self.journal = Journal(rows)
         # Columns that fitting has dropped. They are still asked for, so that clients cannot tell which.
         self.unselected: set[Raw] = set()
 
