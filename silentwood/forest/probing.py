@@ -44,7 +44,7 @@ def checked(forest: Forest, native: Native, name: str) -> Forest:
             failures.append(error)
             continue
         scores = exact.scores(order_keys(values, exact.schema.bits))
-        if wrong := _mismatches(exact.schema, scores, *answers).sum():
+        if wrong := _mismatches(exact, scores, *answers).sum():
             raise ModelError(
                 f"the {name} predicts otherwise than its trees, as SilentWood reads them, on {wrong} of "
                 f"{len(values)} probe rows; it has an option or code of its own that is not supported"
@@ -69,7 +69,9 @@ def _probes(forest: Forest) -> Iterator[Reals]:
     yield values
     some = values[: len(values) // 4]
     chosen = random.random(some.shape) < 0.25
-    yield np.where(chosen, np.nan, some)
+    # A missing value makes floats of its whole column, which would merge ids of over 53 bits.
+    long = [any(isinstance(c, int) and abs(c) > 1 << 53 for c in f.categories or ()) for f in features]
+    yield np.where(chosen & ~np.array(long), np.nan, some)
     unseen = np.array([len(feature.categories or ()) for feature in features])
     if unseen.any():
         yield np.where(chosen & (unseen > 0), unseen, some)
@@ -105,10 +107,12 @@ def _column(feature: Feature, values: Reals) -> Any:
     return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), categories)
 
 
-def _mismatches(schema: Schema, scores: Reals, predicted: Any, probabilities: Any) -> NDArray[np.bool_]:
+def _mismatches(forest: Forest, scores: Reals, predicted: Any, probabilities: Any) -> NDArray[np.bool_]:
     """The rows on which a library's answers are not the Forest's."""
+    schema = forest.schema
     if schema.classes is None:
-        return _apart(links.predict(schema, scores), predicted)
+        # Small predictions keep the float32 rounding of the larger base score that they set out from.
+        return _apart(links.predict(schema, scores), predicted, 1e-6 * np.abs(forest.base).max())
     wrong = np.zeros(len(scores), dtype=bool)
     if probabilities is not None:
         wrong |= _apart(links.predict_proba(schema, scores), probabilities)
@@ -120,12 +124,12 @@ def _mismatches(schema: Schema, scores: Reals, predicted: Any, probabilities: An
     return wrong
 
 
-def _apart(ours: Reals, native: Any) -> NDArray[np.bool_]:
+def _apart(ours: Reals, native: Any, noise: float = 0) -> NDArray[np.bool_]:
     ours, native = ours.reshape(len(ours), -1), np.reshape(native, (len(ours), -1))
     if ours.shape != native.shape:
         return np.ones(len(ours), dtype=bool)
     finite = np.isfinite(native)
-    slack = _TOLERANCE * np.abs(native[finite]).max(initial=0)
+    slack = noise + _TOLERANCE * np.abs(native[finite]).max(initial=0)
     apart: NDArray[np.bool_] = (finite & ~(np.abs(ours - native) <= slack)).any(axis=1)
     return apart
 

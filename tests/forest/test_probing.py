@@ -6,6 +6,7 @@ import zipfile
 
 import lightgbm as lgb
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 import skops.io
@@ -84,6 +85,14 @@ def test_a_misread_split_is_refused_in_an_object_and_in_a_file(fault, saved, mon
     for source in (model, saved(model)):
         with pytest.raises(ModelError, match="HistGradientBoostingClassifier predicts otherwise"):
             load(source)
+
+
+def test_rounding_and_odd_categories_are_no_mismatch():
+    tiny = xgb.XGBRegressor(n_estimators=40, max_depth=1, base_score=0.5, n_jobs=1).fit(X, TARGET * 1e-6)
+    rows = pd.DataFrame({"flag": X[:, 0] > 0, "share": X[:, 3] / 10, "id": 2**60 + BINARY}).astype("category")
+    binned = ensemble.HistGradientBoostingRegressor(max_iter=2, min_samples_leaf=3)
+    for model in (tiny, lgb.LGBMRegressor(**LIGHT).fit(rows, TARGET), binned.fit(rows, TARGET)):
+        assert not load(model).notes
 
 
 def test_a_booster_is_checked(monkeypatch):

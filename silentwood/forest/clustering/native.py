@@ -103,7 +103,7 @@ def _adaboost(data: bytes, path: Path) -> Any:
 
     saved = skops.loads(data, MAX_FILE_BYTES)
     if saved.name != "AdaBoostClassifier":
-        raise _unsupported(f"a {saved.name}")
+        raise _unsupported(f"a {saved.name} in a skops file")
     if version_of(saved) >= (1, 4) and getattr(saved, "algorithm", None) != "SAMME.R":
         with suppress(TypeError, ValueError), warnings.catch_warnings(action="ignore"):
             # skops distrusts a tree because it is walked unchecked. These have been checked.
