@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from silentwood.errors import InputError
 from silentwood.rows.columns import Cells, Columns, OnDemand, object_cells
+from silentwood.rows.text import quoted
 
 
 def arrow_columns(table: Any) -> Columns:
@@ -21,7 +23,12 @@ def _cells(column: Any) -> Cells:
 
     floats = pyarrow.types.is_floating(column.type)
     if not len(column) or not (floats or (pyarrow.types.is_integer(column.type) and not column.null_count)):
-        return object_cells(column.to_pylist())
+        try:
+            return object_cells(column.to_pylist())
+        except (ValueError, OverflowError):
+            raise InputError(
+                f"a column of type {quoted(column.type)} has a value that cannot be read"
+            ) from None
     # `to_numpy` would import pandas, which is as large as all the rest of a client.
     array = column.combine_chunks() if isinstance(column, pyarrow.ChunkedArray) else column
     kind = "f" if floats else "u" if pyarrow.types.is_unsigned_integer(array.type) else "i"

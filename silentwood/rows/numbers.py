@@ -136,14 +136,15 @@ def _plain_numbers(cells: list[Any], mark: str, missing: Sequence[str]) -> Cells
         return None
     if not text.isascii() or "_" in text or _OTHER[mark] in text:
         return None
-    if mark == ",":
-        cells = [cell.replace(",", ".") for cell in cells]
+    if mark == "," and text.count("\0") == len(cells) - 1:
+        cells = text.replace(",", ".").split("\0")
     if not missing:
         with suppress(ValueError):
             return np.fromiter(map(float, cells), np.float64, len(cells))
     spellings = _USUAL | {text.replace(mark, "."): "nan" for text in missing if _OTHER[mark] not in text}
     with suppress(ValueError):
-        return np.fromiter((float(spellings.get(cell, cell)) for cell in cells), np.float64, len(cells))
+        texts: Iterable[Any] = map(spellings.get, cells, cells)
+        return np.fromiter(map(float, texts), np.float64, len(cells))
     return None
 
 

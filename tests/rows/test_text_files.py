@@ -149,6 +149,7 @@ def test_a_message_does_not_show_the_cell(tmp_path):
         ("1.234;2\n", {"decimal": ","}, [[1234, 2]]),
         ("1.234;2\n", {"decimal": "."}, [[1.234, 2]]),
         ("0,1\n2,3\n", {"header": 0}, [[0, 1], [2, 3]]),
+        ("# made today\n0,1\n", {"header": 0}, [[0, 1]]),
         ("0,1\n2,3\n", {"header": 1}, [[2, 3]]),
         ("a,b\nunknown,-9.0\n1,-9.5\n", {"missing": ("unknown", "-9")}, [[NAN, NAN], [1, -9.5]]),
         ("1:2\n", {"delimiter": ":"}, [[1, 2]]),
@@ -220,7 +221,8 @@ def test_a_label_that_stands_in_for_a_lost_column_is_noted(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "content", ["x\n1.5\nNA\n", "x\n1,5\nNA\n", '1.5\n""\n', "My data, 2024\nx\n1.5\n?\n"]
+    "content",
+    ["Heights\n\nx\n1.5\nNA\n", "x\n1.5\nNA\n", "x\n1,5\nNA\n", '1.5\n""\n', "My data, 2024\nx\n1.5\n?\n"],
 )
 def test_one_column(tmp_path, content):
     assert_array_equal(read(tmp_path, content, named("x"))[0], np.float32([[1.5], [NAN]]))

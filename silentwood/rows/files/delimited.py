@@ -11,7 +11,7 @@ from itertools import islice, pairwise
 from silentwood.errors import InputError
 from silentwood.rows.files.records import Record, text_record
 from silentwood.rows.options import Note
-from silentwood.rows.spelling import is_number, number, spells_missing
+from silentwood.rows.spelling import is_word, number, spells_missing
 from silentwood.rows.text import counted
 
 # A comma comes last, and so loses a tie, as it is also a decimal mark.
@@ -138,8 +138,8 @@ def _sniff(lines: Sequence[str]) -> str:
     # Spaces are also found within the cells of a single column of text.
     records = _sample(lines, Dialect(" ", padded=True))
     even = _agreement(records) == len(records) or all(line.startswith('"') for line in lines)
-    numeric = all(any(is_number(c) or spells_missing(str(c)) for c in r.cells) for r in records[-3:][1:])
-    return " " if _agreement(records) and (even or numeric) else ","
+    numeric = sum(not all(map(is_word, record.cells)) for record in records if len(record.cells) > 1)
+    return " " if _agreement(records) and (even or 2 * numeric >= _agreement(records)) else ","
 
 
 def _agreement(records: Sequence[Record]) -> int:

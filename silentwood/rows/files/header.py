@@ -33,9 +33,12 @@ def find_top(
     if not records:
         raise InputError(f"{file} is empty; give a file with a row on each line")
     plain = [record for record in records if not record.remark] or records
-    if options.header == 0:
-        return Top(records[0], None)
     width = Counter(len(record.cells) for record in reversed(plain)).most_common(1)[0][0]
+    if options.header == 0:
+        first = next(record for record in records if not record.remark or len(record.cells) == width)
+        if first is not records[0]:
+            note(f"{file}: passing over the comments above line {first.line}")
+        return Top(first, None)
     if dialect and dialect.delimiter == " ":
         records = _unmarked(records, width)
     start = 0 if options.header else max(0, [len(record.cells) for record in records].index(width) - 1)
@@ -115,18 +118,24 @@ def _below_preamble(records: Sequence[Record], width: int, options: ReadOptions)
     """A clear header, with nothing above it but comments, and words that do not span the table."""
     reach = max(record.reach for record in records if len(record.cells) == width)
     for index, record in enumerate(records):
-        spans = reach <= record.reach <= width
-        if spans:
-            signs = _signs(record, records[index + 1 :], options)
+        below = records[index + 1 :]
+        if reach <= record.reach <= width and not _stands_apart(record, below, options):
+            signs = _signs(record, below, options)
             # With no column of numbers to go by, only lines that can be no rows may come first.
-            apart = all(not reach <= len(above.cells) <= width for above in records[:index])
-            follows = records[index + 1 : index + 2]
-            if record.remark and follows and _signs(follows[0], records[index + 2 :], options).names:
-                continue
-            return record if signs.header and (signs.names or apart) else None
+            misfits = all(not reach <= len(above.cells) <= width for above in records[:index])
+            return record if signs.header and (signs.names or misfits) else None
         if not _is_name(next(cell for cell in record.cells if not is_blank(cell)), options):
             break
     return None
+
+
+def _stands_apart(record: Record, below: Sequence[Record], options: ReadOptions) -> bool:
+    """Whether a line as wide as the table is a comment, or is set off by a gap, above a clear header."""
+    if len(below) < 2 or any(map(is_number, record.cells)):
+        return False
+    gap = below[0].line > record.line + 1 and below[1].line == below[0].line + 1
+    signs = _signs(below[0], below[1:], options) if gap or record.remark else None
+    return signs is not None and signs.header and bool(signs.names)
 
 
 class _Signs(NamedTuple):

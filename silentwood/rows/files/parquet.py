@@ -11,6 +11,8 @@ from silentwood.rows.files.source import Source
 from silentwood.rows.options import ReadOptions
 
 _BYTES_A_CELL = 40
+# A long text that comes many times is saved once, so the file's own sizes can be far too low.
+_MOST_ROWS = 8192
 
 
 def parquet_parts(source: Source, options: ReadOptions, room: float) -> Iterator[Columns]:
@@ -28,11 +30,14 @@ def parquet_parts(source: Source, options: ReadOptions, room: float) -> Iterator
             groups = map(file.metadata.row_group, range(file.num_row_groups))
             size = sum(group.total_byte_size for group in groups) / rows
             size += _BYTES_A_CELL * max(1, file.metadata.num_columns)
-            batches = file.iter_batches(math.ceil(room / size), use_threads=False)
+            batches = file.iter_batches(min(math.ceil(room / size), _MOST_ROWS), use_threads=False)
         start = 0
         for batch in batches:
             yield replace(arrow_columns(batch), file=source.file, start=start, options=options)
             start += batch.num_rows
+        # Arrow would keep its buffers, beside all that encryption is about to need.
+        del file, batches
+        pyarrow.default_memory_pool().release_unused()
     except (pyarrow.ArrowException, OSError, ValueError) as error:
         if isinstance(error, MemoryError):
             raise

@@ -20,7 +20,7 @@ from silentwood.rows.files.workbook import check_size, workbook_parts
 from silentwood.rows.options import DEFAULTS, Note, ReadOptions
 
 # About how much memory one part of a file takes.
-PART_BYTES = 16 << 20
+PART_BYTES = 8 << 20
 _REFUSED = {
     rb"\xd0\xcf\x11\xe0": "an xls workbook, or one with a password",
     rb"\x93NUMPY": "a NumPy array",
