@@ -88,7 +88,7 @@ def command(
                 note,
                 keep=keep or (),
                 strict=strict,
-                watch=lambda count: checking(f"{count:,} rows checked so far"),
+                watch=lambda count: checking(f"{count:,} rows checked"),
             )
         )
         lines = Lines(remote.schema, raw, spool.kept_names)

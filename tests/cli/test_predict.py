@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose
 from silentwood.cli import main, predict
 from silentwood.cli.destination import OutputFile, Stream
 from silentwood.parties import terms
+from silentwood.transport.client import progress
 from silentwood.transport.client.job import Job
 from support import quick
 from support.rows import named
@@ -35,6 +36,7 @@ def server():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(terms, "keys_size", quick.keys_size)
         patch.setattr(predict, "connect", quick.connect)
+        patch.setattr(progress, "_LOG_SECONDS", (600, 600))
         with quick.serve(FOREST) as server:
             yield server
 
@@ -146,6 +148,13 @@ def test_a_terminal_gets_a_bar_and_stdout_does_not(run, monkeypatch):
     _, lines, err = run("--raw")
     assert "6/6" in err
     assert [float(line[0]) for line in lines[1:]] == MARGINS.tolist()
+
+
+def test_a_log_gets_notes_in_place_of_a_bar(run, monkeypatch):
+    monkeypatch.setattr(progress, "_LOG_SECONDS", (0, 0))
+    err = run()[2]
+    assert "note: so far, 6 rows checked\n" in err
+    assert err.endswith("note: so far, 6/6 rows\n")
 
 
 def test_a_line_that_is_slow_to_write_holds_up_no_query(run, server, monkeypatch):

@@ -64,7 +64,7 @@ def logged(note: Note) -> Callable[[object], None]:
         nonlocal last, pause
         if time.monotonic() - last >= pause:
             last, pause = time.monotonic(), min(2 * pause, longest)
-            note(str(status))
+            note(f"so far, {status}")
 
     return show
 

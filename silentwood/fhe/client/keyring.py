@@ -21,6 +21,8 @@ from silentwood.fhe.sealio import SealContext, evaluated, saved_words, seal_cont
 
 # Fewer ciphertexts than this are made sooner than a child process starts.
 _WORTH_CHILDREN = 48
+# A child's memory grows with the ring's degree. Theirs may add up to this, which is about 300 MB.
+_CHILDREN_DEGREES = 1 << 16
 
 
 class _Secret(NamedTuple):
@@ -134,7 +136,7 @@ class SealKeyring(Keyring):
         if count >= _WORTH_CHILDREN:
             from silentwood.fhe.client.encrypters import encrypt_apart, spare_cores
 
-            if children := spare_cores():
+            if children := min(spare_cores(), _CHILDREN_DEGREES // self.plan.parameters.degree):
                 parameters = self.plan.parameters
                 residues = saved_words(self._secret_key).reshape(-1, parameters.degree)
                 return encrypt_apart(
