@@ -175,13 +175,14 @@ def _array_columns(rows: Any) -> Columns:
         shape = f"rows must have 1 or 2 dimensions, and this {quoted(type(rows).__name__)} has {array.ndim}"
         raise InputError(f"{shape}; {_ACCEPTED}")
     if array.ndim == 1 and array.dtype == object and len(array) and not np.ma.is_masked(array):
-        return _list_columns(array.tolist())
+        return replace(_list_columns(array.tolist()), floats=True)
     if array.dtype.kind in "mM":
         raise InputError("dates and durations are not numbers; convert them as was done for training")
     matrix = np.atleast_2d(_plain(array))
     # Another library's frame may have names too.
     names = _names(getattr(rows, "columns", None))
-    floats = names is not None or array.dtype in (np.float32, np.float64)
+    # LightGBM's estimators turn objects into float64, and any other type into float32.
+    floats = names is not None or array.dtype in (np.float32, np.float64, object)
     return Columns(names, list(matrix.T), len(matrix), floats=floats)
 
 

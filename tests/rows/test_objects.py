@@ -190,3 +190,5 @@ def test_at_64_bits_each_kind_of_whole_number_ends_where_lightgbm_puts_it():
     for given in (rows, rows.tolist(), rows * 1.0, frame, sparse.csr_matrix(rows * 1.0), pa.table(frame)):
         native = booster.predict(frame if isinstance(given, pa.Table) else given)
         assert_allclose(forest.scores(row_keys(forest.schema, given))[:, 0], native, atol=1e-9)
+    assert_array_equal(row_values(forest.schema, rows.astype(object)), rows)
+    assert_array_equal(row_values(forest.schema, rows[1].astype(object)), rows[1:2])
