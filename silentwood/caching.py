@@ -156,15 +156,3 @@ def _say(level: int, event: str, text: str) -> None:
         _logger.log(level, text, extra={"event": event, "fields": {"note": text}})
     elif sys.stderr:
         print(f"note: {text}", file=sys.stderr, flush=True)
-
-
-def cacheable(function: Callable[..., Any]) -> bool:
-    """For `cache=` of a decorator. `cached` replaces it."""
-    return (function.__module__ or "").startswith(("silentwood.", "upgraded."))
-
-
-def _enable(dispatcher: Any, numbas: Any = numba.core.dispatcher.Dispatcher.enable_caching) -> None:
-    (cached if cacheable(dispatcher.py_func) else numbas)(dispatcher)
-
-
-numba.core.dispatcher.Dispatcher.enable_caching = _enable

@@ -21,7 +21,6 @@ BEYOND_A_CLIENT = {
     "scipy": "scipy",
     "sklearn": "scikit-learn",
     "skops": "skops",
-    "treelite": "treelite",
     "xgboost": "xgboost",
 }
 

@@ -77,7 +77,7 @@ def test_it_inspects_a_server_and_predicts_from_python(run, served):
         "serve model.json --listen 127.0.0.1:0",
         "inspect model.json",
         "train rows.csv --label age --output out.json",
-        "cluster model.json --train rows.csv --label age --output out.json",
+        "cluster model.json --train rows.csv --validation rows.csv --label age --output out.json",
         "simulate model.json rows.csv --link relay",
         "bench kernels",
         "predict rows.parquet --server {}",

@@ -55,7 +55,7 @@ def _authorities(source: Pem | None, what: str) -> bytes | None:
     return bundle
 
 
-def _identity(cert: Pem | None, key: Pem | None, side: str = "server") -> tuple[bytes, bytes] | None:
+def _identity(cert: Pem | None, key: Pem | None, side: str) -> tuple[bytes, bytes] | None:
     """The private key and its certificate chain."""
     if cert is None and key is None:
         return None
