@@ -1,11 +1,10 @@
 """Turns the `args` of serve.yaml into the application. Options of `silentwood.load` go in here."""
 
-from pathlib import Path
 from typing import Any
 
 import silentwood
 from silentwood.transport.ray_serve import application
-from silentwood.transport.security import parse_tokens
+from silentwood.transport.security import read_tokens
 
 
 def build(args: dict[str, Any]) -> Any:
@@ -13,5 +12,5 @@ def build(args: dict[str, Any]) -> Any:
     forest = silentwood.load(options.pop("model"))
     if "tokens" in options:
         # A file's name, since anyone who reaches Ray's dashboard can read serve.yaml.
-        options["tokens"] = parse_tokens(Path(options["tokens"]).read_text("utf-8-sig"))
+        options["tokens"] = read_tokens(options["tokens"])
     return application(forest, **options)

@@ -18,7 +18,7 @@ from silentwood.fhe.interfaces import Backend
 from silentwood.parties import framing
 from silentwood.parties.errors import RefusedError
 from silentwood.parties.server.batches import Batches, Spool
-from silentwood.parties.server.budget import Budget
+from silentwood.parties.server.budget import Budget, Receipt
 from silentwood.parties.server.key_cache import Entry, KeyCache
 from silentwood.parties.server.offers import Offer
 from silentwood.parties.terms import key_digest
@@ -55,6 +55,7 @@ class Exchange:
         self._entry: Entry | None = None
         self._spool: Spool | None = None
         self._payload: framing.Payload | None = None
+        self._receipt: Receipt | None = None
         self._secret: Any = None
 
     def end(self) -> None:
@@ -153,6 +154,8 @@ class Exchange:
         except (OSError, MemoryError, BackendError, ModelError, InputError) as error:
             if not self.offer.terms.batch:
                 raise
+            if self._commons.budget is not None and self._receipt is not None:
+                self._commons.budget.refund(self._client, self._receipt)
             detail = "it cannot compute this batch; its log says why"
             if isinstance(error, OSError):
                 detail = f"its disk cannot hold this batch ({error.strerror})"
@@ -203,14 +206,9 @@ class Exchange:
             if terms.batch:
                 turn.take(Fraction(1), self.ended)
                 stack.callback(turn.give_back, Fraction(1))
-            receipt = budget and budget.spend(self._client, terms.layout.rows)
-            try:
-                with self._or_rows():
-                    challenges, self._secret = self._program.begin(self._keys.keys, query, self.watch)
-            except RefusedError:
-                if budget and receipt:
-                    budget.refund(self._client, receipt)
-                raise
+            if budget is not None:
+                self._receipt = budget.spend(self._client, terms.layout.rows)
+            challenges, self._secret = self._program.begin(self._keys.keys, query, self.watch)
         if not terms.layout.challenges:
             return self._finish([])
         self.state = "challenged"

@@ -151,27 +151,31 @@ class Offers:
 
 
 class Edition:
-    """One model as it is served, until a reload. `widest` is what a client takes unless it asks for less."""
+    """One model as it is served, until a reload. `widest` is what a client takes unless it asks for less.
 
-    def __init__(self, forest: Forest, offering: Offering) -> None:
+    Once a width's offers exist, the one for single rows has its program.
+    """
+
+    def __init__(self, forest: Forest, offering: Offering, backend: Backend) -> None:
         wide = forest.wide if offering.circuit == "packed" else None
         self.forest = forest
         self.offering = offering
-        self.widest = Offers(wide or forest, offering)
+        self._backend = backend
+        self.widest = self._offers(wide or forest)
         self.narrow = None if wide else self.widest
         self.mark = mark_of(forest) if offering.mark else b""
         self._lock = threading.Lock()
 
-    def __iter__(self) -> Iterator[Offer]:
-        """The offers that exist so far."""
-        yield from self.widest
-        if self.narrow is not None and self.narrow is not self.widest:
-            yield from self.narrow
+    def find(self, digest: bytes | None) -> Offer | None:
+        """Among the offers that exist so far."""
+        return next(
+            (offer for offer in (*self.widest, *(self.narrow or ())) if offer.terms.digest == digest), None
+        )
 
     def plan_narrow(self) -> Offers:
         with self._lock:
             if self.narrow is None:
-                self.narrow = Offers(self.forest, self.offering)
+                self.narrow = self._offers(self.forest)
             return self.narrow
 
     def withdraw_bulk(self, offering: Offering) -> None:
@@ -189,3 +193,8 @@ class Edition:
             budgeted=self.offering.budget is not None,
             mark=self.mark,
         )
+
+    def _offers(self, forest: Forest) -> Offers:
+        offers = Offers(forest, self.offering)
+        offers.row.prepare(self._backend)
+        return offers

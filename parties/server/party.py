@@ -85,7 +85,7 @@ class Server:
         self._keys_may_grow = key_cache_bytes is None
         self._padded = False
         self._reloading = threading.Lock()
-        self.edition = self._ready(Edition(forest, self._offering))
+        self.edition = self._ready(Edition(forest, self._offering, self.backend))
 
     @property
     def terms(self) -> Terms:
@@ -113,9 +113,9 @@ class Server:
         """
         _check_forest(forest)
         with self._reloading:
-            old, new = self.edition, self._ready(Edition(forest, self._offering))
+            old, new = self.edition, self._ready(Edition(forest, self._offering, self.backend))
             if old.narrow not in (None, old.widest):
-                new.plan_narrow().row.prepare(self.backend)
+                new.plan_narrow()
             if new.widest.bulk and old.widest.bulk and old.widest.bulk.program:
                 with suppress(ModelError):  # A batch is then refused, and single rows go on.
                     new.widest.bulk.prepare(self.backend)
@@ -131,7 +131,6 @@ class Server:
 
     def _ready(self, edition: Edition) -> Edition:
         for offers in (edition.widest, edition.plan_narrow()) if self._padded else (edition.widest,):
-            offers.row.prepare(self.backend)
             if self._keys_may_grow:
                 self.keys.capacity = max(self.keys.capacity, offers.row.upload_bytes)
             offers.row.check_keys_fit(self.keys.capacity)

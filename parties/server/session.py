@@ -142,39 +142,40 @@ class Session:
             raise MalformedError(f"{body or 'an empty message'} is out of order in the state {self.state!r}")
         if message.answers != (0 if exchange is None else exchange.ours):
             raise MalformedError(f"{body} belongs to another conversation")
-        edition = self._edition()
+        digest = None if body in ("hello", "reply") else getattr(message, body).manifest_digest
         if exchange is None:
-            self.batch = body == "booking"
-        if body == "hello":
-            return self._greet(edition, message.hello.bits, data)
-        digest = None if body == "reply" else getattr(message, body).manifest_digest
-        if exchange is None:
-            offer = next((offer for offer in edition if offer.terms.digest == digest), None)
-            if offer is None and edition.narrow is None:
-                return self._after("plan", edition.plan_narrow, data)
-            if offer is None:
-                raise RefusedError("stale_manifest", _STALE)
-            if not _starts(body, message):
-                raise MalformedError("a chunk is out of order")
-            if offer.terms.batch != self.batch:
-                raise MalformedError("a batch, and only a batch, begins with a booking")
-            self.exchange = exchange = Exchange(
-                self._commons, offer, edition.mark, self._client, message.flight
-            )
-            exchange.check(message)
+            self.batch, edition = body == "booking", self._edition()
+            if body == "hello":
+                return self._greet(edition, message.hello.bits, data)
+            if edition.find(digest) is None and edition.narrow is None:
+                if self.single or self.batch:
+                    return self._after("plan", edition.plan_narrow, data)
+                edition.plan_narrow()  # Here, since the flight's next chunks would overtake any work.
+            exchange = self._open(edition, digest, body, message)
         elif digest not in (None, exchange.offer.terms.digest):
             raise RefusedError("stale_manifest", _STALE)
         if exchange.offer.program is None:
             return self._after("plan", partial(self._step, exchange, exchange.prepare), data)
         if exchange.needs_room:
             # One thread may be carrying all the batches, so `run` must not wait for another to end.
-            now, later = (
-                partial(self._step, exchange, partial(exchange.find_room, w)) for w in (False, True)
-            )
-            return self._after("room", now, data)._replace(wait=later)
+            at_once = partial(self._step, exchange, partial(exchange.find_room, wait=False))
+            in_turn = partial(self._step, exchange, partial(exchange.find_room, wait=True))
+            return self._after("room", at_once, data)._replace(wait=in_turn)
         with exchange.working():
             step = exchange.take(body, message)
         return step and Work(body, partial(self._step, exchange, step))
+
+    def _open(self, edition: Edition, digest: bytes | None, body: str, message: ClientMessage) -> Exchange:
+        offer = edition.find(digest)
+        if offer is None:
+            raise RefusedError("stale_manifest", _STALE)
+        if not _starts(body, message):
+            raise MalformedError("a chunk is out of order")
+        if offer.terms.batch != self.batch:
+            raise MalformedError("a batch, and only a batch, begins with a booking")
+        self.exchange = Exchange(self._commons, offer, edition.mark, self._client, message.flight)
+        self.exchange.check(message)
+        return self.exchange
 
     def _greet(self, edition: Edition, bits: int, data: bytes) -> Work:
         offers = edition.widest if bits >= 64 else edition.narrow

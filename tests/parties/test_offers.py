@@ -1,5 +1,6 @@
 """Offers at two widths, what is planned when, pinning, marks, reloading and the key file."""
 
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -196,6 +197,16 @@ def test_a_reload_keeps_keys_budgets_and_the_query_under_way():
     assert (later.scores, later.mark) == (quick.expected(OTHER, X), mark_of(OTHER).hex())
     with pytest.raises(RefusedError, match="budget of 2"):
         quick.ask(client, session, X)
+
+
+def test_a_reload_plans_what_was_in_use_and_lets_the_old_model_go(planned):
+    server = quick.server(WIDE)
+    quick.greeted(server, lambda: quick.client(bits=32))
+    server.edition.widest.bulk.prepare(server.backend)
+    old, used = weakref.ref(server.program), planned[:]
+    server.reload(WIDE)
+    assert planned == 2 * used == 2 * [("plan", 64), ("plan", 32), ("bulk", 64)]
+    assert old() is None
 
 
 def test_a_key_file_keeps_every_set_and_shows_any_damage():
