@@ -124,7 +124,7 @@ def test_a_batch_spends_all_its_rows_and_is_refused_before_it_is_sent():
         ({"bulk": False}, "turned off"),
         ({"budget": ROWS - 1}, "more than --budget"),
         ({"bulk_disk_bytes": 10 << 20}, "more than --bulk-disk-mib"),
-        ({"bulk_memory_bytes": 1000}, "more than --bulk-memory-mib"),
+        ({"bulk_memory_bytes": 100 << 20}, "MiB of memory"),
         ({"circuit": "baseline+b+k"}, "goes with the circuit packed"),
     ],
 )
