@@ -12,7 +12,7 @@ from typing import Annotated
 
 import typer
 
-from silentwood.cli.failures import explain
+from silentwood.cli import failures
 from silentwood.installation import advice
 
 COMMANDS = ("demo", "serve", "predict", "inspect", "train", "cluster", "simulate", "bench", "compile")
@@ -69,6 +69,7 @@ def main() -> None:
         # Until the command takes it over: no file has been read yet, so there is nothing to reload.
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
     _survive_the_locale()
+    failures.prepare()
     if wanted in ("serve", "predict"):
         # Neither multiplies matrices, and OpenBLAS's threads would spin on every core as it loads.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -85,6 +86,6 @@ def main() -> None:
                     sys.stdout.flush()
             raise
     except Exception as error:
-        if (line := explain(error, wanted)) is None:
+        if (line := failures.explain(error, wanted)) is None:
             raise
         sys.exit(f"error: {' '.join(line.split())}")

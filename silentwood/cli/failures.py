@@ -6,15 +6,34 @@ import re
 import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
 
-from silentwood.errors import SilentWoodError
+from silentwood.errors import SilentWoodError, writing
 from silentwood.installation import advice
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-# How the dynamic linker, the threads and C++ libraries say that they got no memory.
+_STDOUT = "standard output"
+# How the dynamic linker, threads, C++ and SEAL's compressor say that they got no memory.
 _NO_MEMORY = re.compile(
-    "failed to map segment|cannot map zero-fill|cannot allocate memory|can't start new thread|bad_alloc", re.I
+    "failed to map segment|cannot map zero-fill|cannot allocate memory|can't start new thread|bad_alloc"
+    "|Zstandard .* code 4294967232",
+    re.IGNORECASE,
 )
+_M_ARENA_MAX = -8
+
+
+def prepare() -> None:
+    """Before a command, so that what it runs out of can be told."""
+    if sys.stdout is not None and sys.stdout is sys.__stdout__:
+        file: Any = getattr(sys.stdout.buffer, "raw", sys.stdout.buffer)
+        file.write = writing(_STDOUT)(file.write)
+    if sys.platform == "linux" and _limit("AS", "{}"):
+        import ctypes
+
+        # glibc would spend 64 MiB of the limit on each thread, and gRPC hangs if it cannot start one.
+        with suppress(AttributeError):
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def explain(error: Exception, command: str) -> str | None:
@@ -43,26 +62,16 @@ def _system(error: OSError) -> str:
     reason = os.strerror(error.errno) if error.errno in errno.errorcode else str(error)
     if error.errno == errno.EFBIG:
         reason += _limit("FSIZE", "; the limit is {} (ulimit -f)") or ""
+    if error.filename == _STDOUT:
+        # Drop what it still holds, or Python would complain of that again as it exits.
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
     if error.filename is not None:
         verb = "write" if error.errno in _FULL else "use"
         return f"cannot {verb} {error.filename2 or error.filename}: {reason}"
-    if _stdout_is_stuck():
-        return f"cannot write to standard output: {reason}"
     if error.errno in _FULL:
-        # What is left without a name is a temporary file, unless its writer forgot to give one.
-        return f"cannot write the output, or a temporary file in {tempfile.gettempdir()} (TMPDIR): {reason}"
+        return f"cannot write a temporary file in {tempfile.gettempdir()} (TMPDIR): {reason}"
     return str(error)
-
-
-def _stdout_is_stuck() -> bool:
-    """If so, what it still holds is dropped, or Python would complain of it again as it exits."""
-    try:
-        sys.stdout.flush()
-    except OSError:
-        with open(os.devnull, "wb") as nowhere:
-            os.dup2(nowhere.fileno(), sys.stdout.fileno())
-        return True
-    return False
 
 
 def _memory_limit() -> str:
