@@ -12,12 +12,12 @@ from silentwood.parties.terms import Terms
 
 # A server's time over that of its NTTs alone.
 _ROW_OVER_FLOOR = 2.7
-_BATCH_OVER_FLOOR = 2.3
+_BATCH_OVER_FLOOR = 2.6
 # What a client encrypts in the time of one of SEAL's rotations.
-_BYTES_A_ROTATION = 600_000
+_BYTES_A_ROTATION = 500_000
 # A server's kernels and working arrays; what it keeps for a plaintext product, and for all of them; and the
 # size of loaded keys over their size on the wire.
-_WORK_BYTES = 180 << 20
+_WORK_BYTES = 280 << 20
 _PRODUCT_BYTES = 1 << 18
 _PRODUCTS_BYTES = 512 << 20
 _KEY_GROWTH = 3.5
@@ -56,7 +56,8 @@ class Machine:
         return terms.query_bytes / _BYTES_A_ROTATION * self.rotation_seconds
 
     def seconds(self, terms: Terms, figures: dict[str, int]) -> float:
-        return self.server_seconds(terms, figures) / self.threads + self.client_seconds(terms)
+        encrypters = min(self.threads, 2) if terms.batch else 1
+        return self.server_seconds(terms, figures) / self.threads + self.client_seconds(terms) / encrypters
 
     def memory_bytes(self, terms: Terms, figures: dict[str, int]) -> int:
         """What a server needs for this offer and one client, besides the model and the interpreter."""

@@ -227,7 +227,7 @@ def test_a_change_of_model_warns_or_in_strict_mode_stops(server):
         server.reload(other)
         with pytest.warns(UserWarning, match=f"changed at row 1, from mark {old}") as warned:
             assert [answer.scores[0] for answer in answers] == quick.expected(other, X[1:3]).tolist()
-        assert len(warned) == 1
+        assert [warning.filename for warning in warned] == [__file__]
         assert lax.mark != old
         with pytest.raises(ModelError, match="changed at row 0") as caught:
             strict.predict(X[:2])

@@ -66,9 +66,10 @@ class Traffic:
 class _Outbox:
     """The flights that gRPC's own thread sends. One may encrypt as it goes, and so may fail there."""
 
-    def __init__(self, traffic: Traffic) -> None:
+    def __init__(self, traffic: Traffic, on_sent: Callable[[], None]) -> None:
         self.failure: Exception | None = None
         self._traffic = traffic
+        self._on_sent = on_sent
         self._flights: queue.SimpleQueue[Iterable[bytes] | None] = queue.SimpleQueue()
 
     def put(self, flight: Iterable[bytes], keys: bool = False) -> None:
@@ -92,6 +93,8 @@ class _Outbox:
                 else:
                     self._traffic.sent += len(message)
                 yield message
+            if not keys:
+                self._on_sent()
         finally:
             if isinstance(flight, Generator):
                 flight.close()  # One that is given up may still have processes that encrypt for it.
@@ -166,9 +169,10 @@ class Connection:
         traffic: Traffic,
         routing_key: str = "",
         on_keys_accepted: Callable[[], None] = lambda: None,
+        on_sent: Callable[[], None] = lambda: None,
     ) -> None:
-        """One attempt. Returns when the conversation is done."""
-        outbox, replied = _Outbox(traffic), False
+        """One attempt. Returns when the conversation is done. `on_sent` follows each flight but the keys."""
+        outbox, replied = _Outbox(traffic, on_sent), False
         outbox.put(conversation.start(), conversation.expected == "accepted")
         messages = self._stream(conversation, outbox, scope, traffic.batch, routing_key)
         heard = None

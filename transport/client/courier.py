@@ -115,12 +115,18 @@ class Courier:
                     set_up += time.perf_counter() - began - sum(query.watch.seconds.values())
                     if not traffic.batch:
                         turn.close()
+                    # The next row may now start, unless it could overtake this one to the last of a budget.
+                    if not client.budgeted:
+                        sent()
+
+                def sent() -> None:
+                    if not traffic.batch:
                         report(Progress("waiting"))
 
                 if not traffic.batch and not upload:
                     keyed()
                 try:
-                    self.connection.carry(query, scope, traffic, query.route, keyed)
+                    self.connection.carry(query, scope, traffic, query.route, keyed, sent)
                 except RefusedError as error:
                     forgotten += error.reason == "unknown_keys"
                     raise

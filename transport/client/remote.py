@@ -5,6 +5,8 @@ job mixes rows from two manifests. Each row is answered once, in order, however 
 """
 
 import os
+import sys
+import warnings
 from collections.abc import Callable, Iterator, Sized
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
@@ -21,7 +23,7 @@ from silentwood.fhe.parameters import KeyPlan
 from silentwood.forest.order_keys import OrderKeys
 from silentwood.forest.schema import Schema
 from silentwood.parties.client.party import MAX_BYTES, Client, Scores
-from silentwood.rows.options import Note, warn
+from silentwood.rows.options import Note
 from silentwood.rows.values import row_keys
 from silentwood.transport.addresses import DEFAULT_ADDRESS, Address
 from silentwood.transport.checks import check_count, check_seconds
@@ -203,6 +205,14 @@ def linked(link: Link, scores: list[Scores]) -> NDArray[Any]:
     return link(np.vstack(scores) if scores else [])
 
 
+def _warn(note: str) -> None:
+    """A warning from the caller's own line, however deep the job."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("silentwood.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(note, stacklevel=level)
+
+
 def unopened(
     address: str = DEFAULT_ADDRESS,
     *,
@@ -222,7 +232,7 @@ def unopened(
     bulk: bool | None = None,
     strict: bool = False,
     progress: bool | Show = False,
-    _note: Note = warn,
+    _note: Note = _warn,
     _keyring: Callable[[KeyPlan], Keyring] = SealKeyring,
 ) -> Remote:
     """A remote whose options are checked, and which has sent nothing yet."""
