@@ -5,7 +5,7 @@ state of a query, so any number of threads may share it. Values are integers, ta
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -18,6 +18,8 @@ Values = NDArray[np.int64]
 
 Ciphertext = TypeVar("Ciphertext")
 KeySet = TypeVar("KeySet")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +171,10 @@ class Evaluator(ABC, Generic[Ciphertext, KeySet]):
 
         It lands in the constant coefficient. The others hold partial sums: release it as a scalar.
         """
+
+    def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Map a function that computes with this evaluator, on several threads if that is faster."""
+        return list(map(function, items))
 
     def combine(
         self,

@@ -98,8 +98,8 @@ def test_1_and_2_every_model_and_row_gives_the_same_zeros_among_uniform_values(m
 
 @pytest.mark.parametrize("stride", [1, 16, 32])
 def test_1_and_2_every_route_gives_that_distribution(monkeypatch, stride):
-    def only(layout):
-        return {route: cost for route, cost in routes(layout).items() if route.diagonals.stride == stride}
+    def only(*shape):
+        return {route: cost for route, cost in routes(*shape).items() if route.diagonals.stride == stride}
 
     monkeypatch.setattr(placement, "routes", only)
     model, X = trained(rounds=10, depth=3)

@@ -1,5 +1,6 @@
 """One block's fixed plaintexts and path map: all that its evaluation needs besides a fresh shuffle."""
 
+from collections import Counter
 from dataclasses import dataclass
 from itertools import chain
 
@@ -17,7 +18,7 @@ from silentwood.fhe.interfaces import Values, Weights
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Each pass names its group and has selectors for each plane. `masks` has a row for each giant shift.
+    """`passes` goes by group, and a pass has selectors for each plane. `masks` has a row for each odd shift.
 
     `trees` and `sizes` count the trees and the paths of each segment. Path p counts `constants[p]` failures,
     plus `signs[i]` times cell `cells[i]` wherever `paths[i]` is p.
@@ -26,7 +27,7 @@ class Block:
     trees: Values
     sizes: Values
     route: Route
-    passes: list[tuple[int, list[Weights]]]
+    passes: dict[int, list[list[Weights]]]
     masks: Weights
     constants: Values
     paths: NDArray[np.int16]
@@ -82,14 +83,15 @@ def _repeated(slots: Values, spacing: int, width: int) -> Values:
 
 def _passes(
     placement: Placement, cuts: NDArray[np.uint64], selection: Selection
-) -> list[tuple[int, list[Weights]]]:
-    layout, passes = selection.layout, []
+) -> dict[int, list[list[Weights]]]:
+    layout = selection.layout
+    passes: dict[int, list[list[Weights]]] = {group: [] for group in placement.groups}
     for index, group in enumerate(placement.groups):
         chosen = np.flatnonzero(placement.passes == index)
         sites, first = np.unique(placement.sites[chosen], return_index=True)
         copies = _repeated(sites, placement.route.spacing, layout.width)
         planes = layout.split(np.tile(cuts[placement.comparisons[chosen[first]]], len(copies)))
-        passes.append((group, [selection.selectors(copies.reshape(-1), digits) for digits in planes]))
+        passes[group].append([selection.selectors(copies.reshape(-1), digits) for digits in planes])
     return passes
 
 
@@ -104,15 +106,15 @@ def _masks(placement: Placement, width: int) -> Weights:
     return Weights.from_entries(count(route.giants), columns, cells, slots.reshape(-1), np.ones_like(cells))
 
 
-def build_block(failures: Failures, selection: Selection) -> Block | None:
-    """The block for these paths, or None if their comparisons cannot be gathered."""
+def build_block(failures: Failures, selection: Selection, misses: Counter[Route]) -> Block | None:
+    """The block for these paths, or None if their comparisons cannot be gathered. `misses` is `place`'s."""
     layout, segments = selection.layout, failures.segments
     sizes = np.array([sum(len(tree.leaves) for tree in trees) for trees in segments])
     of_term = np.repeat(np.arange(len(segments)), sizes)[failures.paths]
     tests = np.zeros((len(failures.comparisons), len(segments)), dtype=np.bool_)
     tests[failures.terms, of_term] = True
     tests[~tests.any(axis=1), 0] = True
-    placement = place(failures.features, tests, selection)
+    placement = place(failures.features, tests, selection, misses)
     if placement is None:
         return None
     stride = placement.route.diagonals.stride

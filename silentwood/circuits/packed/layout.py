@@ -13,6 +13,7 @@ one ciphertext, and at 64 bits two *planes* of the shape above: the high digit o
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,6 +45,19 @@ WIDE_RINGS: Rings = (Parameters("packed_wide_paths", 16384, 65537, ntt_primes(16
 
 def rings_for(bits: int) -> Rings:
     return WIDE_RINGS if bits == 64 else RINGS
+
+
+def _even_steps(width: int) -> list[int]:
+    return sorted({EVEN_STEP, *(width // RUNS >> shift for shift in range(4))})
+
+
+@cache
+def keyed(step: int, width: int) -> tuple[int, int]:
+    """A step that has a key, and how many rotations by it make this one."""
+    if step == SWAP:
+        return SWAP, 1
+    unit = ODD_STEP if step % ODD_STEP == 0 else max(even for even in _even_steps(width) if even <= step)
+    return unit, step // unit
 
 
 def _distribution(width: int, features: int) -> Distribution:
@@ -79,7 +93,6 @@ class PackedLayout(Layout):
         # Each fold halves the digits. Only the first of three needs two primes above the low level.
         folds = [(self.run >> shift, LOW_LEVEL + spare) for shift, spare in ((3, 2), (2, 1), (1, 1))]
         self.folds = [(step, level) for step, level in folds if step >= self.lanes]
-        self.strides = sorted({EVEN_STEP, *(self.run >> shift for shift in range(4))})
         # Two planes are joined at the top, where a paired pass also needs the step of the first fold.
         products = paths.top if self.planes > 1 else self.folds[0][1]
         rotations = (
@@ -87,16 +100,9 @@ class PackedLayout(Layout):
             (self.run, paths.top),
             (self.folds[0][0], products),
             *self.folds[1:],
-            *((step, LOW_LEVEL) for step in (ODD_STEP, *self.strides)),
+            *((step, LOW_LEVEL) for step in (ODD_STEP, *_even_steps(self.width))),
         )
         self.key_plans = (KeyPlan(paths, LOW_LEVEL, products, rotations), KeyPlan(scores, scores.top))
-
-    def keyed(self, step: int) -> tuple[int, int]:
-        """A step that has a key, and how many rotations by it make this one."""
-        if step == SWAP:
-            return SWAP, 1
-        unit = ODD_STEP if step % ODD_STEP == 0 else max(stride for stride in self.strides if stride <= step)
-        return unit, step // unit
 
     def lane_features(self, group: int) -> Values:
         """The feature in each lane of one group."""

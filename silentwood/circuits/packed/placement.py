@@ -1,10 +1,11 @@
 """The site and the pass in which each comparison of a block is computed, and the cells that it goes to.
 
 A comparison is *wanted* at the residues, modulo the stride, of the segments that test it. A shift takes a
-result to one residue, so a site reaches `shifts / stride` cells at each. The choice is greedy, with sets of
+result to one residue, so a site reaches few cells at each, or none. The choice is greedy, with sets of
 sites as the bits of integers. A comparison that no site can take to all its residues is computed again.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -12,13 +13,15 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from silentwood.circuits.packed.diagonals import offsets
-from silentwood.circuits.packed.routes import PASS_COST, Route, routes
+from silentwood.circuits.packed.diagonals import Axes, offsets
+from silentwood.circuits.packed.routes import Route, routes
 from silentwood.circuits.packed.selection import Selection
 from silentwood.fhe.interfaces import Values
 
 # A greedy choice seldom fills more of the cells than this, so a route that needs more is not tried.
 _MOST_LOAD = 0.92
+# The blocks of one model are alike, so a route that keeps failing is tried last.
+_MOST_MISSES = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +48,17 @@ class _Demand:
         self.pressure: dict[int, float] = {}
         self.lanes: dict[int, int] = {}
         self._most: dict[int, float] = {}
+        carriers = []
         for feature, cuts in zip(
             *(part.tolist() for part in np.unique(features, return_counts=True)), strict=True
         ):
             group = feature // layout.lanes
-            lanes = np.flatnonzero(layout.lane_features(group) == feature).tolist()
+            carriers.append(layout.lane_features(group) == feature)
+            lanes = np.flatnonzero(carriers[-1]).tolist()
             self.lanes[feature] = sum(1 << lane for lane in lanes)
             self.pressure[feature] = cuts / len(lanes)
             self._most[group] = max(self._most.get(group, 0), self.pressure[feature])
+        self.carriers = np.array(carriers, dtype=np.float64)
 
     def passes(self, spacing: int) -> dict[int, int]:
         """The fewest passes for each group."""
@@ -134,31 +140,58 @@ def _follow(
     return Placement(route, groups, comparisons, in_pass, grid.reshape(-1)[taken], numbers, cells)
 
 
-def place(features: Values, tests: NDArray[np.bool_], selection: Selection) -> Placement | None:
+def place(
+    features: Values, tests: NDArray[np.bool_], selection: Selection, misses: Counter[Route]
+) -> Placement | None:
     """The cheapest placement that is found, if any is.
 
     `features` goes with the block's comparisons, and `tests` says as (comparisons, segments) who tests them.
+    `misses` counts the times that each route has failed the model's blocks since it last served one.
     """
-    demand = _Demand(features, selection)
+    demand, layout = _Demand(features, selection), selection.layout
     fewest = cache(lambda spacing: sum(demand.passes(spacing).values()))
+    # The sites of a lane that one shift takes to different cells.
+    apart = cache(lambda period: len(selection.sites(max(period, layout.run))))
 
     @cache
-    def wanted(stride: int) -> tuple[list[list[int]], int]:
-        """The residues of each comparison, and the most cells at one residue."""
-        indices, residues = np.nonzero(tests.reshape(len(tests), -1, stride).any(axis=1))
-        lists: list[list[int]] = [[] for _ in features]
-        for index, residue in zip(indices.tolist(), residues.tolist(), strict=True):
-            lists[index].append(residue)
-        return lists, int(np.bincount(residues).max())
+    def wanted(stride: int) -> NDArray[np.bool_]:
+        return np.asarray(tests.reshape(len(tests), -1, stride).any(axis=1))
 
-    fixed = routes(selection.layout)
-    least = {route: cost + route.pass_cost * fewest(route.spacing) for route, cost in fixed.items()}
-    # A route may first add no pass. It comes up again, with leave to add some, once that would be as cheap.
-    trials = [(cost + spare * PASS_COST, spare, route) for route, cost in least.items() for spare in (0, 1)]
-    for _, spare, route in sorted(trials, key=lambda trial: trial[0]):
-        lists, most = wanted(route.diagonals.stride)
-        if most <= _MOST_LOAD * 2 * route.diagonals.period // route.diagonals.stride:
-            placement = _follow(route, demand, lists, spare)
-            if placement is not None:
+    @cache
+    def listed(stride: int) -> list[list[int]]:
+        lists: list[list[int]] = [[] for _ in features]
+        for index, residue in np.argwhere(wanted(stride)).tolist():
+            lists[index].append(residue)
+        return lists
+
+    @cache
+    def needs(stride: int) -> Values:
+        """The cells that each feature needs at each residue."""
+        return np.add.reduceat(wanted(stride), np.unique(features, return_index=True)[1], dtype=np.int64)
+
+    @cache
+    def crowding(stride: int, shifts: Axes) -> float:
+        """The most cells that a feature needs at a residue, for each way that its lanes have there."""
+        reached = (np.arange(layout.lanes)[:, np.newaxis] - offsets(shifts)) % stride
+        ways = demand.carriers @ (reached[..., np.newaxis] == np.arange(stride)).sum(axis=1)
+        return float((needs(stride) / np.maximum(ways, 1e-9)).max())
+
+    @cache
+    def roomy(period: int, stride: int) -> bool:
+        return bool(needs(stride).sum(axis=0).max() <= _MOST_LOAD * 2 * period // stride)
+
+    # A route may first add no pass. It comes up again, with leave to add one, once that would be as cheap.
+    trials = [
+        (cost + route.pass_cost * (fewest(route.spacing) + spare), spare, route)
+        for route, cost in routes(layout.width, layout.distribution.segments).items()
+        for spare in (0, 1)
+    ]
+    trials.sort(key=lambda trial: (misses.get(trial[2], 0) >= _MOST_MISSES, trial[0]))
+    for _, spare, route in trials:
+        period, stride = route.diagonals.period, route.diagonals.stride
+        if roomy(period, stride) and crowding(stride, route.babies + route.giants) <= apart(period):
+            if placement := _follow(route, demand, listed(stride), spare):
+                del misses[route]
                 return placement
+            misses[route] += 1
     return None

@@ -1,15 +1,25 @@
 """A forest cut into blocks, each of which leaves room for flooding."""
 
+import gc
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 from silentwood.circuits.circuit import Plan
 from silentwood.circuits.manifest import Manifest
 from silentwood.circuits.packed.block import Block, Failures, build_block
-from silentwood.circuits.packed.layout import PackedLayout, Rings, rings_for
+from silentwood.circuits.packed.diagonals import count
+from silentwood.circuits.packed.layout import LOW_LEVEL, PackedLayout, Rings, rings_for
 from silentwood.circuits.packed.placement import fewest_passes
-from silentwood.circuits.packed.program import PackedProgram, WorstShuffleProgram
+from silentwood.circuits.packed.program import (
+    KEPT_GROUPS,
+    PackedProgram,
+    WorstShuffleProgram,
+    encoded_bytes,
+    kept_encoded,
+)
+from silentwood.circuits.packed.routes import Route
 from silentwood.circuits.packed.segments import deal
 from silentwood.circuits.packed.selection import Selection
 from silentwood.circuits.paths import Comparison, PathSet, path_forest
@@ -23,6 +33,20 @@ from silentwood.forest.model import Forest
 # What a paired pass costs, and its 40 further rotations of the query, in single passes.
 _PAIRED_PASS = 1.4
 _PAIRED_QUERY = 2
+# The working memory of a pass, in ciphertexts.
+_PASS_PAIRS = 32
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """A large forest's paths are millions of tuples with no cycle. Seeking one takes a third of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _selection(drafts: Sequence[Failures], layout: PackedLayout) -> Selection:
@@ -31,7 +55,7 @@ def _selection(drafts: Sequence[Failures], layout: PackedLayout) -> Selection:
     if layout.digits < 8 or layout.groups > 1:
         return single
     passes = [fewest_passes(draft.features, single) for draft in drafts]
-    cost = _PAIRED_QUERY + _PAIRED_PASS * sum(-(-count // 2) for count in passes)
+    cost = _PAIRED_QUERY + _PAIRED_PASS * sum(-(-number // 2) for number in passes)
     return paired if cost < sum(passes) else single
 
 
@@ -47,6 +71,7 @@ def _halves(trees: list[PathSet]) -> list[list[PathSet]]:
 class PackedPlan(Plan):
     layout: PackedLayout
 
+    @_uncollected()
     def __init__(self, forest: Forest, rings: Rings | None = None) -> None:
         rings = rings or rings_for(forest.schema.bits)
         manifest = Manifest(forest.schema, "packed", choose_scale(forest, rings[1].plain_modulus), blocks=1)
@@ -60,6 +85,7 @@ class PackedPlan(Plan):
             "shared_paths": paths.shared_paths,
         }
         self.selection = _selection(drafts, layout)
+        self._misses: Counter[Route] = Counter()
         self.blocks = [block for draft in drafts for block in self._sound_blocks(draft)]
         self.layout = PackedLayout(replace(manifest, blocks=len(self.blocks)), rings)
         self.selection = replace(self.selection, layout=self.layout)
@@ -72,7 +98,7 @@ class PackedPlan(Plan):
 
     def _sound_blocks(self, draft: Failures) -> Iterator[Block]:
         """Where the noise would be too great the block is halved. The flooding never gives way."""
-        block = build_block(draft, self.selection)
+        block = build_block(draft, self.selection, self._misses)
         if block is not None and self._rehearse([block])[0] >= FLOODING_BUDGET:
             yield block
             return
@@ -83,12 +109,35 @@ class PackedPlan(Plan):
     def bind(self, backend: Backend) -> PackedProgram:
         return PackedProgram(self.selection, self.blocks, self._base, backend)
 
+    def _pair_bytes(self, level: int) -> int:
+        return 32 * self.layout.width * level
+
+    def _memory_bytes(self) -> int:
+        """Roughly: the encoded plaintexts, and the most ciphertexts that one thread's query holds."""
+        layout = self.layout
+        rotations = count(self.selection.axes) * layout.planes * min(layout.groups, KEPT_GROUPS)
+        top = self._pair_bytes(layout.key_plans[0].parameters.top) * (
+            layout.queries + rotations + _PASS_PAIRS
+        )
+        low = max(
+            2 * (block.masks.rows + block.masks.columns)
+            + sum(map(count, (block.route.diagonals.babies, block.route.diagonals.giants)))
+            for block in self.blocks
+        )
+        encoded = sum(encoded_bytes(*kept, layout) for kept in kept_encoded(layout, self.blocks))
+        return encoded + top + low * self._pair_bytes(LOW_LEVEL)
+
     def figures(self) -> dict[str, int]:
-        """Work is counted for a shuffle that touches every diagonal, as almost all do."""
+        """Work is counted for a shuffle that touches every diagonal, as almost all do.
+
+        `memory_bytes` is for one thread, and each further one takes `thread_bytes`.
+        """
         return {
             **self._sizes,
             "blocks": len(self.blocks),
-            "passes": sum(len(block.passes) for block in self.blocks),
+            "passes": sum(len(passes) for block in self.blocks for passes in block.passes.values()),
             **self._counts,
             "noise_budget": int(self._budget),
+            "memory_bytes": self._memory_bytes(),
+            "thread_bytes": _PASS_PAIRS * self._pair_bytes(self.layout.key_plans[0].parameters.top),
         }

@@ -1,7 +1,8 @@
 """The packed circuit, step by step. No step spends a rotation on a single node or path."""
 
-from collections.abc import Sequence
-from functools import lru_cache, reduce
+from collections.abc import Iterator, Sequence
+from functools import lru_cache, partial, reduce
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from silentwood.circuits.circuit import Program
 from silentwood.circuits.packed.block import Block
 from silentwood.circuits.packed.diagonals import Axes, Diagonals
-from silentwood.circuits.packed.layout import LOW_LEVEL, PackedLayout
+from silentwood.circuits.packed.layout import LOW_LEVEL, PackedLayout, keyed
 from silentwood.circuits.packed.routes import Route
 from silentwood.circuits.packed.selection import Selection
 from silentwood.circuits.scores import aggregate
@@ -19,6 +20,8 @@ from silentwood.fhe.parameters import SWAP
 
 # Fixed plaintexts are kept encoded up to this many bytes. The rest are encoded again for each query.
 PREPARED_BYTES = 512 << 20
+# Rotations take 10 MB for each query ciphertext, so a wide query keeps those of only so many groups.
+KEPT_GROUPS = 8
 
 Ciphertext = Any
 # *Greater*, then *equal*.
@@ -34,7 +37,7 @@ class _Round:
         self.keys = keys
 
     def rotate(self, a: Ciphertext, step: int, plus: Ciphertext | None = None) -> Ciphertext:
-        step, times = self.layout.keyed(step)
+        step, times = keyed(step, self.layout.width)
         for _ in range(times - 1):
             a = self.evaluator.rotate(a, step, self.keys)
         return self.evaluator.rotate(a, step, self.keys, plus)
@@ -98,6 +101,21 @@ class _Round:
         return self.evaluator.add_plain(self.rotate(rows, SWAP, rows), np.tile(offsets, 2))
 
 
+def encoded_bytes(weights: Weights, level: int, layout: PackedLayout) -> int:
+    return 16 * layout.width * level * weights.plaintexts
+
+
+def kept_encoded(layout: PackedLayout, blocks: Sequence[Block]) -> Iterator[tuple[Weights, int]]:
+    """The fixed plaintexts that `PREPARED_BYTES` holds, with their levels."""
+    room, top = PREPARED_BYTES, layout.key_plans[0].parameters.top
+    for block in blocks:
+        selectors = [(weights, top) for passes in block.passes.values() for weights in chain(*passes)]
+        for weights, level in (*selectors, (block.masks, LOW_LEVEL)):
+            if (size := encoded_bytes(weights, level, layout)) <= room:
+                room -= size
+                yield weights, level
+
+
 class PackedProgram(Program):
     layout: PackedLayout
 
@@ -107,17 +125,10 @@ class PackedProgram(Program):
         self.evaluators = tuple(backend.evaluator(plan.parameters) for plan in layout.key_plans)
         self._blocks = blocks
         self._base = base
-        evaluator = self.evaluators[0]
-        self._prepared: dict[Weights, Prepared] = {}
-        room = PREPARED_BYTES
-        for block in blocks:
-            selectors = [
-                (weights, evaluator.parameters.top) for _, planes in block.passes for weights in planes
-            ]
-            for weights, level in (*selectors, (block.masks, LOW_LEVEL)):
-                room -= 8 * evaluator.parameters.degree * level * weights.plaintexts
-                if room >= 0:
-                    self._prepared[weights] = evaluator.prepare(weights, level)
+        self._prepared = {
+            weights: self.evaluators[0].prepare(weights, level)
+            for weights, level in kept_encoded(layout, blocks)
+        }
 
     def _draw(self, block: Block) -> tuple[Values, Weights, Values]:
         """Each path's position in a challenge, and the affine map from the cells to that challenge.
@@ -142,20 +153,24 @@ class PackedProgram(Program):
         with watch.stage("load"):
             loaded = [evaluator.load(data) for data in query]
 
-        # Rotations take 10 MB for each query ciphertext, so a wide query keeps only the latest few.
-        @lru_cache(maxsize=8)
-        def decompress(index: int) -> list[Ciphertext]:
+        @lru_cache(maxsize=KEPT_GROUPS)
+        def decompress(group: int) -> list[list[Ciphertext]]:
+            planes = loaded[group * self.layout.planes :][: self.layout.planes]
             with watch.stage("decompress"):
-                return steps.spread(loaded[index], self._selection.axes)
+                return evaluator.each(partial(steps.spread, axes=self._selection.axes), planes)
+
+        def compare(rotations: list[list[Ciphertext]], planes: list[Weights]) -> Ciphertext:
+            watch.check()
+            selectors = [self._prepared.get(weights, weights) for weights in planes]
+            return steps.compare(list(map(steps.select, rotations, selectors)))
 
         challenges, positions = [], []
         for block in self._blocks:
             results = []
-            for group, planes in block.passes:
-                rotations = [decompress(group * len(planes) + plane) for plane in range(len(planes))]
+            for group, passes in block.passes.items():
+                rotations = decompress(group)
                 with watch.stage("compare"):
-                    selectors = [self._prepared.get(weights, weights) for weights in planes]
-                    results.append(steps.compare(list(map(steps.select, rotations, selectors))))
+                    results += evaluator.each(partial(compare, rotations), passes)
             with watch.stage("gather"):
                 cells = steps.gather(results, self._prepared.get(block.masks, block.masks), block.route)
             with watch.stage("shuffle"):

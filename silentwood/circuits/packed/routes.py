@@ -7,38 +7,44 @@ segment that tests it, and a shuffle touches one diagonal in 32. Challenges are 
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property
 from itertools import product
 
 from silentwood.circuits.packed.diagonals import Axes, Diagonals, count
-from silentwood.circuits.packed.layout import EVEN_STEP, ODD_STEP, PackedLayout
+from silentwood.circuits.packed.layout import EVEN_STEP, ODD_STEP, RUNS, keyed
 
 # Rough costs, in rotations at the low level.
-PASS_COST = 45.0
+_PASS_COST = 45.0
 _MASK_COST = 0.08
 _DIAGONAL_COST = 0.23
 
 _SHORTEST_PERIOD = 32
-_SHIFT_COUNTS = (1, 2, 4, 8, 16, 32, 64, 96, 128, 256)
+# Counts of odd steps, which follow the masks, and of even steps, which come before them.
+_SHIFTS = (
+    *product((1, 2, 3, 4, 6, 8, 10, 12, EVEN_STEP), (1, 2)),
+    *product((4, 8, EVEN_STEP), (3, 4)),
+    *product((EVEN_STEP,), (6, 8, 16)),
+)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Route:
     """The passes repeat every `spacing` columns, which saves the rotations that would repeat the cells."""
 
     diagonals: Diagonals
     spacing: int
-    shifts: int
+    odd_shifts: int
+    even_shifts: int
 
     @cached_property
     def giants(self) -> Axes:
         """The shifts that follow the masks."""
-        return ((ODD_STEP, min(self.shifts, EVEN_STEP)),)
+        return ((ODD_STEP, self.odd_shifts),)
 
     @cached_property
     def babies(self) -> Axes:
         """The shifts of each result, before the masks."""
-        return ((EVEN_STEP, self.shifts // count(self.giants)),)
+        return ((EVEN_STEP, self.even_shifts),)
 
     @cached_property
     def repeats(self) -> list[int]:
@@ -46,42 +52,42 @@ class Route:
         period = self.diagonals.period
         return [period << doubling for doubling in range((self.spacing // period).bit_length() - 1)]
 
-    @property
+    @cached_property
     def pass_cost(self) -> float:
-        return PASS_COST + count(self.babies) - 1 + _MASK_COST * self.shifts
+        return _PASS_COST + self.even_shifts - 1 + _MASK_COST * self.odd_shifts * self.even_shifts
 
 
-def _rotations(axes: Axes, layout: PackedLayout, *, giant: bool) -> int:
+def _rotations(axes: Axes, width: int, *, giant: bool) -> int:
     return sum(
-        (multiples - 1) * layout.keyed(step)[1] * count(axes[index + 1 :] if giant else axes[:index])
+        (multiples - 1) * keyed(step, width)[1] * count(axes[index + 1 :] if giant else axes[:index])
         for index, (step, multiples) in enumerate(axes)
     )
 
 
-def _fixed_cost(route: Route, layout: PackedLayout) -> float:
+def _fixed_cost(route: Route, width: int) -> float:
     diagonals = route.diagonals
     return (
-        _rotations(route.giants, layout, giant=True)
-        + sum(layout.keyed(step)[1] for step in route.repeats)
-        + _rotations(diagonals.babies, layout, giant=False)
-        + _rotations(diagonals.giants, layout, giant=True)
+        _rotations(route.giants, width, giant=True)
+        + sum(keyed(step, width)[1] for step in route.repeats)
+        + _rotations(diagonals.babies, width, giant=False)
+        + _rotations(diagonals.giants, width, giant=True)
         + _DIAGONAL_COST * (diagonals.period // diagonals.stride)
     )
 
 
-@lru_cache(maxsize=1)
-def routes(layout: PackedLayout) -> dict[Route, float]:
+@cache
+def routes(width: int, segments: int) -> dict[Route, float]:
     """Every route, with its cost but for the passes."""
-    segments = layout.distribution.segments
-    powers = [1 << bits for bits in range(layout.width.bit_length())]
+    powers = [1 << bits for bits in range(width.bit_length())]
     shuffles = [
         Diagonals.of(period, stride)
         for stride, period in product(sorted({1, min(EVEN_STEP, segments), segments}), powers)
-        if _SHORTEST_PERIOD <= period <= stride * layout.width // 2
+        if _SHORTEST_PERIOD <= period <= stride * width // 2
     ]
     found = [
-        Route(diagonals, spacing, shifts)
-        for diagonals, spacing, shifts in product(shuffles, powers, _SHIFT_COUNTS)
-        if spacing >= max(diagonals.period, layout.run) and diagonals.stride <= shifts <= diagonals.period
+        Route(diagonals, spacing, odd, even)
+        for diagonals, spacing, (odd, even) in product(shuffles, powers, _SHIFTS)
+        if spacing >= max(diagonals.period, width // RUNS)
+        and diagonals.stride <= EVEN_STEP * even <= diagonals.period
     ]
-    return {route: _fixed_cost(route, layout) for route in found}
+    return {route: _fixed_cost(route, width) for route in found}

@@ -36,7 +36,7 @@ class Selection:
         starts = np.arange(0, spacing, layout.run)
         if self.paired:
             starts = np.r_[starts, (starts - layout.lanes) % spacing]
-        return np.r_[starts, starts + layout.width][:, np.newaxis] + np.arange(layout.lanes)
+        return np.concatenate((starts, starts + layout.width))[:, np.newaxis] + np.arange(layout.lanes)
 
     def selectors(self, sites: Values, digits: Values) -> Weights:
         """Weights that compare one plane at these sites with the (digits, sites) of their cuts.

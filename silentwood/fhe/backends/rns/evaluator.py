@@ -20,8 +20,10 @@ from silentwood.fhe.codec import Seeded
 from silentwood.fhe.interfaces import (
     Backend,
     Evaluator,
+    Item,
     Prepared,
     Products,
+    Result,
     Sum,
     Values,
     Weights,
@@ -49,24 +51,36 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
         self._extension = cache(self._ring.extension)
         self._division = kernels.division
 
-    def _pair(self, pair: Seeded, primes: Sequence[int], kept: Sequence[int]) -> Values:
-        return np.stack((pair.body, expand_seed(pair.seed, primes, self.parameters.degree)[list(kept)]))
+    def _pairs(self, pairs: Sequence[Seeded], primes: Sequence[int], kept: Sequence[int]) -> Values:
+        """Both polynomials of each pair, end to end. Seeds expand under all `primes`."""
+        whole = np.empty((2 * len(pairs), len(kept), self.parameters.degree), dtype=np.int64)
+        for index, pair in enumerate(pairs):
+            whole[2 * index] = pair.body
+            uniform = expand_seed(pair.seed, primes, self.parameters.degree)
+            np.take(uniform, kept, axis=0, out=whole[2 * index + 1], mode="clip")
+        return whole
 
     def _fresh(self, pair: Seeded) -> Array:
         level = len(pair.body)
-        return self.kernels.forward(self._pair(pair, self.parameters.primes[:-1], range(level)), level)
+        return self.kernels.forward(self._pairs([pair], self.parameters.primes[:-1], range(level)), level)
 
     def load_keys(self, plan: KeyPlan, data: bytes) -> RnsKeys[Array]:
         material = codec.unpack_keys(data, plan)
-        switching, coarse = {}, None
-        for name, pairs in material.switching.items():
+        coarse = None
+
+        def expand(name: int) -> Array:
+            nonlocal coarse
+            pairs = material.switching[name]
             kept = codec.key_primes(self.parameters, len(pairs))
-            whole = np.concatenate([self._pair(pair, self.parameters.primes, kept) for pair in pairs])
-            switching[name] = self.kernels.adopt(whole, kept)
+            whole = self._pairs(pairs, self.parameters.primes, kept)
             if name == RELINEARISATION and (digits := self._coarse_digits(plan)):
                 # Each pair carries the secret's square under its own prime alone, so pairs add up.
                 sums = [whole.reshape(len(pairs), 2, len(kept), -1)[digit].sum(axis=0) for digit in digits]
                 coarse = DigitKey(self.kernels.adopt(np.concatenate(sums), kept), digits)
+            return self.kernels.adopt(whole, kept)
+
+        names = list(material.switching)
+        switching = dict(zip(names, self.each(expand, names), strict=True))
         return RnsKeys(plan, self._fresh(material.public), switching, coarse)
 
     def _coarse_digits(self, plan: KeyPlan) -> Sequence[range]:
@@ -164,6 +178,9 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
             centre(polynomials, self.parameters.plain_modulus), _level(*ciphertexts)
         )
         return self.kernels.products(ciphertexts, plaintexts, np.arange(len(vectors)).reshape(1, -1))[0]
+
+    def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        return self.kernels.each(function, items)
 
     def combine(
         self,

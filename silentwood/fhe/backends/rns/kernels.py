@@ -7,14 +7,14 @@ one exception is a conversion from several primes within 2^-50 of a tie, where e
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from silentwood.fhe.backends.rns.ring import Conversion, Ring
-from silentwood.fhe.interfaces import Products, Sum, Values, Weights
+from silentwood.fhe.interfaces import Item, Products, Result, Sum, Values, Weights
 
 
 class Shaped(Protocol):
@@ -93,6 +93,10 @@ class Kernels(ABC, Generic[Array]):
     def dot(self, ciphertexts: Sequence[Array], weights: Weights) -> list[Array]:
         """`encode`, then `products`. A device may fuse the two and never hold the plaintexts."""
         return self.products(ciphertexts, self.encode(weights, ciphertexts[0].shape[1]), weights.numbering)
+
+    def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """`Evaluator.each`."""
+        return list(map(function, items))
 
     def _sum(self, total: Sum[Array], level: int) -> Array:
         if level not in self._ones:

@@ -3,7 +3,7 @@
 Every array whose address is passed is held in a variable until the call returns.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import joblib
@@ -17,7 +17,7 @@ from silentwood.fhe.backends.rns.cpu.vector import WORD
 from silentwood.fhe.backends.rns.evaluator import RnsBackend
 from silentwood.fhe.backends.rns.kernels import DigitKey, Kernels
 from silentwood.fhe.backends.rns.ring import Conversion, Ring
-from silentwood.fhe.interfaces import Products, Sum, Values, Weights
+from silentwood.fhe.interfaces import Item, Products, Result, Sum, Values, Weights
 from silentwood.fhe.modular import centre
 
 
@@ -70,8 +70,12 @@ class CpuKernels(Kernels[Buffer]):
         out = Buffer(
             len(transformed), len(moduli), self._degree, self._pool if len(transformed) == 1 else None
         )
-        for row, index in enumerate(moduli):
-            out.array[:, row] = centre(transformed[:, row], self.ring.moduli[index])[:, self._entries]
+        source, size = np.ascontiguousarray(transformed, dtype=np.int64), self._degree * WORD
+        start, entries = source.ctypes.data, self._entries.ctypes.data
+        for row, index in enumerate([*moduli] * len(source)):
+            plaintexts.take_in(
+                start + row * size, entries, size, self._table(index), out.address + row * size
+            )
         return out
 
     def transform(self, a: Buffer, first: int, back: bool) -> None:
@@ -236,6 +240,9 @@ class CpuKernels(Kernels[Buffer]):
             *(work.address, targets.ctypes.data),
         )
         return outs
+
+    def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        return self._team.each(function, items)
 
     def combine(
         self, products: Products[Buffer], plain: Sum[Buffer], levels: range, key: DigitKey[Buffer]

@@ -31,6 +31,16 @@ def clear(start: int, size: int) -> None:
 
 
 @routine
+def take_in(integers: int, entries: int, size: int, table: int, out: int) -> None:
+    """The centred residues of int64 below 2^51 in size, in the order of the int64 `entries`."""
+    for at in range(0, size, WORD):
+        store_word(out + at, load_integer(integers + load_integer(entries + at) * WORD))
+    m = modulus_at(table)
+    for at in range(out, out + size, LINE):
+        store(at, reduce(load(at), m))
+
+
+@routine
 def accumulate(x: int, size: int, table: int, pair: int, pair_gap: int, sums: int, sums_gap: int) -> None:
     """Add x times each of a pair to a pair of sums. All of it is tight."""
     m = modulus_at(table)

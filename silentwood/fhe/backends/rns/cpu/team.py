@@ -1,33 +1,55 @@
-"""Threads that share one kernel call.
+"""Threads that share one kernel call, or a list of longer jobs.
 
-A kernel is a numbered list of tasks in phases. Each thread runs the same kernel with the same *ticket*, and
-claims tasks from it until none is left. The caller starts at once and never waits for a thread that has
-claimed nothing, so a busy machine slows a call down but does not stall it. Only a thread that holds a task
-touches the operands, and the caller returns when all tasks are finished.
+A kernel is a numbered list of tasks in phases. Each thread runs the same kernel with a *ticket* to the same
+counts, and claims tasks until none is left. The caller starts at once and never waits for a thread that has
+claimed nothing. Only a thread that holds a task touches the operands, and the caller returns when all tasks
+are finished.
+
+A thread that loses its core while it holds a task holds up the others. So none yields then, a thread that
+has waited long sleeps and leaves its core to the late one, and a team whose help saves less time than the
+caller loses in waiting rests for a while.
 """
 
 import sys
 import threading
+import time
 import weakref
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numpy.typing import NDArray
 
 from silentwood.fhe.backends.rns.cpu.compiling import compiled, inlined
 from silentwood.fhe.backends.rns.cpu.vector import WORD, call, instruction
+from silentwood.fhe.interfaces import Item, Result
 
 Ticket = NDArray[np.int64]
-Job = tuple[Callable[..., None], Ticket, int, tuple[int, ...]]
+Job = Callable[[], None]
+_Pending = deque[tuple[Future[Result], Callable[[], Result]]]
 
-# A ticket's words: two counts of tasks, the address of the team's count of calls, and this call's number.
-_CLAIMED, _FINISHED, _BELL, _RUNG = range(4)
-# About a millisecond, if nothing else wants the core.
-_LINGERING_TURNS = 2000
+# The words that a call's threads share, at the start of the caller's ticket: two counts of tasks, and the
+# call's number. Then each ticket's own: the addresses of those and of the team's count of calls, the
+# tasks that its thread finished, and the nanoseconds that it waited.
+_CLAIMED, _FINISHED, _RUNG, _SHARED, _BELL, _DONE, _WAITED = range(7)
+_SPINNING_NS = 500_000
+_LINGERING_NS = 1_000_000
+_NAP_MICROSECONDS = 30
+# Time that help has saved is kept up to this much, to pay for a rare stall.
+_MOST_SAVED_NS = 10_000_000
+# A rest lasts this many times the loss that caused it.
+_REST = 40
+
+_WINDOWS = sys.platform == "win32"
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
 @instruction(types.int64(types.int64))
@@ -42,14 +64,40 @@ def _observe(builder: Any, address: Any) -> Any:
     return builder.load_atomic(builder.inttoptr(address, address.type.as_pointer()), "acquire", WORD)
 
 
+@instruction(types.int64())
+def _nanoseconds(builder: Any) -> Any:
+    words = cgutils.alloca_once(builder, _I64, size=2)
+    if _WINDOWS:
+        call(builder, "QueryPerformanceCounter", _I32, words)
+        return builder.mul(builder.load(words), _I64(100))
+    call(builder, "clock_gettime", _I32, _I32(time.CLOCK_MONOTONIC), words)
+    seconds, rest = (builder.load(builder.gep(words, [_I32(index)])) for index in range(2))
+    return builder.add(builder.mul(seconds, _I64(10**9)), rest)
+
+
 @instruction(types.void())
 def _give_way(builder: Any) -> None:
-    call(builder, "SwitchToThread" if sys.platform == "win32" else "sched_yield", ir.IntType(32))
+    call(builder, "SwitchToThread" if _WINDOWS else "sched_yield", _I32)
+
+
+@instruction(types.void())
+def _nap(builder: Any) -> None:
+    """Windows has no sleep so short."""
+    if _WINDOWS:
+        call(builder, "SwitchToThread", _I32)
+    else:
+        call(builder, "usleep", _I32, _I32(_NAP_MICROSECONDS))
+
+
+@inlined
+def _word(ticket: Ticket, index: int) -> int:
+    address: int = ticket[_SHARED] + index * WORD
+    return address
 
 
 @inlined
 def _claim(ticket: Ticket) -> int:
-    task: int = _increment(ticket.ctypes.data + _CLAIMED * WORD)
+    task: int = _increment(_word(ticket, _CLAIMED))
     return task
 
 
@@ -64,15 +112,20 @@ def begin(ticket: Ticket, thread: int) -> int:
 @inlined
 def advance(ticket: Ticket) -> int:
     """Finish a task and claim another."""
-    _increment(ticket.ctypes.data + _FINISHED * WORD)
+    ticket[_DONE] += 1
+    _increment(_word(ticket, _FINISHED))
     return _claim(ticket)
 
 
 @inlined
 def wait(ticket: Ticket, tasks: int) -> None:
     """Return once the first `tasks` tasks are finished. Every later task must begin with this."""
-    while _observe(ticket.ctypes.data + _FINISHED * WORD) < tasks:
-        _give_way()
+    if _observe(_word(ticket, _FINISHED)) < tasks:
+        start = _nanoseconds()
+        while _observe(_word(ticket, _FINISHED)) < tasks:
+            if _nanoseconds() - start > _SPINNING_NS:
+                _nap()
+        ticket[_WAITED] += _nanoseconds() - start
 
 
 @inlined
@@ -81,9 +134,8 @@ def end(ticket: Ticket, thread: int, tasks: int) -> None:
     if thread == 0:
         wait(ticket, tasks)
     else:
-        for _ in range(_LINGERING_TURNS):
-            if _observe(ticket[_BELL]) != ticket[_RUNG]:
-                break
+        limit = _nanoseconds() + _LINGERING_NS
+        while _observe(ticket[_BELL]) == _observe(_word(ticket, _RUNG)) and _nanoseconds() < limit:
             _give_way()
 
 
@@ -92,11 +144,26 @@ def shared(function: Callable[..., None]) -> Callable[..., None]:
     return compiled(f"void(int64[::1], {'int64, ' * (function.__code__.co_argcount - 1)})")(function)
 
 
+def _help(kernel: Callable[..., None], theirs: Ticket, thread: int, operands: tuple[int, ...]) -> None:
+    """A copy keeps this thread out of the caller's own words. Holding `theirs` keeps the shared ones."""
+    kernel(theirs.copy(), thread, *operands)
+
+
+def _work(pending: _Pending[Result]) -> None:
+    with suppress(IndexError):
+        while True:
+            future, job = pending.popleft()
+            try:
+                future.set_result(job())
+            except BaseException as error:
+                future.set_exception(error)
+                pending.clear()
+
+
 def _serve(jobs: "SimpleQueue[Job | None]", bell: Ticket) -> None:
     """`bell` is only held, so that it outlives a thread that lingers."""
     while (job := jobs.get()) is not None:
-        kernel, ticket, number, operands = job
-        kernel(ticket, number, *operands)
+        job()
 
 
 def _dismiss(jobs: "SimpleQueue[Job | None]", count: int) -> None:
@@ -111,7 +178,10 @@ class Team:
         self.size = size
         self._jobs: SimpleQueue[Job | None] = SimpleQueue()
         self._bell = np.zeros(1, dtype=np.int64)
-        self._blank = np.array([0, 0, self._bell.ctypes.data, 0], dtype=np.int64)
+        self._blank = np.zeros(_WAITED + 1, dtype=np.int64)
+        self._blank[_BELL] = self._bell.ctypes.data
+        self._saved = _MOST_SAVED_NS
+        self._rests_until = 0
         for _ in range(size - 1):
             threading.Thread(
                 target=_serve, args=(self._jobs, self._bell), name="silentwood-kernel", daemon=True
@@ -120,7 +190,30 @@ class Team:
 
     def run(self, kernel: Callable[..., None], width: int, *operands: int) -> None:
         """Run a kernel on at most `width` threads, which are numbered from 0."""
-        ticket = self._blank.copy()
-        for number in range(1, min(width, self.size)):
-            self._jobs.put((kernel, ticket, number, operands))
+        ticket, start = self._blank.copy(), time.perf_counter_ns()
+        ticket[_SHARED] = ticket.ctypes.data
+        if start >= self._rests_until:
+            for thread in range(1, min(width, self.size)):
+                self._jobs.put(partial(_help, kernel, ticket, thread, operands))
         kernel(ticket, 0, *operands)
+        _, finished, *_, done, waited = ticket.tolist()
+        if finished > done:
+            self._account(time.perf_counter_ns() - start - waited, waited, done, finished - done)
+
+    def _account(self, worked: int, waited: int, own_tasks: int, other_tasks: int) -> None:
+        """Callers may race here, which loses at worst one call's account."""
+        saved = self._saved + worked * other_tasks // max(1, own_tasks) - waited
+        if saved < 0:
+            self._rests_until = time.perf_counter_ns() - _REST * max(saved, -_MOST_SAVED_NS)
+        self._saved = min(max(saved, 0), _MOST_SAVED_NS)
+
+    def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Whole items go to whole threads, which never wait for each other. They share those left over."""
+        whole = len(items) - len(items) % self.size
+        futures: list[Future[Result]] = [Future() for _ in range(whole)]
+        pending = _Pending[Result](zip(futures, (partial(function, item) for item in items), strict=False))
+        for _ in range(1, min(whole, self.size)):
+            self._jobs.put(partial(_work, pending))
+        _work(pending)
+        # Items begin in order, so one that failed comes before any that will never begin.
+        return [*(future.result() for future in futures), *map(function, items[whole:])]
