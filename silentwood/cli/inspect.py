@@ -6,7 +6,7 @@ With `--server` it is such a client, and imports nothing that only a server need
 from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -24,9 +24,6 @@ from silentwood.rows.options import ReadOptions
 from silentwood.rows.text import terminal_safe
 from silentwood.transport.client.choice import break_even
 from silentwood.transport.client.remote import ConnectOptions, connect
-
-if TYPE_CHECKING:
-    from silentwood.parties.server.offers import Offers
 
 Lines = Iterator[tuple[str, object]]
 Figures = dict[str, int]
@@ -124,35 +121,21 @@ def _rounded(value: float) -> str:
     return f"{float(f'{value:.2g}'):,g}"
 
 
-def _expected(offers: "Offers", row: Figures, batch: Figures | None, resident: int) -> None:
-    """The only figures that are measured, and so the only ones that differ from run to run."""
-    machine, single = Machine.measure(), offers.row.terms
-    cases = [("a row", single, row, SLOW_ROW)]
-    if offers.bulk and batch:
-        cases.append(("a batch", offers.bulk.terms, batch, SLOW_BATCH))
-    lines, slow = [], []
-    for name, terms, figures, bearable in cases:
-        seconds, work = machine.seconds(terms, figures), machine.server_seconds(terms, figures)
-        resident += machine.memory_bytes(terms, figures)
-        disk = sum(terms.sizes["query"]) + figures["disk_bytes"] if terms.batch else 0
-        lines.append(
-            (
-                name,
-                f"about {_rounded(seconds)} s, with {_rounded(work)} s of the server's CPU and "
-                f"{_rounded(resident / 1e9)} GB of its memory"
-                + (f", and {_rounded(disk / 1e9)} GB of disk" if disk else ""),
-            )
-        )
-        if seconds > bearable:
-            slow.append(f"{_rounded(seconds)} s {name}")
-    _show(
-        f"Expected on this machine's CPU, with {machine.threads} thread{'s' * (machine.threads > 1)}", lines
-    )
-    if slow:
+def _expected(machine: Machine, terms: Terms, figures: Figures, memory: int) -> tuple[str, str]:
+    """The only figures that are measured, and so differ from run to run. A slow one is told at once."""
+    name, seconds = "a batch" if terms.batch else "a row", machine.seconds(terms, figures)
+    if seconds > (SLOW_BATCH if terms.batch else SLOW_ROW):
         note(
-            f"this model will be slow, at about {' and '.join(slow)}; fewer or shallower trees are cheaper, "
-            "and `silentwood cluster` may help"
+            f"this model will be slow, at about {_rounded(seconds)} s {name}; fewer or shallower trees are "
+            "cheaper, and `silentwood cluster` may help"
         )
+    text = (
+        f"about {_rounded(seconds)} s, with {_rounded(machine.server_seconds(terms, figures))} s of the "
+        f"server's CPU and {_rounded(memory / 1e9)} GB of its memory"
+    )
+    if terms.batch:
+        text += f", and {_rounded((sum(terms.sizes['query']) + figures['disk_bytes']) / 1e9)} GB of disk"
+    return name, text
 
 
 def _inspect_model(forest: Forest, circuit: str, revision: str, bulk: bool) -> None:
@@ -167,13 +150,20 @@ def _inspect_model(forest: Forest, circuit: str, revision: str, bulk: bool) -> N
     single, row, resident = offers.row.terms, offers.row.plan().figures(), resident_bytes()
     _show("The model, which stays on the server", _size(forest, row))
     _show("A query", _query(single, row))
-    batches = offers.bulk.terms if offers.bulk else None
-    try:
-        batch = offers.bulk.plan().figures() if offers.bulk else None
-        _show("A batch", _batch(single, batches, offers.no_bulk, batch))
-    except ModelError as error:
-        batch = None
-        _show("A batch", [("would be refused", error)], _batch(single, batches, ""))
+    machine = Machine.measure()
+    memory = resident + machine.memory_bytes(single, row)
+    expected = [_expected(machine, single, row, memory)]
+    if offers.bulk is None:
+        _show("A batch", _batch(single, None, offers.no_bulk))
+    else:
+        terms = offers.bulk.terms
+        try:
+            batch = offers.bulk.plan().figures()
+        except ModelError as error:
+            _show("A batch", [("would be refused", error)], _batch(single, terms, ""))
+        else:
+            _show("A batch", _batch(single, terms, "", batch))
+            expected.append(_expected(machine, terms, batch, memory + machine.memory_bytes(terms, batch)))
     _show(
         "A client learns its scores, how long they took, which offers there are, and this manifest",
         _names(offers.digest, mark_of(forest).hex(), revision),
@@ -188,7 +178,8 @@ def _inspect_model(forest: Forest, circuit: str, revision: str, bulk: bool) -> N
             [("blocks", terms.layout.manifest.blocks), ("digest", narrow.digest)],
         )
         _show("A batch at 32 bits", _batch(terms, narrow.bulk.terms if narrow.bulk else None, narrow.no_bulk))
-    _expected(offers, row, batch, resident)
+    threads = f"{machine.threads} thread{'s' * (machine.threads > 1)}"
+    _show(f"Expected on this machine's CPU, with {threads}", expected)
 
 
 def _inspect_server(server: str, connecting: ConnectOptions) -> None:
