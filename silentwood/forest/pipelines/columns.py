@@ -28,7 +28,8 @@ class Raw:
 
     It is `numeric` if some step takes it as a number, `binned` if one has thresholds of its own for it, and
     `fine` if one can tell apart two values that round to one float32. `fills` are the constants that replace
-    its NaNs. `recorded` is its float type in training, if a step has kept that.
+    its NaNs. `recorded` is its float type in training, if a step has kept that. It is `averaged` if an
+    imputer fills it with a mean or a median, and so makes floats of it.
     """
 
     position: int
@@ -40,6 +41,7 @@ class Raw:
     numeric: bool = False
     fine: bool = False
     binned: bool = False
+    averaged: bool = False
     held_none: bool = False
     held_nan: bool = False
 

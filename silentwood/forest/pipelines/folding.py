@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import sklearn
 
 from silentwood.errors import ModelError
 from silentwood.forest.loaders.assembly import damaged
@@ -17,7 +18,7 @@ from silentwood.forest.pipelines.columns import Column, Indices, Rows
 from silentwood.forest.pipelines.fitting import Splits, as_fitted
 from silentwood.forest.pipelines.narrowing import narrowed
 from silentwood.forest.pipelines.pulling import ALWAYS, Test, combined, pulled_back
-from silentwood.forest.pipelines.rebuilding import kind_of
+from silentwood.forest.pipelines.rebuilding import kind_of, state_of
 from silentwood.forest.pipelines.steps import numbers_among
 from silentwood.forest.pipelines.tracing import Trace, flattened, trace
 from silentwood.forest.schema import Feature, Schema
@@ -54,7 +55,7 @@ def fold_pipeline(pipeline: Any, read: Callable[[Any], Forest], dtype: str | Non
     traced = as_fitted(tracer, splits, dtype)
     pulled = pulled_back(traced.columns, splits.cuts)
     nodes = {(index, test): combined(test, pulled[index]) for index in tested for test in tests[index]}
-    notes = (*final.notes, *_notes(traced))
+    notes = (*final.notes, *_notes(traced, pipeline))
     wide = Forest(_schema(traced, exact.schema), _trees(exact, traced, nodes), final.base, notes)
     return narrowed(wide, traced, final, midpoints)
 
@@ -91,7 +92,8 @@ def _seen(traced: Trace, forest: Forest) -> Trace:
 def _schema(traced: Trace, schema: Schema) -> Schema:
     features = tuple(Feature(raw.name, raw.position, raw.vocabulary) for raw in traced.raws)
     # LightGBM rounds an array of integers, and it is given one only if no step has made floats of them.
-    rounds = schema.rounds_integers and all(c.source is not None and c.source.intact for c in traced.columns)
+    whole = all(c.source is not None and c.source.intact and not c.raw.averaged for c in traced.columns)
+    rounds = schema.rounds_integers and whole and not schema.named
     return replace(
         schema,
         features=features,
@@ -119,12 +121,17 @@ def _trees(forest: Forest, traced: Trace, nodes: dict[tuple[int, Test], Test]) -
     return tuple(trees)
 
 
-def _notes(traced: Trace) -> Sequence[str]:
+def _notes(traced: Trace, pipeline: Any) -> Sequence[str]:
     notes = [f"the pipeline's steps are folded into the trees: clients send {len(traced.raws)} raw columns"]
     if types := {c.arithmetic for column in traced.columns for c in column.lineage() if c.arithmetic}:
         notes.append(
             f"its steps round in {' and '.join(sorted(types))}, whatever type a client's numbers have; "
             "--dtype chooses the type"
+        )
+    if (saved := state_of(pipeline).get("_sklearn_version", sklearn.__version__)) != sklearn.__version__:
+        notes.append(
+            f"its steps act as they do in the installed scikit-learn {sklearn.__version__}, which may round "
+            f"float32 otherwise than {saved!a:.20}, the version that saved them"
         )
     if traced.journal.rows.sparse:
         notes.append("the trees show that it was trained on a sparse matrix, so its steps take rows as one")

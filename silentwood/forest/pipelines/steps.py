@@ -158,10 +158,13 @@ def _imputed(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
         if step.strategy not in ("constant", "most_frequent"):
             # A mean that is then encoded becomes a category, so a vocabulary would publish it.
             column.take_as_number(fine=False)
+            column.raw.averaged = True
         if column.intact and fills_nan:
             column.raw.held_nan |= index in flagged
             column.raw.fills.update([step.statistics_[index]] if step.strategy == "constant" else [])
     dtype = _input_type(matrix, step._fit_dtype, journal)
+    if dtype == np.float32:
+        step.statistics_ = step.statistics_.astype(dtype)
     # A file from before 1.8 lacks this, and filled with the statistics as they are.
     vars(step).setdefault("_fill_dtype", step.statistics_.dtype)
     typed = Matrix([replace(column, dtype=dtype) for column in matrix.columns], matrix.sparse)
@@ -197,6 +200,8 @@ def _one_hot(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
 
 def _ordinal(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
     dtype = step.dtype
+    # A file from before 1.3 lacks this.
+    vars(step).setdefault("_infrequent_enabled", False)
     if step.handle_unknown == "error":
         journal.answers.add("a category that OrdinalEncoder does not know is a missing value")
         step.handle_unknown, step.unknown_value = "use_encoded_value", np.nan
