@@ -25,8 +25,8 @@ _M_ARENA_MAX = -8
 
 def prepare() -> None:
     """Before a command, so that what it runs out of can be told."""
-    if sys.stdout is not None and sys.stdout is sys.__stdout__:
-        file: Any = getattr(sys.stdout.buffer, "raw", sys.stdout.buffer)
+    if (stdout := sys.__stdout__) is not None and stdout is sys.stdout:
+        file: Any = getattr(stdout.buffer, "raw", stdout.buffer)
         file.write = writing(_STDOUT)(file.write)
     if sys.platform == "linux" and _limit("AS", "{}"):
         import ctypes
@@ -59,7 +59,7 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
 
 
 def _system(error: OSError) -> str:
-    reason = os.strerror(error.errno) if error.errno in errno.errorcode else str(error)
+    reason = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
     if error.errno == errno.EFBIG:
         reason += _limit("FSIZE", "; the limit is {} (ulimit -f)") or ""
     if error.filename == _STDOUT:

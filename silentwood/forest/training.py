@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from silentwood.errors import InputError
+from silentwood.errors import InputError, writing
 
 Rows = NDArray[np.intp]
 
@@ -174,6 +174,9 @@ def save(model: Any, path: Path) -> None:
             try:
                 model.save_model(draft)
             except ValueError as error:
+                # XGBoost does not say why a write fell short. One more of our own does.
+                with draft.open("ab") as file:
+                    file.write(bytes(1 << 16))
                 raise OSError(f"{path} could not be written: {first_line(error)}") from error
 
 
@@ -182,12 +185,13 @@ def replacing(path: Path) -> Iterator[Path]:
     """A draft beside `path`, with the same suffix, that takes its place if the block succeeds."""
     draft = path.with_name(f".{secrets.token_hex(6)}{path.suffix}")
     try:
-        yield draft
-        with draft.open("rb+") as written:
-            os.fsync(written.fileno())
-        if path.exists():
-            # A model is its owner's secret: one that was kept private stays so.
-            draft.chmod(path.stat().st_mode)
-        draft.replace(path)
+        with writing(path):
+            yield draft
+            with draft.open("rb+") as written:
+                os.fsync(written.fileno())
+            if path.exists():
+                # A model is its owner's secret: one that was kept private stays so.
+                draft.chmod(path.stat().st_mode)
+            draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

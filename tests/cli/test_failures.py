@@ -93,3 +93,26 @@ def test_compile_fails_if_it_could_store_nothing(monkeypatch, capsys):
     caching.unstored.append("ntt.forward")
     with pytest.raises(BackendError, match="could not be stored"):
         compile_command.command()
+
+
+@linux
+@pytest.mark.parametrize("name", ["model.json", "model.skops"])
+def test_a_model_that_does_not_fit_is_named_with_the_cause(tmp_path, name):
+    import resource
+
+    from sklearn.ensemble import AdaBoostClassifier
+    from xgboost import XGBClassifier
+
+    from silentwood.forest import training
+
+    model = (XGBClassifier if name.endswith("json") else AdaBoostClassifier)(n_estimators=9)
+    model.fit([[0], [1]], [0, 1])
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100, before[1]))
+    try:
+        with pytest.raises(OSError) as caught:
+            training.save(model, tmp_path / name)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert explain(caught.value, "train") == f"cannot write {tmp_path / name}: File too large"
+    assert not list(tmp_path.iterdir())

@@ -34,3 +34,11 @@ def test_a_start_that_fails_gives_the_cause(script, cause):
     starting = server_process("model.json", prefix=["sh", "-c", script])
     with pytest.raises(StartError, match=f"did not start: {cause}$"), starting:
         pass
+
+
+def test_another_servers_secrets_are_not_inherited(monkeypatch):
+    monkeypatch.setenv("SILENTWOOD_TOKENS", "for another")
+    script = 'echo "listening on [$SILENTWOOD_TOKENS] [$SILENTWOOD_CLIENT_CA]"'
+    given = {"SILENTWOOD_CLIENT_CA": "ours"}
+    with server_process("model.json", prefix=["sh", "-c", script], environment=given) as server:
+        assert server.address == "[] [ours]"

@@ -21,6 +21,8 @@ from silentwood.errors import SilentWoodError
 
 _READY = "listening on "
 _SECONDS_TO_STOP = 10
+# A shell may hold these for another server. They would shut our own caller out.
+_NOT_INHERITED = {f"SILENTWOOD_{name}" for name in ("TOKENS", "SERVER_CERT", "SERVER_KEY", "CLIENT_CA")}
 
 
 class StartError(SilentWoodError):
@@ -61,6 +63,7 @@ def server_process(
     `python` may hold another release, so the child runs this module by its file.
     """
     serve = [os.fspath(python), "-P", __file__, "serve", os.fspath(model), "--listen", listen, *arguments]
+    inherited = {name: value for name, value in os.environ.items() if name not in _NOT_INHERITED}
     with tempfile.TemporaryDirectory(prefix="silentwood-") as folder, ThreadPoolExecutor(1) as reader:
         # A file, since a pipe that nobody reads would fill and stall the server.
         log_file = Path(folder, "serve.log")
@@ -70,7 +73,7 @@ def server_process(
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
-                env={**os.environ, **(environment or {})},
+                env={**inherited, **(environment or {})},
                 text=True,
             )
         assert process.stdin and process.stdout
@@ -95,8 +98,8 @@ def _address(stdout: IO[str]) -> str | None:
 
 def _cause(status: int, log_file: Path) -> str:
     said = log_file.read_text(errors="replace").strip().rpartition("\n")[2]
-    # An event of the log is only what the server did last.
-    if said and not said.startswith("{"):
+    # An event or a note is only what the server did last.
+    if said and not said.startswith(("{", "note: ")):
         return said.removeprefix("error: ")
     return "it was killed, perhaps for lack of memory" if status == -9 else f"exit status {status}"
 
