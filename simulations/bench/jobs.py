@@ -1,5 +1,6 @@
 """`silentwood predict` on a file, measured as a whole process, with every line of its output checked."""
 
+import os
 import subprocess
 import sys
 import time
@@ -40,9 +41,12 @@ def run_job(
     source, output, notes = (subject.scratch / name for name in ("rows.csv", "scores.csv", "notes.txt"))
     write_rows(source, rows)
     command = [python, "-P", "-m", "silentwood", "predict", source, "--raw", "--server", address, *options]
+    # The user's own certificates and token are for another server.
+    variables = {name: text for name, text in os.environ.items() if not name.startswith("SILENTWOOD_")}
     peak = 0
     with output.open("wb") as stdout, notes.open("wb") as stderr, ThreadPoolExecutor(1) as waiter:
-        start, process = time.monotonic(), subprocess.Popen(command, stdout=stdout, stderr=stderr)
+        start = time.monotonic()
+        process = subprocess.Popen(command, stdout=stdout, stderr=stderr, env=variables)
         ending = waiter.submit(lambda: (process.wait(), time.monotonic()))
         try:
             while not wait([ending], _GLANCE_SECONDS).done:
