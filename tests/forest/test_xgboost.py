@@ -62,7 +62,10 @@ def test_regression_objectives(objective, base_score):
         (xgb.XGBRegressor(tree_method="exact", gamma=2, **SMALL), TARGET),
         (xgb.XGBRegressor(gamma=1e9, **SMALL), TARGET),
         (xgb.XGBRegressor(**SMALL), 0 * TARGET),
-        (xgb.XGBRegressor(objective="reg:logistic", **SMALL), 0 * TARGET),
+        pytest.param(
+            *(xgb.XGBRegressor(objective="reg:logistic", **SMALL), 0 * TARGET),
+            marks=pytest.mark.skipif(xgb.__version__.startswith("3.1."), reason="it cannot train this"),
+        ),
         (xgb.XGBRegressor(n_estimators=0, base_score=3), TARGET),
     ],
     ids=(  # noqa: SIM905
