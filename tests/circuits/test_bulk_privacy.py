@@ -233,7 +233,7 @@ def test_the_estimate_sees_noise_run_away_on_smaller_levels():
 
 
 def measured_scores(plan, rows, monkeypatch):
-    """Holds each round's estimate against SEAL's budget, under a secret whose worst root is near the bound."""
+    """Holds each estimate against SEAL's budget, under a secret whose worst root is near the bound."""
     estimated = plan.bind(RootEstimatingBackend(plan.layout.key_plans[0].parameters))
     estimated._quotas = None
     rehearse(estimated)
