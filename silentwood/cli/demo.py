@@ -35,7 +35,7 @@ def command(
     with tempfile.TemporaryDirectory(prefix="silentwood-") as folder:
         path = Path(folder, "model.ubj")
         model.save_model(path)
-        _say("Starting a server process (the first start also compiles its kernels)...")
+        _say("Starting a server process...")
         with server_process(path) as server, connect(server.address) as remote:
             _say(f"Sending encrypted rows to {server.address} over gRPC...")
             answers = list(remote.stream(remote.encode(patients), in_flight=1))

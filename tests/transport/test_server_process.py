@@ -42,3 +42,11 @@ def test_another_servers_secrets_are_not_inherited(monkeypatch):
     given = {"SILENTWOOD_CLIENT_CA": "ours"}
     with server_process("model.json", prefix=["sh", "-c", script], environment=given) as server:
         assert server.address == "[] [ours]"
+
+
+def test_a_wait_for_kernels_is_explained_once_and_has_an_end(capsys):
+    script = """echo '{"event": "compiling"}' >&2; exec sleep 60"""
+    starting = server_process("model.json", prefix=["sh", "-c", script], timeout=2)
+    with pytest.raises(StartError, match="not listening after 2 seconds"), starting:
+        pass
+    assert capsys.readouterr().err.count("compiling its kernels") == 1

@@ -10,9 +10,10 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -78,10 +79,7 @@ def server_process(
             )
         assert process.stdin and process.stdout
         try:
-            try:
-                address = reader.submit(_address, process.stdout).result(timeout)
-            except TimeoutError:
-                raise StartError(f"the server was not listening after {timeout:g} seconds") from None
+            address = _wait(reader.submit(_address, process.stdout), log_file, timeout)
             if address is None:
                 _stop(process)
                 raise StartError(f"the server did not start: {_cause(process.returncode, log_file)}")
@@ -94,6 +92,18 @@ def server_process(
 
 def _address(stdout: IO[str]) -> str | None:
     return next((line.removeprefix(_READY).strip() for line in stdout if line.startswith(_READY)), None)
+
+
+def _wait(address: Future[str | None], log_file: Path, timeout: float) -> str | None:
+    """Nobody sees the server's log, so a long wait for its kernels is explained from here."""
+    deadline, told = time.monotonic() + timeout, False
+    while (left := deadline - time.monotonic()) > 0:
+        with suppress(TimeoutError):
+            return address.result(min(left, 0.5))
+        if not told and b'"event": "compiling"' in log_file.read_bytes():
+            print("note: the server is compiling its kernels, which may take a minute", file=sys.stderr)
+            told = True
+    raise StartError(f"the server was not listening after {timeout:g} seconds")
 
 
 def _cause(status: int, log_file: Path) -> str:
