@@ -15,11 +15,9 @@ _ROW_OVER_FLOOR = 2.7
 _BATCH_OVER_FLOOR = 2.6
 # What a client encrypts in the time of one of SEAL's rotations.
 _BYTES_A_ROTATION = 500_000
-# A server's kernels and working arrays; what it keeps for a plaintext product, and for all of them; and the
-# size of loaded keys over their size on the wire.
-_WORK_BYTES = 280 << 20
-_PRODUCT_BYTES = 1 << 18
-_PRODUCTS_BYTES = 512 << 20
+# What a server adds to a loaded model before any plan's own memory: gRPC, the kernels and their tables.
+_SERVER_BYTES = 200 << 20
+# The size of keys as they are loaded, over their size on the wire.
 _KEY_GROWTH = 3.5
 
 
@@ -62,6 +60,6 @@ class Machine:
     def memory_bytes(self, terms: Terms, figures: dict[str, int]) -> int:
         """What a server needs for this offer and one client, besides the model and the interpreter."""
         keys = int(_KEY_GROWTH * sum(terms.sizes["keys"]))
-        if terms.batch:
-            return keys + figures["memory_bytes"] + (self.threads - 1) * figures["thread_bytes"]
-        return keys + _WORK_BYTES + min(_PRODUCTS_BYTES, _PRODUCT_BYTES * figures["plaintext_products"])
+        # The paper's circuits do not count their memory.
+        work = figures.get("memory_bytes", 0) + (self.threads - 1) * figures.get("thread_bytes", 0)
+        return keys + work + (0 if terms.batch else _SERVER_BYTES)
