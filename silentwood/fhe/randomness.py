@@ -13,9 +13,10 @@ _LIMB_BITS = 48
 
 
 def _bits(width: int, count: int) -> Values:
-    size = next(size for size in (1, 2, 4, 8) if width <= 8 * size)
-    words = np.frombuffer(os.urandom(size * count), dtype=f"u{size}")
-    return np.asarray(words >> (8 * size - width), dtype=np.int64)
+    """Words that begin `size` bytes apart overlap, but their low `width` bits do not."""
+    size = -(-width // 8)
+    words: Values = np.ndarray(count, "<i8", os.urandom(size * count + 8), strides=size)
+    return words & (1 << width) - 1
 
 
 def below(bound: int, count: int) -> Values:

@@ -111,17 +111,17 @@ def test_diagonals_reach_each_multiple_of_the_stride_once(period, stride):
 @pytest.mark.parametrize(
     ("bits", "features", "stride", "period", "spacing", "shifts", "paired"),
     [
-        (16, 3, 1, 128, 1024, (4, 1), False),
-        (16, 3, 32, 2048, 4096, (16, 4), False),
-        (32, 3, 16, 512, 2048, (8, 2), True),
-        (32, 3, 32, 8192, 8192, (16, 2), True),
-        (32, 500, 8, 1024, 8192, (16, 6), False),
-        (64, 3, 32, 1024, 1024, (16, 6), True),
+        (16, 3, 1, 128, 1024, (4, 1, 1), False),
+        (16, 3, 32, 2048, 4096, (16, 2, 2), False),
+        (32, 3, 16, 512, 2048, (8, 2, 1), True),
+        (32, 3, 32, 8192, 8192, (16, 2, 1), True),
+        (32, 500, 8, 1024, 8192, (16, 8, 1), False),
+        (64, 3, 32, 1024, 1024, (16, 2, 3), True),
     ],
 )
 def test_each_kind_of_route_is_exact(monkeypatch, bits, features, stride, period, spacing, shifts, paired):
     rng = np.random.default_rng(0)
-    route = Route(Diagonals.of(period, stride), spacing, *shifts)
+    route = Route.of(Diagonals.of(period, stride), spacing, shifts, 8192)
     monkeypatch.setattr(placement, "routes", lambda *_: {route: 0})
     monkeypatch.setattr(planning, "_selection", lambda _, layout: Selection(layout, paired))
     model = forest(features, [complete(3, features, rng, bits) for _ in range(12)], bits)

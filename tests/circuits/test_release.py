@@ -3,6 +3,7 @@
 `cuda` shares `numba`'s. Each statistical test fails by chance once in 10^9 runs.
 """
 
+import os
 from copy import deepcopy
 from dataclasses import replace
 
@@ -151,6 +152,15 @@ def test_3_a_release_is_rerandomised_and_flooded_to_a_quarter_of_delta(backend):
     noise = centre(lens.decrypt(codec.pack_released(first, finer, scalar=False)), 64 * T) / 64
     assert 0.25 <= np.abs(noise).max() < 0.4
     assert abs(noise.std() - 0.25 / np.sqrt(3)) < 0.006
+
+
+@pytest.mark.parametrize("width", [1, 2, 8, 17, 42, 48, 63])
+def test_3_no_random_bit_is_used_twice(monkeypatch, width):
+    size, uses = -(-width // 8), []
+    for bit in range(8 * 3 * size):
+        monkeypatch.setattr(os, "urandom", lambda count, bit=bit: (1 << bit).to_bytes(count, "little"))
+        uses.append(np.bitwise_count(randomness.below(2**width, 3)).sum())
+    assert (max(uses), sum(uses)) == (1, 3 * width)
 
 
 def test_3_flooding_is_uniform_in_every_bit():

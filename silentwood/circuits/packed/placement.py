@@ -22,6 +22,7 @@ from silentwood.fhe.interfaces import Values
 _MOST_LOAD = 0.92
 # The blocks of one model are alike, so a route that keeps failing is tried last.
 _MOST_MISSES = 2
+_SCATTER = 1237
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +45,8 @@ class _Demand:
         layout = selection.layout
         self.selection = selection
         self.features: list[int] = features.tolist()
-        # The comparisons that each lane of a feature must take, and those lanes.
-        self.pressure: dict[int, float] = {}
         self.lanes: dict[int, int] = {}
+        # For each group, the most comparisons that one lane must take.
         self._most: dict[int, float] = {}
         carriers = []
         for feature, cuts in zip(
@@ -56,8 +56,7 @@ class _Demand:
             carriers.append(layout.lane_features(group) == feature)
             lanes = np.flatnonzero(carriers[-1]).tolist()
             self.lanes[feature] = sum(1 << lane for lane in lanes)
-            self.pressure[feature] = cuts / len(lanes)
-            self._most[group] = max(self._most.get(group, 0), self.pressure[feature])
+            self._most[group] = max(self._most.get(group, 0), cuts / len(lanes))
         self.carriers = np.array(carriers, dtype=np.float64)
 
     def passes(self, spacing: int) -> dict[int, int]:
@@ -96,9 +95,9 @@ def _follow(
     for feature, residues in zip(demand.features, wanted, strict=True):
         room[feature] -= len(residues)
 
-    def urgency(index: int) -> tuple[bool, int, float]:
+    def urgency(index: int) -> tuple[float, int]:
         feature = demand.features[index]
-        return room[feature] < 0, len(wanted[index]), demand.pressure[feature]
+        return max(0, -room[feature]) / demand.lanes[feature].bit_count(), len(wanted[index])
 
     for index in sorted(range(len(wanted)), key=urgency, reverse=True):
         feature, left = demand.features[index], wanted[index]
@@ -114,7 +113,8 @@ def _follow(
                     return None
                 spare_passes, passes[group], vacant[group] = spare_passes - 1, passes[group] + 1, every_site
                 continue
-            site = sites.bit_length() - 1
+            # The search starts somewhere else each time, so that no feature fills the cells of another.
+            site = (sites & (1 << len(entries) * _SCATTER % grid.size) - 1 or sites).bit_length() - 1
             start, column = rows[site] * period, columns[site]
             found = {}
             for residue in served:

@@ -19,32 +19,33 @@ _MASK_COST = 0.08
 _DIAGONAL_COST = 0.23
 
 _SHORTEST_PERIOD = 32
-# Counts of odd steps, which follow the masks, and of even steps, which come before them.
+# The counts of odd steps, of even steps and of quarters of a run whose sums are a route's shifts.
 _SHIFTS = (
-    *product((1, 2, 3, 4, 6, 8, 10, 12, EVEN_STEP), (1, 2)),
-    *product((4, 8, EVEN_STEP), (3, 4)),
-    *product((EVEN_STEP,), (6, 8, 16)),
+    *product((1, 2, 3, 4, 6, 8, 10, 12, EVEN_STEP), (1, 2), (1, 2)),
+    *product((8, EVEN_STEP), (1, 2), (3, 4)),
+    *product((8, EVEN_STEP), (3, 4), (1,)),
+    *product((EVEN_STEP,), (8, 16), (1,)),
 )
 
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """The passes repeat every `spacing` columns, which saves the rotations that would repeat the cells."""
+    """Each result is shifted by the `babies`, then masked, and then shifted by the `giants`.
+
+    The passes repeat every `spacing` columns, which saves the rotations that would repeat the cells.
+    """
 
     diagonals: Diagonals
     spacing: int
-    odd_shifts: int
-    even_shifts: int
+    babies: Axes
+    giants: Axes
 
-    @cached_property
-    def giants(self) -> Axes:
-        """The shifts that follow the masks."""
-        return ((ODD_STEP, self.odd_shifts),)
-
-    @cached_property
-    def babies(self) -> Axes:
-        """The shifts of each result, before the masks."""
-        return ((EVEN_STEP, self.even_shifts),)
+    @classmethod
+    def of(cls, diagonals: Diagonals, spacing: int, shifts: tuple[int, int, int], width: int) -> "Route":
+        odd, even, quarters = shifts
+        return cls(
+            diagonals, spacing, ((EVEN_STEP, even), (width // RUNS // 4, quarters)), ((ODD_STEP, odd),)
+        )
 
     @cached_property
     def repeats(self) -> list[int]:
@@ -54,7 +55,7 @@ class Route:
 
     @cached_property
     def pass_cost(self) -> float:
-        return _PASS_COST + self.even_shifts - 1 + _MASK_COST * self.odd_shifts * self.even_shifts
+        return _PASS_COST + count(self.babies) - 1 + _MASK_COST * count(self.babies + self.giants)
 
 
 def _rotations(axes: Axes, width: int, *, giant: bool) -> int:
@@ -85,9 +86,10 @@ def routes(width: int, segments: int) -> dict[Route, float]:
         if _SHORTEST_PERIOD <= period <= stride * width // 2
     ]
     found = [
-        Route(diagonals, spacing, odd, even)
-        for diagonals, spacing, (odd, even) in product(shuffles, powers, _SHIFTS)
+        Route.of(diagonals, spacing, (odd, even, quarters), width)
+        for diagonals, spacing, (odd, even, quarters) in product(shuffles, powers, _SHIFTS)
         if spacing >= max(diagonals.period, width // RUNS)
         and diagonals.stride <= EVEN_STEP * even <= diagonals.period
+        and (quarters - 1) * width // RUNS // 4 < diagonals.period
     ]
     return {route: _fixed_cost(route, width) for route in found}
