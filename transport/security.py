@@ -22,24 +22,27 @@ _LARGEST_FILE = 16 << 20
 _TOKEN = re.compile(r"[\x21-\x7e]{1,4096}")
 
 
-def _is_text(source: Pem) -> bool:
-    return isinstance(source, str) and "-----BEGIN" in source
+def _text(data: bytes) -> str:
+    """PowerShell's `>` writes UTF-16, and some editors a byte order mark."""
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return data.decode("utf-16" if wide else "utf-8-sig", "replace")
 
 
 def _read(source: Pem, what: str) -> bytes:
-    """Without the byte order mark of an editor or the indentation of YAML, which gRPC cannot read."""
+    """As plain lines of ASCII, without the indentation of YAML: gRPC reads nothing else."""
+    is_text = isinstance(source, str) and "-----BEGIN" in source
     try:
-        data = str(source).encode(errors="replace") if _is_text(source) else Path(source).read_bytes()
+        text = str(source) if is_text else _text(Path(source).read_bytes())
     except OSError as error:
         # The name is left out: a key that is not quite PEM would be taken for one.
         raise InputError(f"cannot read the {what}: {error.strerror}; give a PEM file or PEM text") from None
-    return re.sub(rb"(?m)^(?:\xef\xbb\xbf|[ \t])+", b"", data)
+    return b"".join(line.strip() + b"\n" for line in text.encode("ascii", "ignore").splitlines())
 
 
 def _certificates(source: Pem, what: str) -> bytes:
     data = _read(source, what)
     try:
-        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=data.decode("ascii", "ignore"))
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=data.decode())
     except (ssl.SSLError, ValueError):
         raise InputError(f"the {what} holds no certificate in PEM form") from None
     return data
@@ -119,9 +122,7 @@ def _token_file(path: str | os.PathLike[str]) -> Iterator[str]:
             data = file.read(_LARGEST_FILE + 1)
         if len(data) > _LARGEST_FILE:
             raise InputError(f"it is larger than {_LARGEST_FILE >> 20} MiB")
-        # PowerShell's `>` writes UTF-16.
-        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = data.decode("utf-16" if wide else "utf-8-sig", "replace")
+        text = _text(data)
         if not text.strip():
             raise InputError("it is empty")
         yield text

@@ -123,8 +123,8 @@ def test_a_certificate_serves_only_the_side_that_it_names():
 def test_files_and_text_are_read_alike_with_a_mark_or_an_indent(tmp_path):
     def saved(texts):
         paths = [tmp_path / name for name in ("chain", "key", "ca")]
-        for path, text in zip(paths, texts, strict=True):
-            path.write_text(text, "utf-8-sig")
+        for path, text, charset in zip(paths, texts, ("utf-8-sig", "utf-16", "ascii"), strict=True):
+            path.write_text(text, charset)
         return paths
 
     good = issue()
