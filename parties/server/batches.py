@@ -4,6 +4,7 @@ A batch is written to disk as fast as it comes, and nothing is computed until al
 at which the server reads says nothing of the model.
 """
 
+import errno
 import os
 import tempfile
 import threading
@@ -17,6 +18,8 @@ from silentwood.parties.errors import RefusedError
 # Batches that have room at once. The rest wait for the answer to their booking.
 MOST_ADMITTED = 4
 _POLL_SECONDS = 0.1
+# How a file system says that it cannot claim space ahead.
+_UNSUPPORTED = (errno.EOPNOTSUPP, errno.EINVAL)
 
 
 class Line:
@@ -63,9 +66,10 @@ class Spool(Sequence[bytes]):
         try:
             if hasattr(os, "posix_fallocate"):
                 os.posix_fallocate(self._file.fileno(), 0, size)
-        except OSError:
-            self._file.close()
-            raise
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:
+                self._file.close()
+                raise
 
     def __len__(self) -> int:
         return self._count

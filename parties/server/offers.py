@@ -35,6 +35,11 @@ def _mib(size: int) -> str:
     return f"{(size + (1 << 20) - 1) >> 20} MiB"
 
 
+def _spool_bytes(terms: Terms) -> int:
+    """The query and then the reply wait in one file."""
+    return max(sum(terms.sizes["query"]), sum(terms.sizes["reply"]))
+
+
 @dataclass(frozen=True)
 class Offering:
     """The owner's options that shape the offers. `no_bulk` is a reason to make none for batches."""
@@ -60,7 +65,7 @@ class Offer:
     def __init__(self, terms: Terms, compile_plan: Callable[[], Plan]) -> None:
         self.terms = terms
         self.plans_digest = key_digest(terms.layout.key_plans)
-        self.spool_bytes = max(sum(terms.sizes["query"]), sum(terms.sizes["reply"]))
+        self.spool_bytes = _spool_bytes(terms)
         self.program: Program | None = None
         self.key_bytes = self.upload_bytes = self.spill_bytes = 0
         self._compile = compile_plan
@@ -115,8 +120,7 @@ def _bulk_offer(forest: Forest, first: wire.Manifest, offering: Offering) -> Off
         raise ModelError(f"it goes with the circuit packed, not {offering.circuit}")
     memory, disk = offering.bulk_memory_bytes, offering.bulk_disk_bytes
     terms = _accepted(offered_manifest(first, write_offer(registry.describe_bulk(forest, memory))))
-    spare = disk - sum(terms.sizes["query"])
-    offer = Offer(terms, partial(registry.compile_bulk, forest, memory, spare))
+    offer = Offer(terms, partial(registry.compile_bulk, forest, memory, disk - _spool_bytes(terms)))
     answers = sum(terms.sizes["challenge"]) + sum(terms.sizes["result"])
     if offering.budget is not None and offering.budget < terms.layout.rows:
         raise ModelError(f"a batch counts as {terms.layout.rows} queries, which is more than --budget")

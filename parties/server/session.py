@@ -174,6 +174,8 @@ class Session:
         if offer.terms.batch != self.batch:
             raise MalformedError("a batch, and only a batch, begins with a booking")
         self.exchange = Exchange(self._commons, offer, edition.mark, self._client, message.flight)
+        if self._closed:  # Another thread closed it meanwhile, and so ended only the last exchange.
+            raise AbandonedError("the conversation has ended")
         self.exchange.check(message)
         return self.exchange
 

@@ -181,6 +181,25 @@ def test_uploads_and_spill_share_the_disk(monkeypatch):
     assert score(client, sessions[2]).done
 
 
+def test_a_reply_that_is_larger_than_its_query_leaves_less_disk_to_spill(monkeypatch):
+    bounds = []
+    monkeypatch.setattr(registry, "compile_bulk", lambda *a: bounds.append(a[2]) or True)
+    model = replace(MODEL, schema=replace(MODEL.schema, outputs=8, link="identity"), base=np.zeros(8))
+    offer = quick.server(model, bulk_disk_bytes=1 << 30).edition.widest.bulk
+    offer.plan()
+    assert bounds == [(1 << 30) - sum(offer.terms.sizes["reply"])]
+
+
+def test_a_disk_that_cannot_be_claimed_ahead_still_takes_a_batch(monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.EOPNOTSUPP, "Operation not supported")
+
+    monkeypatch.setattr(batches.os, "posix_fallocate", unsupported, raising=False)
+    server = quick.server(MODEL)
+    scores = score(quick.greeted(server), server.session()).scores
+    np.testing.assert_array_equal(scores[:, 0], quick.expected(MODEL, X[:5]))
+
+
 def test_one_batch_computes_at_a_time_and_one_that_waits_can_leave_unspent():
     server = quick.server(MODEL, budget=4 * ROWS)
     client, program = keyed(server)

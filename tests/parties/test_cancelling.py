@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from silentwood import InputError
+from silentwood import InputError, SilentWoodError
 from support import quick
 from support.streams import Held, until
 
@@ -45,6 +45,15 @@ def test_a_conversation_that_ends_anywhere_leaves_nothing_held_and_the_next_its_
         assert query.scores == quick.expected(MODEL, X)[1] and not inbox
     with pytest.raises(InputError, match="was cancelled"):
         dropped.receive(b"")
+
+
+def test_a_session_that_is_closed_while_it_opens_a_conversation_holds_nothing(monkeypatch):
+    server = quick.server(MODEL)
+    client, session, find = quick.greeted(server), server.session(), server.edition.find
+    monkeypatch.setattr(server.edition, "find", lambda digest: session.close() or find(digest))
+    with pytest.raises(SilentWoodError, match="has ended"):
+        session.accept(next(iter(client.ask(client.encode(X)[0]).start())))
+    assert not server.keys.used
 
 
 def test_a_cancel_stops_running_work_and_a_late_one_stops_nothing():
