@@ -33,11 +33,10 @@ class Conversion:
 
         out[j] = sum(y[i] * matrix[j][i]) + v * wrap[j] + w[j] * own[j]
 
-    The sources are the last rows of x, consecutive but for the last, and the targets
-    the first rows of w.
+    The sources are the last rows of x, and the targets the first rows of w.
     """
 
-    sources: Sequence[int]
+    sources: range
     targets: range
     pre: list[int]
     matrix: list[list[int]]
@@ -67,7 +66,7 @@ class Ring:
     def auxiliary(self, level: int) -> range:
         return range(self.special + 1, self.special + 1 + level)
 
-    def product(self, indices: Sequence[int]) -> int:
+    def product(self, indices: range) -> int:
         return math.prod(self.moduli[index] for index in indices)
 
     def twiddles(self, index: int) -> tuple[Values, Values]:
@@ -90,7 +89,7 @@ class Ring:
         return self.reverse[np.concatenate((exponents, 2 * self.degree - exponents)) // 2]
 
     def conversion(
-        self, sources: Sequence[int], targets: range, scale: int, post: Sequence[int], own: Sequence[int]
+        self, sources: range, targets: range, scale: int, post: Sequence[int], own: Sequence[int]
     ) -> Conversion:
         whole = self.product(sources)
         cofactors = [whole // self.moduli[index] for index in sources]
@@ -108,7 +107,7 @@ class Ring:
         """The same centred integers under other primes."""
         return self.conversion(sources, targets, 1, [1] * len(targets), [0] * len(targets))
 
-    def division(self, sources: Sequence[int], targets: range, scale: int = 1) -> Conversion:
+    def division(self, sources: range, targets: range, scale: int = 1) -> Conversion:
         """round(scale * x / S) for the product S of the sources. w is x under the targets.
 
         w may be left out where the targets' product divides the scale.

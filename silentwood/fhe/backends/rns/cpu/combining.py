@@ -1,13 +1,15 @@
-"""A sum of products of sums, relinearised, on one thread.
+"""A sum of products of sums, relinearised and switched down, on one thread.
 
-The result is left times the special prime P, beside a row for that prime, so that one conversion can divide
-by P and by the primes that are dropped. Both kernels take `sums`, a pair of polynomials `gap` apart, and
-`spare`, which has two rows for each prime and one more.
+Memory is its limit, so it visits each prime only twice. The first visit forms the tensor, times the special
+prime P, and takes its third polynomial to coefficients. The second adds the digits times the key, and divides
+by the *sources*, which are P and the dropped primes. Those are visited first, and leave the remainder in
+mixed radix.
 
-A sum is listed as integers: its count of terms, its constant, and for each term its address, the gap between
-its polynomials and its factor. A listing holds both sums of each product, and then the plain one.
+A sum is listed as integers: its count of terms, its constant, its weight, and for each term its address, the
+gap between its polynomials and its factor. A listing holds both sums of each product, and then the plain one.
 """
 
+import math
 from itertools import chain
 
 import numpy as np
@@ -22,8 +24,10 @@ from silentwood.fhe.backends.rns.cpu.vector import (
     LINE,
     WORD,
     broadcast,
+    fma,
     load,
     load_integer,
+    load_word,
     prefetch,
     splat,
     store,
@@ -34,143 +38,214 @@ from silentwood.fhe.modular import centre
 
 # Sums are formed in pieces this long, so that seven of them stay in the first-level cache.
 _PIECE = 512 * WORD
-# Each prime's constants: t, 1 / t, P, and 1 / the prime before it.
-_PLAIN, _PLAIN_INVERSE, _SPECIAL, _PREVIOUS_INVERSE, _CONSTANTS = (index * WORD for index in range(5))
+# A sum of weight w is below 0.625 w p. If w^2 p is at most this, it can be multiplied with no reduction.
+_LIGHT = 2.0**50
+_HEAD, _TERM = 3 * WORD, 3 * WORD
+# A prime's constants: t, 1 / t, P, t P, t / degree, 1 / the prime before it, 1 / the product of the sources
+# that come before it, and then for each source the product of those before that.
+_T, _T_INVERSE, _SCALE, _T_SCALE, _T_DEGREE, _PREVIOUS, _DIVISOR, _RADICES = (
+    WORD * index for index in range(8)
+)
 
 
-def constants(ring: Ring) -> NDArray[np.float64]:
-    plain, moduli = ring.plain_modulus, ring.moduli
-    rows = [
-        [centre(x, p) for x in (plain, pow(plain, -1, p), moduli[ring.special], pow(previous, -1, p))]
-        for p, previous in zip(moduli[: ring.special], (1, *moduli), strict=False)
-    ]
+def constants(ring: Ring, low: int, level: int, products: bool) -> NDArray[np.float64]:
+    """A row for each prime of the level. With no products P is 1, and no source."""
+    plain, special = ring.plain_modulus, [ring.moduli[ring.special]] * products
+    sources, scale = [*special, *reversed(ring.moduli[low:level])], math.prod(special)
+    rows = []
+    for p, previous in zip(ring.moduli[:level], (1, *ring.moduli), strict=False):
+        earlier = sources[: sources.index(p)] if p in sources else sources
+        inverses = [pow(x, -1, p) for x in (plain, ring.degree, previous, math.prod(earlier))]
+        row = [plain, inverses[0], scale, plain * scale, plain * inverses[1], *inverses[2:]]
+        row += [math.prod(sources[:index]) for index in range(len(sources))]
+        rows.append([centre(x, p) for x in row])
     return np.array(rows, dtype=np.float64)
+
+
+def work_rows(level: int) -> int:
+    """The polynomials of working memory: two to work in, the digits, and a pair for each possible source."""
+    return 2 + level + 2 * (level + 1)
 
 
 def listing(products: Products[Buffer], plain: Sum[Buffer]) -> Values:
     words: list[int] = []
     for terms, constant in chain(*products, [plain]):
-        words += (len(terms), constant)
+        words += (len(terms), constant, sum(abs(factor) for _, factor in terms) + bool(constant))
         for a, factor in terms:
             words += (a.address, a.shape[1] * a.shape[2] * WORD, factor)
     return np.array(words, dtype=np.int64)
 
 
 @inlined
-def _sum(listed: int, offset: int, piece: int, table: int, inverse: int, out: int) -> int:
-    """One piece of a listed sum, as a tight pair at `out`. Returns where the next sum is listed."""
-    end: int = listed + (2 + 3 * load_integer(listed)) * WORD
-    m = modulus_at(table)
-    constant = multiply(splat(float(load_integer(listed + WORD))), broadcast(inverse), m)
-    first = listed + 2 * WORD
-    if first == end:
-        for at in range(out, out + piece, LINE):
-            store(at, constant)
-            store(at + piece, splat(0.0))
-    for term in range(first, end, 3 * WORD):
-        source, gap = load_integer(term) + offset, load_integer(term + WORD)
-        factor = splat(float(load_integer(term + 2 * WORD)))
-        for at in range(0, piece, LINE):
-            prefetch(source + piece + at)
-            prefetch(source + gap + piece + at)
-            a, b = (constant, splat(0.0)) if term == first else (load(out + at), load(out + piece + at))
-            store(out + at, multiply_add(load(source + at), factor, a, m))
-            store(out + piece + at, multiply_add(load(source + gap + at), factor, b, m))
+def _after(listed: int) -> int:
+    end: int = listed + _HEAD + _TERM * load_integer(listed)
     return end
 
 
+@inlined
+def _operand(listed: int, offset: int, piece: int, table: int, own: int, out: int) -> tuple[int, int]:
+    """Where one piece of a listed sum is, and the gap in its pair: at `out`, unless it is a bare term."""
+    m, first, weight = modulus_at(table), listed + _HEAD, load_integer(listed + 2 * WORD)
+    if weight == 1 and load_integer(listed) == 1 and load_integer(first + 2 * WORD) == 1:
+        return load_integer(first) + offset, load_integer(first + WORD)
+    light = float(weight) ** 2 * load_word(table) <= _LIGHT
+    constant = multiply(splat(float(load_integer(listed + WORD))), broadcast(own + _T_INVERSE), m)
+    for at in range(out, out + piece, LINE):
+        store(at, constant)
+        store(at + piece, splat(0.0))
+    for term in range(first, _after(listed), _TERM):
+        factor = splat(float(load_integer(term + 2 * WORD)))
+        for side in range(2):
+            source = load_integer(term) + side * load_integer(term + WORD) + offset
+            for at in range(0, piece, LINE):
+                prefetch(source + piece + at)
+                x, total = load(source + at), load(out + side * piece + at)
+                store(
+                    out + side * piece + at,
+                    fma(x, factor, total) if light else multiply_add(x, factor, total, m),
+                )
+    return out, piece
+
+
 @routine
-def tensors(
+def _tensors(
+    size: int, row: int, table: int, own: int, listing: int, count: int, sums: int, gap: int, work: int
+) -> None:
+    """Under one prime, the first two polynomials to `sums`, and the third, not yet times t, to `work`."""
+    m, piece, scale = modulus_at(table), min(_PIECE, size // 8), broadcast(own + _SCALE)
+    left, right, total = work + size, work + size + 2 * piece, work + size + 4 * piece
+    for start in range(0, size, piece):
+        listed, low, high = listing, total, work + start
+        for product in range(count):
+            a, a_gap = _operand(listed, row + start, piece, table, own, left)
+            b, b_gap = _operand(_after(listed), row + start, piece, table, own, right)
+            listed = _after(_after(listed))
+            for at in range(0, piece, LINE):
+                for source in (a, a + a_gap, b, b + b_gap):
+                    prefetch(source + piece + at)
+                a0, a1, b0, b1 = load(a + at), load(a + a_gap + at), load(b + at), load(b + b_gap + at)
+                x = y = z = splat(0.0)
+                if product:
+                    x, y, z = load(low + at), load(low + piece + at), load(high + at)
+                store(low + at, multiply_add(a0, b0, x, m))
+                store(low + piece + at, multiply_add(a0, b1, multiply_add(a1, b0, y, m), m))
+                store(high + at, multiply_add(a1, b1, z, m))
+        constant = multiply(splat(float(load_integer(listed + WORD))), broadcast(own + _T_INVERSE), m)
+        for side in range(2):
+            target, base = sums + side * gap + start, splat(0.0) if side else multiply(constant, scale, m)
+            for at in range(0, piece, LINE):
+                prefetch(target + piece + at)
+                tensor = load(low + side * piece + at)
+                store(
+                    target + at, multiply_add(tensor, broadcast(own + _T_SCALE), base, m) if count else base
+                )
+            for term in range(listed + _HEAD, _after(listed), _TERM):
+                source = load_integer(term) + side * load_integer(term + WORD) + row + start
+                factor = multiply(splat(float(load_integer(term + 2 * WORD))), scale, m)
+                for at in range(0, piece, LINE):
+                    prefetch(source + piece + at)
+                    store(target + at, multiply_add(load(source + at), factor, load(target + at), m))
+
+
+@routine
+def _mixed(size: int, table: int, digits: int, gap: int, count: int, radices: int, out: int) -> None:
+    """Under this table's prime, the number whose digits are `gap` apart. It is only below 2^52."""
+    m = modulus_at(table)
+    for digit in range(1, count):
+        source, radix = digits + digit * gap, reduce(broadcast(radices + digit * WORD), m)
+        for at in range(0, size, LINE):
+            store(
+                out + at, load((digits if digit == 1 else out) + at) + multiply(load(source + at), radix, m)
+            )
+
+
+@routine
+def _divide(size: int, table: int, a: int, b: int, inverse: int) -> None:
+    """`a` becomes the centred (a - b) times the word at `inverse`."""
+    m, factor = modulus_at(table), broadcast(inverse)
+    for at in range(0, size, LINE):
+        store(a + at, reduce(multiply(load(a + at) - load(b + at), factor, m), m))
+
+
+@routine
+def combine(
     degree: int,
     tables: int,
+    special_table: int,
     constants: int,
+    low: int,
     level: int,
-    sums: int,
-    gap: int,
-    spare: int,
     listing: int,
     count: int,
-) -> None:
-    """The sum of `count` products and the plain sum. Its third polynomial goes to `spare`.
-
-    With no products there is no third, and no factor P.
-    """
-    size = degree * WORD
-    piece = min(_PIECE, size // 8)
-    a = spare + level * size
-    b, total = a + 2 * piece, a + 4 * piece
-    for prime in range(level):
-        table, own = ntt.table_at(tables, prime, degree), constants + prime * _CONSTANTS
-        m, plain = modulus_at(table), broadcast(own + _PLAIN)
-        special = broadcast(own + _SPECIAL) if count else splat(1.0)
-        for offset in range(prime * size, (prime + 1) * size, piece):
-            clear(total, 3 * piece)
-            listed = listing
-            for _ in range(count):
-                listed = _sum(listed, offset, piece, table, own + _PLAIN_INVERSE, a)
-                listed = _sum(listed, offset, piece, table, own + _PLAIN_INVERSE, b)
-                for at in range(0, piece, LINE):
-                    a0, a1, b0, b1 = load(a + at), load(a + piece + at), load(b + at), load(b + piece + at)
-                    low, middle, high = total + at, total + piece + at, total + 2 * piece + at
-                    store(low, multiply_add(a0, b0, load(low), m))
-                    store(middle, multiply_add(a0, b1, multiply_add(a1, b0, load(middle), m), m))
-                    store(high, multiply_add(a1, b1, load(high), m))
-            _sum(listed, offset, piece, table, own + _PLAIN_INVERSE, a)
-            for at in range(0, piece, LINE):
-                for side in range(2):
-                    x = load(a + side * piece + at)
-                    if count:
-                        x = multiply(multiply_add(load(total + side * piece + at), plain, x, m), special, m)
-                    store(sums + side * gap + offset + at, x)
-                if count:
-                    store(spare + offset + at, multiply(load(total + 2 * piece + at), plain, m))
-
-
-@routine
-def relinearise(
-    degree: int,
-    tables: int,
-    constants: int,
-    level: int,
-    sums: int,
-    gap: int,
-    spare: int,
-    special_table: int,
     key: int,
     key_level: int,
     paired: int,
+    work: int,
+    out: int,
 ) -> None:
-    """Add the third polynomial's digits times the key to `sums`, which stay below p.
+    """`count` products and a plain sum, from `level` down to `low`.
 
-    Bit i of `paired` joins primes i and i + 1 in one digit. That digit is y + p k, with y its centred residue
-    under the first prime p, and k centred under the second.
+    Bit i of `paired` joins primes i and i + 1 in one digit of key switching: y + p k, with y its centred
+    residue under the first prime p, and k centred under the second.
     """
-    size = degree * WORD
-    key_gap, digits, scratch = (key_level + 1) * size, spare + level * size, spare + 2 * level * size
-    for prime in range(level):
-        table, row = ntt.table_at(tables, prime, degree), digits + prime * size
-        ntt.inverse(spare + prime * size, row, degree, table, table + ntt.INVERSE_DEGREE, 0)
+    size, sources = degree * WORD, level - low + min(1, count)
+    key_gap, width = (key_level + 1) * size, _RADICES + sources * WORD
+    digits = work + 2 * size
+    remainders, top = digits + level * size, low + sources - 1
+    pair = key
+    for prime in range(level if count else 0):
+        table, own, digit = (
+            ntt.table_at(tables, prime, degree),
+            constants + prime * width,
+            digits + prime * size,
+        )
+        sums, gap = (
+            (out + prime * size, low * size) if prime < low else (remainders + 2 * (top - prime) * size, size)
+        )
+        _tensors(size, prime * size, table, own, listing, count, sums, gap, work)
+        ntt.inverse(work, digit, degree, table, own + _T_DEGREE, 0)
         if paired << 1 >> prime & 1:
-            m, inverse = modulus_at(table), broadcast(constants + prime * _CONSTANTS + _PREVIOUS_INVERSE)
-            for at in range(row, row + size, LINE):
-                store(at, reduce(multiply(load(at) - load(at - size), inverse, m), m))
-    for prime in range(level + 1):
+            _divide(size, table, digit, digit - size, own + _PREVIOUS)
+        # Under its own primes a digit needs no transform.
+        m, plain = modulus_at(table), broadcast(own + _T)
+        for at in range(work, work + size, LINE):
+            store(at, multiply(load(at), plain, m))
+        accumulate(work, size, table, pair + prime * size, key_gap, sums, gap)
+        if not paired >> prime & 1:
+            pair += 2 * key_gap
+    for prime in range(top, -1, -1):
         special = prime == level
-        table = special_table if special else ntt.table_at(tables, prime, degree)
-        m, total = modulus_at(table), sums + prime * size
+        table, own = (
+            special_table if special else ntt.table_at(tables, prime, degree),
+            constants + prime * width,
+        )
+        sums, gap = (
+            (out + prime * size, low * size) if prime < low else (remainders + 2 * (top - prime) * size, size)
+        )
         if special:
-            clear(total, size)
-            clear(total + gap, size)
+            clear(sums, 2 * size)
+        elif not count:
+            _tensors(size, prime * size, table, own, listing, 0, sums, gap, work)
         pair, start = key + (key_level if special else prime) * size, 0
-        while start < level:
+        while count and start < level:
             stop, source = min(level, start + 1 + (paired >> start & 1)), digits + start * size
-            if start <= prime < stop:
-                accumulate(spare + prime * size, size, table, pair, key_gap, total, gap)
-            else:
+            if not start <= prime < stop:
                 if stop - start == 2:
-                    radix = reduce(broadcast(ntt.table_at(tables, start, degree)), m)
-                    for at in range(0, size, LINE):
-                        store(scratch + at, load(source + at) + multiply(load(source + size + at), radix, m))
-                    source = scratch
-                ntt.forward_accumulate(source, scratch, degree, table, pair, key_gap, total, gap, 0)
+                    # A table begins with its prime, which is the second digit's radix.
+                    _mixed(size, table, source, size, 2, ntt.table_at(tables, start, degree) - WORD, work)
+                    source = work
+                ntt.forward_accumulate(source, work, degree, table, pair, key_gap, sums, gap, 0)
             pair, start = pair + 2 * key_gap, stop
+        known = min(sources, top - prime)
+        for side in range(2):
+            row, remainder = sums + side * gap, remainders + side * size
+            if prime >= low:
+                ntt.inverse(row, row, degree, table, table + ntt.INVERSE_DEGREE, 0)
+            if known > 1:
+                _mixed(size, table, remainder, 2 * size, known, own + _RADICES, work)
+                remainder = work
+            if known and prime < low:
+                ntt.forward(remainder, work, degree, table)
+                remainder = work
+            if known:
+                _divide(size, table, row, remainder, own + _DIVISOR)

@@ -4,7 +4,7 @@ Every array whose address is passed is held in a variable until the call returns
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 
 import joblib
 import numpy as np
@@ -37,7 +37,6 @@ class CpuKernels(Kernels[Buffer]):
         if ring.degree < ntt.SMALLEST_DEGREE:
             raise ValueError(f"the degree must be at least {ntt.SMALLEST_DEGREE}")
         self._team = team
-        self._alone = Team(1)
         self._pool: Pool = {}
         self._degree = ring.degree
         self._entries = ntt.entries(ring.degree)
@@ -52,7 +51,7 @@ class CpuKernels(Kernels[Buffer]):
         )
         self._automorphisms: dict[int, NDArray[np.uint32]] = {}
         self._conversions: dict[Conversion, Buffer] = {}
-        self._combining = combining.constants(ring)
+        self._combining = cache(partial(combining.constants, ring))
 
     def _buffer(self, polynomials: int, moduli: int, degree: int) -> Buffer:
         return Buffer(polynomials, moduli, degree, self._pool)
@@ -125,30 +124,15 @@ class CpuKernels(Kernels[Buffer]):
         count, level, degree = x.shape
         sources, targets = conversion.sources, conversion.targets
         work, out = self._buffer(count, len(sources), degree), self._buffer(count, len(targets), degree)
-        self._convert(
-            self._team, conversion, x.address, level, _address(w), (w or x).shape[1], work.address, out
-        )
-        return out
-
-    def _convert(
-        self,
-        team: Team,
-        conversion: Conversion,
-        x: int,
-        x_level: int,
-        w: int,
-        w_level: int,
-        work: int,
-        out: Buffer,
-    ) -> None:
-        count, sources, targets = out.shape[0], conversion.sources, conversion.targets
-        team.run(
+        self._team.run(
             polynomials.convert,
             count * max(len(sources), len(targets)),
-            *(self._degree, self._table(sources[0]), self._table(sources[-1]), len(sources)),
-            *(self._table(targets.start), len(targets), self._constants(conversion).address),
-            *(count, x, x_level, w, w_level, work, out.address),
+            degree,
+            *(self._table(sources.start), len(sources), self._table(targets.start), len(targets)),
+            *(self._constants(conversion).address, count, x.address, level, _address(w), (w or x).shape[1]),
+            *(work.address, out.address),
         )
+        return out
 
     def tensor(self, a: Buffer, b: Buffer, first: int = 0) -> Buffer:
         _, level, degree = a.shape
@@ -247,24 +231,22 @@ class CpuKernels(Kernels[Buffer]):
     def combine(
         self, products: Products[Buffer], plain: Sum[Buffer], levels: range, key: DigitKey[Buffer]
     ) -> Buffer:
-        level, degree, special = levels.stop, self._degree, self.ring.special
+        degree, special = self._degree, self.ring.special
         # One size for every level, so that the pool keeps one of these for each thread.
-        work, out = self._buffer(4, special + 1, degree), self._buffer(2, levels.start, degree)
-        sources = (*levels, special) if products else tuple(levels)
-        rows, size = levels.start + len(sources), degree * WORD
-        sums, spare = (work if sources else out).address, work.address + 2 * rows * size
-        listing = combining.listing(products, plain)
-        shared = (degree, self._table(0), self._combining.ctypes.data, level, sums, rows * size, spare)
-        combining.tensors(*shared, listing.ctypes.data, len(products))
-        if products:
-            paired = sum(1 << digit.start for digit in key.digits if len(digit) == 2)
-            combining.relinearise(
-                *shared, self._table(special), key.pairs.address, key.pairs.shape[1] - 1, paired
-            )
-        if sources:
-            self._convert(
-                self._alone, self.division(sources, range(levels.start)), sums, rows, sums, rows, spare, out
-            )
+        work, out = (
+            self._buffer(1, combining.work_rows(special), degree),
+            self._buffer(2, levels.start, degree),
+        )
+        listing, constants = (
+            combining.listing(products, plain),
+            self._combining(levels.start, levels.stop, bool(products)),
+        )
+        paired = sum(1 << digit.start for digit in key.digits if len(digit) == 2)
+        combining.combine(
+            *(degree, self._table(0), self._table(special), constants.ctypes.data, levels.start, levels.stop),
+            *(listing.ctypes.data, len(products), key.pairs.address, key.pairs.shape[1] - 1, paired),
+            *(work.address, out.address),
+        )
         return out
 
     def stow(self, a: Buffer) -> memoryview:
@@ -276,7 +258,9 @@ class CpuKernels(Kernels[Buffer]):
         return out
 
     def rest(self) -> None:
-        self._pool.clear()
+        # A buffer that lives on, as a client's public key does, still refers to the spares of its size.
+        for spares in list(self._pool.values()):
+            spares.clear()
 
 
 def numba_backend(threads: int | None = None) -> RnsBackend:

@@ -77,7 +77,6 @@ def convert(
     thread: int,
     degree: int,
     source_tables: int,
-    last_table: int,
     sources: int,
     target_tables: int,
     targets: int,
@@ -98,7 +97,7 @@ def convert(
         if task < inverses:
             polynomial, i = divmod(task, sources)
             row = x + ((polynomial + 1) * x_level - sources + i) * size
-            table = last_table if i == sources - 1 else ntt.table_at(source_tables, i, degree)
+            table = ntt.table_at(source_tables, i, degree)
             ntt.inverse(row, work + task * size, degree, table, constants + i * WORD, 0)
         else:
             wait(ticket, inverses)
