@@ -5,6 +5,7 @@ import os
 import tempfile
 import threading
 from collections import Counter
+from dataclasses import replace
 
 import lightgbm
 import numpy as np
@@ -29,6 +30,7 @@ from silentwood.fhe.client import encrypters
 from silentwood.fhe.client.keyring import SealKeyring
 from silentwood.fhe.parameters import KeyPlan
 from silentwood.forest.order_keys import key_type, order_key, order_keys
+from silentwood.forest.schema import Feature
 from support.batches import SMALL_RINGS, assert_batch, batch_scores, forest_of, ladder, small_plan
 from support.boosters import assert_margins, edge_rows, trained
 from support.local import LocalRun
@@ -148,6 +150,21 @@ def test_encrypted_without_the_fused_kernel(monkeypatch):
     monkeypatch.setattr(CpuKernels, "combine", Kernels.combine)
     monkeypatch.setattr(CpuKernels, "coarse", False)
     assert_batch(open_backend("numba", 1))
+
+
+def test_a_batch_gives_its_memory_back_though_its_keys_stay():
+    run = LocalRun(small_plan(forest_of([ladder([order_key(1)])] * 40)), open_backend("numba", 1))
+    run.query(order_keys([[0]]))
+    assert not run.keys[0].public._home
+
+
+@pytest.mark.parametrize("bits", [32, 64])
+def test_any_cut_of_a_categorical_feature(bits):
+    cuts = [order_key(code, bits) + step for code in (-1, 0, 1, 300) for step in (-2, -1, 0, 1)]
+    forest = forest_of([ladder([cut], [0, 2**index]) for index, cut in enumerate(cuts)], bits=bits)
+    coded = replace(forest.schema, features=(Feature("x", 0, tuple(range(400))),))
+    rows = order_keys([np.nan, 0, 1, 2, 299, 300, 301], bits)[:, None]
+    assert (batch_scores(small_plan(replace(forest, schema=coded)), rows) == forest.scores(rows)).all()
 
 
 def test_seal_has_no_bulk():

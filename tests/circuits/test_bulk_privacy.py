@@ -159,9 +159,13 @@ def only_used_limbs(patch):
 
     def short(self, *arguments):
         challenges, masks = begin(self, *arguments)
-        return challenges[: self._recipe.limbs], masks
+        return challenges[
+            : max(index for index, step in enumerate(self._recipe.sums) if self._recipe.steps[step].operands)
+            + 1
+        ], masks
 
     patch.setattr(BulkProgram, "begin", short)
+    patch.setattr(BulkProgram, "finish", lambda *_: [bytes(8 * 256)])
 
 
 def wide_limbs(patch):
@@ -232,11 +236,26 @@ def test_the_estimate_sees_noise_run_away_on_smaller_levels():
         BulkPlan(forest, 2 << 30, 0, {"bulk": (chained("narrow", 16384, 50, 8, 30, 38), RINGS["bulk"][1])})
 
 
-def measured_scores(plan, rows, monkeypatch):
-    """Holds each estimate against SEAL's budget, under a secret whose worst root is near the bound."""
+def test_equal_products_add_in_full_whatever_their_order():
+    cuts, leaves = [order_key(value) for value in range(1, 5)], [0, 0, 0, 0, 1 - 2.0**-28]
+    orders = [[cuts[index ^ flip] for index in range(4)] for flip in range(4)]
+
+    def budget(chosen):
+        plan = small_plan(forest_of([ladder(order, leaves) for order in chosen]))
+        return estimators(plan)[0].budget
+
+    assert budget(orders[:1]) - 6.1 < budget(orders * 16) < budget(orders[:1]) - 5.5
+
+
+def estimators(plan):
     estimated = plan.bind(RootEstimatingBackend(plan.layout.key_plans[0].parameters))
     estimated._quotas = None
     rehearse(estimated)
+    return estimated.evaluators
+
+
+def measured_scores(plan, rows, monkeypatch):
+    """Holds each estimate against SEAL's budget, under a secret whose worst root is near the bound."""
     within = keyrings._within_spectrum
     monkeypatch.setattr(keyrings, "_within_spectrum", lambda powers: within(powers) and powers.max() > 11.3)
     run, budgets = LocalRun(plan, open_backend("numba")), ([], [])
@@ -248,7 +267,7 @@ def measured_scores(plan, rows, monkeypatch):
     for evaluator, keyring, measured in zip(run.program.evaluators, run.keyrings, budgets, strict=True):
         evaluator.release = partial(release, evaluator, keyring, measured)
     scores = run.query(rows)[1][: len(rows)]
-    for estimator, measured in zip(estimated.evaluators, budgets, strict=True):
+    for estimator, measured in zip(estimators(plan), budgets, strict=True):
         assert 55 <= int(estimator.budget) <= min(measured) < estimator.budget + 6
     return scores
 

@@ -35,7 +35,7 @@ def _moved(cut: int, categorical: bool, bits: int) -> int:
     if cut == ABSENT or cut < order_key(-math.inf, bits):
         return 2 * absent_key(bits) - 1
     if categorical and abs(value := float(key_values(cut, bits))) < 1 << 24:
-        return order_key(max(0, math.floor(value) + 1), bits) - 1
+        return order_key(0 if cut < order_key(0, bits) else math.floor(value) + 1, bits) - 1
     # No row has the key of -0.
     return cut + (cut == (1 << bits - 1) - 2)
 

@@ -98,14 +98,14 @@ class BulkPlan(Plan):
                 raise ModelError("a batch would leave no room for noise flooding")
             width = _NARROWEST_LIMB
 
-    def _limbed(self, width: int) -> tuple[list[LimbTree], Values, int]:
-        """The trees with each leaf less its tree's least, the base plus those, and the limbs in use."""
+    def _limbed(self, width: int) -> tuple[list[LimbTree], Values]:
+        """The trees with each leaf less its tree's least, and the base plus those."""
         manifest, schema = self.layout.manifest, self._forest.schema
         base, seen = (
             to_fixed(self._forest.base, manifest.scale_bits),
             np.zeros(schema.outputs, dtype=np.int64),
         )
-        limbed, largest = [], 1
+        limbed = []
         for tree in self._forest.trees:
             outputs, is_leaf = np.arange(tree.values.shape[1]) + tree.output, tree.feature == LEAF
             leaves = np.zeros(tree.values.shape, dtype=np.int64)
@@ -115,7 +115,6 @@ class BulkPlan(Plan):
             base[outputs] += least
             groups = outputs * manifest.blocks + seen[outputs] % manifest.blocks
             seen[outputs] += 1
-            largest = max(largest, int(leaves.max()))
             tests = {
                 node: (feature, cheapest_cuts(tree.cuts[node], schema.features[feature], schema.bits))
                 for node, feature in enumerate(tree.feature.tolist())
@@ -125,12 +124,12 @@ class BulkPlan(Plan):
             limbed.append(
                 LimbTree(tree, tests, challenges, split_limbs(leaves, width).reshape(len(leaves), -1))
             )
-        return limbed, base, -(-largest.bit_length() // width)
+        return limbed, base
 
     def _compile(self, width: int, held_bytes: int) -> Recipe:
         """Comparisons are made again for each run of trees, so that at most `held_bytes` of them wait."""
         ring, graph = self._ring, Graph()
-        limbed, base, limbs = self._limbed(width)
+        limbed, base = self._limbed(width)
         length = max(map(path_length, self._forest.trees), default=0)
         level = LOW_LEVEL + max(0, (length - 1).bit_length() - 1)
         sums = LeafSums(graph, self.layout.challenges)
@@ -154,7 +153,7 @@ class BulkPlan(Plan):
                     )
             for tree in trees:
                 sums.add(tree, conditions)
-        return Recipe(*lower(graph, sums.finish(), ring), base, width, limbs)
+        return Recipe(*lower(graph, sums.finish(), ring), base, width)
 
     def bind(self, backend: Backend) -> BulkProgram:
         if not backend.bulk:

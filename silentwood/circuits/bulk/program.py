@@ -23,13 +23,12 @@ Masks = Mapping[int, Values]
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """`sums` has the step of each challenge. A score is its `base` plus `limbs` limbs of `width` bits."""
+    """`sums` has the step of each challenge. A score is its `base` plus its limbs of `width` bits."""
 
     steps: Sequence[Step]
     sums: Sequence[int]
     base: Values
     width: int
-    limbs: int
 
 
 class BulkProgram(Program):
@@ -99,7 +98,8 @@ class BulkProgram(Program):
         groups = self.layout.manifest.blocks
         total, offsets = None, np.full(degree, recipe.base[output])
         for group in range(output * groups, (output + 1) * groups):
-            for limb in range(recipe.limbs):
+            # Unused limbs too, or the time would count the others.
+            for limb in range(LIMBS):
                 challenge, weight = group * LIMBS + limb, pow(2, recipe.width * limb, modulus)
                 mask = masks[challenge][part * degree : (part + 1) * degree]
                 masked, lower = (

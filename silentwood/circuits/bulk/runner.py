@@ -6,6 +6,7 @@ gets its share of the cores.
 
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from silentwood.circuits.bulk.steps import Step
@@ -72,10 +73,13 @@ def run(
     """Compute every step. `results` are not stored. The first error stops all threads, and is raised."""
     state = _Run(steps, store, compute, results)
     others = [threading.Thread(target=state.work, name="silentwood-batch") for _ in range(threads - 1)]
-    for thread in others:
-        thread.start()
+    started = []
+    with suppress(RuntimeError):  # The system has no more threads to give, and fewer will do.
+        for thread in others:
+            thread.start()
+            started.append(thread)
     state.work()
-    for thread in others:
+    for thread in started:
         thread.join()
     if state.failure is not None:
         raise state.failure

@@ -12,6 +12,7 @@ hold one product many times, so a step that drops no prime lists its parts, and 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from itertools import chain
 from typing import Any
 
@@ -28,6 +29,7 @@ Parts = tuple[Values, NDArray[np.float64]]
 
 _POWERS = np.array([power for power, _ in SPECTRUM], dtype=np.float64)
 _SHARES = -np.diff([1, *(share for _, share in SPECTRUM)])
+_NONE = np.zeros(len(_POWERS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +63,15 @@ class RootEstimate:
         return float(np.linalg.norm(np.bincount(np.unique(names, return_inverse=True)[1], deviations)))
 
 
+def _name(total: Sum[RootEstimate]) -> int:
+    return hash((total.constant, *sorted((a.name, factor) for a, factor in total.terms)))
+
+
 def _variances(total: Sum[RootEstimate]) -> Variances:
-    return sum((a.variances * factor**2 for a, factor in total.terms), np.zeros(len(_POWERS)))
+    variances = _NONE
+    for a, factor in total.terms:
+        variances = variances + (a.variances if abs(factor) == 1 else a.variances * factor**2)
+    return variances
 
 
 def _columns(total: Sum[RootEstimate]) -> tuple[Values, Values, Variances]:
@@ -79,20 +88,19 @@ class RootEstimator(Estimator):
         super().__init__(parameters)
         self._rounding = (1 + _POWERS * 2 * parameters.degree / 3) / 12
         self._growth = parameters.plain_modulus**2 * parameters.degree
+        self._switching = cache(self._work_out_switching)
 
     def load(self, data: bytes) -> Any:
         level = super().load(data).level
         return RootEstimate(level, np.full(len(_POWERS), ERROR**2 + 1 / 12), hash(data), errors=1)
 
-    def _switching(self, level: int, quiet: bool) -> Variances:
-        """The noise of relinearising, by coarse digits unless it is `quiet`."""
+    def _work_out_switching(self, level: int, quiet: bool) -> tuple[Variances, int]:
+        """The noise and the transforms of relinearising, by coarse digits unless it is `quiet`."""
         primes = self.parameters.primes
         runs = [range(i, i + 1) for i in range(level)] if quiet else self.parameters.coarse_digits
         digits = [(primes[run.start : min(run.stop, level)], len(run)) for run in runs if run.start < level]
-        self.counts["transforms"] += len(digits) * (level + 1) + 2
-        self.counts["relinearisations"] += 1
         sizes = sum(keys * (math.prod(digit) / primes[-1]) ** 2 for digit, keys in digits)
-        return self._rounding + sizes * ERROR**2 * self.parameters.degree / 12
+        return self._rounding + sizes * ERROR**2 * self.parameters.degree / 12, len(digits) * (level + 1) + 2
 
     def _moment(self, a: Sum[RootEstimate], b: Sum[RootEstimate]) -> int:
         """A product's variance over that of independent operands: the moments of a complex Gaussian."""
@@ -107,14 +115,17 @@ class RootEstimator(Estimator):
         level = levels.stop
         keys.require(RELINEARISATION, level)
         sums = [*chain(*products), plain]
-        name = hash(
-            (level, levels.start, quiet, *((c, *((a.name, k) for a, k in terms)) for terms, c in sums))
-        )
+        # No noise changes with the order of terms, products or operands, or with an added constant.
+        pairs = sorted(tuple(sorted(map(_name, pair))) for pair in products)
+        name = hash((level, levels.start, quiet, _name(Sum(plain.terms)), *pairs))
         self.counts["multiplications"] += len(products)
         self.counts["transforms"] += 2 * level if products or levels else 0
         # A constant is a remainder below t / 2 on one coefficient.
         constant = 0.25 / self.parameters.degree
-        own = constant + (self._switching(level, quiet) if products else np.zeros(len(_POWERS)))
+        own, transforms = self._switching(level, quiet) if products else (_NONE, 0)
+        self.counts["transforms"] += transforms
+        self.counts["relinearisations"] += bool(products)
+        own = own + constant
         variances, parts = own + _variances(plain), []
         with np.errstate(over="ignore", invalid="ignore"):
             for a, b in products:
