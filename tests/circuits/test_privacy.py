@@ -1,4 +1,4 @@
-"""The seven privacy rules of docs/circuit.md, on the packed circuit. test_release.py has more of rule 3.
+"""The seven privacy rules of docs/circuit.md, on the packed circuit. test_sanitising.py has more of rule 3.
 
 Nothing can seed the randomness under test, so each statistical test fails by chance once in 10^9 runs.
 """

@@ -20,8 +20,8 @@ from silentwood.fhe.interfaces import Values
 
 # A greedy choice seldom fills more of the cells than this, so a route that needs more is not tried.
 _MOST_LOAD = 0.92
-# The blocks of one model are alike, so a route that keeps failing is tried last.
-_MOST_MISSES = 2
+# The blocks of one model are alike, so a route counts as this much dearer each time that it fails.
+_MISS_COST = 8.0
 _SCATTER = 1237
 
 
@@ -186,7 +186,7 @@ def place(
         for route, cost in routes(layout.width, layout.distribution.segments).items()
         for spare in (0, 1)
     ]
-    trials.sort(key=lambda trial: (misses.get(trial[2], 0) >= _MOST_MISSES, trial[0]))
+    trials.sort(key=lambda trial: trial[0] + _MISS_COST * misses.get(trial[2], 0))
     for _, spare, route in trials:
         period, stride = route.diagonals.period, route.diagonals.stride
         if roomy(period, stride) and crowding(stride, route.babies + route.giants) <= apart(period):
