@@ -73,7 +73,7 @@ def predict(schema: Schema, scores: Scores) -> NDArray[Any]:
         chosen = (scores >= scores.max(axis=1, keepdims=True) - tie).argmax(axis=1)
     else:
         chosen = (scores[:, 0] > _BOUNDARIES.get(schema.link, TIE)).astype(np.intp)
-    labels: NDArray[Any] = _label_array(schema.classes)[chosen]
+    labels: NDArray[Any] = label_array(schema.classes)[chosen]
     return labels
 
 
@@ -90,7 +90,11 @@ def _linked(schema: Schema, scores: Scores) -> Scores:
         return _LINKS[schema.link](scores * schema.link_scale)
 
 
-def _label_array(classes: tuple[Label, ...]) -> NDArray[Any]:
-    # A NumPy string array would pad every row to the longest label, and coerce labels of mixed types.
+def label_array(classes: tuple[Label, ...]) -> NDArray[Any]:
+    """The labels, exactly. A string array would pad every row to the longest, and coerce mixed types."""
     kinds = {type(label) for label in classes}
-    return np.array(classes, dtype=object if str in kinds or len(kinds) > 1 else None)
+    labels = np.array(classes, dtype=object if str in kinds or len(kinds) > 1 else None)
+    if kinds == {int} and labels.dtype.kind == "f":
+        # Integers on both sides of 2^63, which NumPy has rounded.
+        return np.array(classes, dtype=object if min(map(int, classes)) < 0 else np.uint64)
+    return labels
