@@ -3,6 +3,7 @@
 Nothing can seed the randomness under test, so each statistical check fails by chance once in 10^9 runs.
 """
 
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -27,7 +28,7 @@ from silentwood.fhe.backends.root_noise import RootEstimatingBackend
 from silentwood.fhe.client import keyring as keyrings
 from silentwood.fhe.client.keyring import SealKeyring
 from silentwood.fhe.modular import centre
-from silentwood.fhe.parameters import SPECTRUM, KeyPlan
+from silentwood.fhe.parameters import SPECTRUM
 from silentwood.forest.order_keys import order_key, order_keys
 from support.batches import SMALL_RINGS, batch_scores, forest_of, ladder, small_plan
 from support.boosters import assert_margins, edge_rows, trained
@@ -64,9 +65,13 @@ def challenges_are_uniform():
 
 def masks_are_fresh():
     """The stump's upper limbs are zero, so the client sees their bare masks."""
-    challenges = np.concatenate([seen(forests()[0]), seen(forests()[0])])
+    stump = forests()[0]
+    forest = replace(stump, schema=replace(stump.schema, outputs=2), base=np.zeros(2))
+    challenges = np.concatenate([seen(forest), seen(forest)])
     agreements = (challenges[:, None] == challenges).sum(axis=2) * ~np.eye(len(challenges), dtype=bool)
     assert agreements.max() < 8
+    # Of 8192 independent values, 7701 are distinct, give or take 21.
+    assert len(np.unique(challenges)) > 7550
 
 
 def messages_follow_the_manifest():
@@ -118,10 +123,11 @@ def a_noisy_model_is_refused():
 def keys_keep_under_the_spectrum():
     """The secret is read here by another way than the client's own."""
     ring = SMALL_RINGS["bulk"][0]
+    plan = replace(small_plan(forests()[0]).layout.key_plans[0], relinearisation=0)
     kernels = open_backend("numba", 1).evaluator(ring).kernels
     roots = np.exp(1j * np.pi * np.outer(np.arange(1, 256, 2), np.arange(256)) / 256)
     for _ in range(60):
-        residues = codec.unpack(SealKeyring(KeyPlan(ring, 1, combining=True)).secret(), 50)[:256]
+        residues = codec.unpack(SealKeyring(plan).secret(), 50)[:256]
         secret = centre(kernels.inverse(kernels.adopt(residues.reshape(1, 1, -1), [0])), ring.primes[0])
         powers = np.abs(roots @ secret.reshape(-1)) ** 2 / (2 * 256 / 3)
         assert all((powers > power + 1e-9).mean() <= share for power, share in SPECTRUM)
