@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
+from typing import NamedTuple
 
 PRIME_BITS = 50
 
@@ -51,6 +52,13 @@ def ntt_primes(degree: int, count: int, below: int = 1 << PRIME_BITS) -> tuple[i
     return tuple(reversed(found))
 
 
+class Digits(NamedTuple):
+    """How a key switch cuts a polynomial: into `runs` of primes, raised to the last `specials` primes too."""
+
+    runs: tuple[range, ...]
+    specials: int
+
+
 @dataclass(frozen=True)
 class Parameters:
     """A ring, a plain modulus and a chain of primes. Only a set named `insecure_…` may be below 128 bits."""
@@ -88,17 +96,28 @@ class Parameters:
         return math.sqrt((1 + 2 * self.degree / 3) / 12)
 
     @cached_property
-    def coarse_digits(self) -> tuple[range, ...]:
-        """Runs of one or two primes that key switching may take as one digit, if a prime is dropped after it.
+    def coarse_digits(self) -> tuple[Digits, Digits]:
+        """The largest digits that key switching may take if a prime is dropped after it.
 
-        The special prime and the dropped one together then divide its noise to well below their rounding.
+        The first are for any level below the top, where the top prime is free to be a second special one. The
+        special primes and the dropped one together divide a digit's noise to well below their own rounding.
         """
         bits = [prime.bit_length() for prime in self.primes]
-        room, digits, start = bits[-1] + min(bits) - 6, [], 0
-        while start < self.top:
-            paired = start + 1 < self.top and bits[start] + bits[start + 1] <= room
-            digits.append(range(start, start := start + 1 + paired))
-        return tuple(digits)
+
+        def grouped(specials: int) -> Digits:
+            room, runs = sum(bits[-specials:]) + min(bits) - 6, [range(1)]
+            for index in range(1, len(bits) - specials):
+                start = runs.pop().start if sum(bits[runs[-1].start : index + 1]) <= room else index
+                runs.append(range(start, index + 1))
+            return Digits(tuple(runs), specials)
+
+        return grouped(2), grouped(1)
+
+    def digits(self, level: int, *, fine: bool) -> Digits:
+        """Those of a relinearisation at this level: coarse ones, or else a prime each, as SEAL's."""
+        if fine:
+            return Digits(tuple(range(index, index + 1) for index in range(self.top)), 1)
+        return self.coarse_digits[level == self.top]
 
     def modulus(self, level: int) -> int:
         return math.prod(self.primes[:level])

@@ -97,10 +97,12 @@ class RootEstimator(Estimator):
     def _work_out_switching(self, level: int, quiet: bool) -> tuple[Variances, int]:
         """The noise and the transforms of relinearising, by coarse digits unless it is `quiet`."""
         primes = self.parameters.primes
-        runs = [range(i, i + 1) for i in range(level)] if quiet else self.parameters.coarse_digits
+        runs, specials = self.parameters.digits(level, fine=quiet)
         digits = [(primes[run.start : min(run.stop, level)], len(run)) for run in runs if run.start < level]
-        sizes = sum(keys * (math.prod(digit) / primes[-1]) ** 2 for digit, keys in digits)
-        return self._rounding + sizes * ERROR**2 * self.parameters.degree / 12, len(digits) * (level + 1) + 2
+        sizes = sum(keys * (math.prod(digit) / math.prod(primes[-specials:])) ** 2 for digit, keys in digits)
+        transforms = len(digits) * (level + specials) + 2 * specials
+        variances = self._rounding + sizes * ERROR**2 * self.parameters.degree / 12
+        return variances, transforms
 
     def _moment(self, a: Sum[RootEstimate], b: Sum[RootEstimate]) -> int:
         """A product's variance over that of independent operands: the moments of a complex Gaussian."""

@@ -13,7 +13,7 @@ from typing import Any, Generic
 import numpy as np
 
 from silentwood.fhe import codec
-from silentwood.fhe.backends.rns.kernels import Array, DigitKey, Kernels
+from silentwood.fhe.backends.rns.kernels import Array, Kernels
 from silentwood.fhe.backends.rns.ring import Ring
 from silentwood.fhe.backends.rns.seeds import expand_seed
 from silentwood.fhe.codec import Seeded
@@ -31,7 +31,7 @@ from silentwood.fhe.interfaces import (
     shared_level,
 )
 from silentwood.fhe.modular import centre, multiply_mod, reduce_mod
-from silentwood.fhe.parameters import RELINEARISATION, KeyPlan, Parameters
+from silentwood.fhe.parameters import RELINEARISATION, Digits, KeyPlan, Parameters
 from silentwood.fhe.randomness import Sanitiser
 
 
@@ -40,7 +40,7 @@ class RnsKeys(Generic[Array]):
     plan: KeyPlan
     public: Array
     switching: dict[int, Array]
-    coarse: DigitKey[Array] | None
+    coarse: dict[Digits, Array]
 
 
 class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
@@ -66,29 +66,29 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
 
     def load_keys(self, plan: KeyPlan, data: bytes) -> RnsKeys[Array]:
         material = codec.unpack_keys(data, plan)
-        coarse = None
+        coarse = {}
 
         def expand(name: int) -> Array:
-            nonlocal coarse
             pairs = material.switching[name]
             kept = codec.key_primes(self.parameters, len(pairs))
             whole = self._pairs(pairs, self.parameters.primes, kept)
-            if name == RELINEARISATION and (digits := self._coarse_digits(plan)):
+            for digits in self._coarse_digits(plan) if name == RELINEARISATION else ():
                 # Each pair carries the secret's square under its own prime alone, so pairs add up.
-                sums = [whole.reshape(len(pairs), 2, len(kept), -1)[digit].sum(axis=0) for digit in digits]
-                coarse = DigitKey(self.kernels.adopt(np.concatenate(sums), kept), digits)
+                sums = [whole.reshape(len(pairs), 2, len(kept), -1)[run].sum(axis=0) for run in digits.runs]
+                primes = np.array(self.parameters.primes)[:, np.newaxis]
+                coarse[digits] = self.kernels.adopt(np.concatenate(sums) % primes, kept)
             return self.kernels.adopt(whole, kept)
 
         names = list(material.switching)
         switching = dict(zip(names, self.each(expand, names), strict=True))
         return RnsKeys(plan, self._fresh(material.public), switching, coarse)
 
-    def _coarse_digits(self, plan: KeyPlan) -> Sequence[range]:
+    def _coarse_digits(self, plan: KeyPlan) -> Sequence[Digits]:
         return self.parameters.coarse_digits if plan.combining and self.kernels.coarse else ()
 
     def key_memory(self, plan: KeyPlan) -> int:
         rows = plan.public + sum(level * (level + 1) for level in plan.switching.values())
-        rows += len(self._coarse_digits(plan)) * (plan.relinearisation + 1)
+        rows += sum(len(digits.runs) for digits in self._coarse_digits(plan)) * (plan.relinearisation + 1)
         return 16 * self.parameters.degree * rows
 
     def load(self, data: bytes) -> Array:
@@ -196,10 +196,9 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
         # Kernels check no bounds.
         if any(a.shape[1] < level for total in chain([plain], *products) for a, _ in total.terms):
             raise ValueError(f"an operand is below level {level}")
-        key = keys.coarse
-        if key is None or quiet:
-            key = DigitKey(keys.switching[RELINEARISATION], [range(i, i + 1) for i in range(level)])
-        return self.kernels.combine(products, plain, levels, key)
+        digits = self.parameters.digits(level, fine=quiet or not keys.coarse)
+        key = keys.coarse.get(digits, keys.switching[RELINEARISATION])
+        return self.kernels.combine(products, plain, levels, key, digits)
 
     def stow(self, ciphertext: Array) -> memoryview:
         return self.kernels.stow(ciphertext)

@@ -9,12 +9,13 @@ one exception is a conversion from several primes within 2^-50 of a tie, where e
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from silentwood.fhe.backends.rns.ring import Conversion, Ring
 from silentwood.fhe.interfaces import Item, Products, Result, Sum, Values, Weights
+from silentwood.fhe.parameters import Digits
 
 
 class Shaped(Protocol):
@@ -25,15 +26,8 @@ class Shaped(Protocol):
 Array = TypeVar("Array", bound=Shaped)
 
 
-class DigitKey(NamedTuple, Generic[Array]):
-    """A relinearisation key with a pair for each of the `digits`, which are runs of one or two primes."""
-
-    pairs: Array
-    digits: Sequence[range]
-
-
 class Kernels(ABC, Generic[Array]):
-    # Whether `combine` takes digits of two primes.
+    # Whether `combine` takes digits of several primes.
     coarse = False
 
     def __init__(self, ring: Ring) -> None:
@@ -110,16 +104,19 @@ class Kernels(ABC, Generic[Array]):
         return out
 
     def combine(
-        self, products: Products[Array], plain: Sum[Array], levels: range, key: DigitKey[Array]
+        self, products: Products[Array], plain: Sum[Array], levels: range, key: Array, digits: Digits
     ) -> Array:
-        """`Evaluator.combine`. A device may fuse it, and its noise then differs though its slots do not."""
+        """`Evaluator.combine`, by a `key` with a pair for each of the `digits`.
+
+        A device may fuse it, and its noise then differs though its slots do not.
+        """
         level, tensors = levels.stop, None
         for a, b in products:
             tensor = self.tensor(self._sum(a, level), self._sum(b, level))
             tensors = self.linear(tensors, tensor, [self.ring.plain_modulus] * level)
         out = self._sum(plain, level)
         if tensors is not None:
-            out = self.switch_key(tensors, 1, key.pairs, out)
+            out = self.switch_key(tensors, 1, key, out)
         return self.convert(out, self.division(levels, range(levels.start)), out) if levels else out
 
     @abstractmethod

@@ -1,15 +1,20 @@
 """A sum of products of sums, relinearised and switched down, on one thread.
 
-Memory is its limit, so it visits each prime only twice. The first visit forms the tensor, times the special
-prime P, and takes its third polynomial to coefficients. The second adds the digits times the key, and divides
-by the *sources*, which are P and the dropped primes. Those are visited first, and leave the remainder in
-mixed radix.
+Memory is its limit, so it visits each prime only twice. The first visit forms the tensor, times the product P
+of the special primes, and takes its third polynomial to coefficients. The second adds the digits times the
+key, and divides by the *sources*, which are the special primes and the dropped ones, and which are visited
+first.
+
+A digit, and the remainder of that division, are numbers under several primes. Each is held in mixed radix, as
+k0 + p0 k1 + p0 p1 k2 ... with every k centred, so it is exact and costs a product a prime to carry to
+another.
 
 A sum is listed as integers: its count of terms, its constant, its weight, and for each term its address, the
 gap between its polynomials and its factor. A listing holds both sums of each product, and then the plain one.
 """
 
 import math
+from collections.abc import Sequence
 from itertools import chain
 
 import numpy as np
@@ -41,23 +46,30 @@ _PIECE = 512 * WORD
 # A sum of weight w is below 0.625 w p. If w^2 p is at most this, it can be multiplied with no reduction.
 _LIGHT = 2.0**50
 _HEAD, _TERM = 3 * WORD, 3 * WORD
-# A prime's constants: t, 1 / t, P, t P, t / degree, 1 / the prime before it, 1 / the product of the sources
-# that come before it, and then for each source the product of those before that.
-_T, _T_INVERSE, _SCALE, _T_SCALE, _T_DEGREE, _PREVIOUS, _DIVISOR, _RADICES = (
-    WORD * index for index in range(8)
-)
+# A prime's constants: 1 / t, P, t P, what the third polynomial is scaled by, and that over the degree. Then
+# the range of its digit; 1 / its own radix there and among the sources; the radices of both.
+_T_INVERSE, _SCALE, _T_SCALE, _THIRD, _THIRD_DEGREE = (WORD * index for index in range(5))
+_START, _STOP, _DIGIT_DIVISOR, _DIVISOR, _RADICES = (WORD * index for index in range(5, 10))
 
 
-def constants(ring: Ring, low: int, level: int, products: bool) -> NDArray[np.float64]:
-    """A row for each prime of the level. With no products P is 1, and no source."""
-    plain, special = ring.plain_modulus, [ring.moduli[ring.special]] * products
-    sources, scale = [*special, *reversed(ring.moduli[low:level])], math.prod(special)
+def constants(ring: Ring, low: int, level: int, runs: Sequence[range], specials: int) -> NDArray[np.float64]:
+    """A row for each prime of the level, and then for each special one."""
+    plain, top = ring.plain_modulus, ring.special
+    primes = [*ring.moduli[:level], *ring.moduli[top + 1 - specials : top + 1]]
+    scale, sources = math.prod(primes[level:]), primes[low:][::-1]
+    # The key holds the last special prime as a factor already.
+    third = plain * math.prod(primes[level:-1])
+    spans = [(run.start, min(level, run.stop)) for run in runs for _ in run][:level] + [(0, 0)] * specials
+    digit_radices = [math.prod(primes[start:index]) for index, (start, _) in enumerate(spans[:level])]
+    radices = [math.prod(sources[:index]) for index in range(len(sources) + 1)]
     rows = []
-    for p, previous in zip(ring.moduli[:level], (1, *ring.moduli), strict=False):
-        earlier = sources[: sources.index(p)] if p in sources else sources
-        inverses = [pow(x, -1, p) for x in (plain, ring.degree, previous, math.prod(earlier))]
-        row = [plain, inverses[0], scale, plain * scale, plain * inverses[1], *inverses[2:]]
-        row += [math.prod(sources[:index]) for index in range(len(sources))]
+    for index, p in enumerate(primes):
+        own = (
+            digit_radices[index] if index < level else 1,
+            radices[min(len(sources), len(primes) - 1 - index)],
+        )
+        scalars = pow(plain, -1, p), scale, plain * scale, third, third * pow(ring.degree, -1, p)
+        row = *scalars, *spans[index], *(pow(x, -1, p) for x in own), *digit_radices, *radices[:-1]
         rows.append([centre(x, p) for x in row])
     return np.array(rows, dtype=np.float64)
 
@@ -111,7 +123,7 @@ def _operand(listed: int, offset: int, piece: int, table: int, own: int, out: in
 def _tensors(
     size: int, row: int, table: int, own: int, listing: int, count: int, sums: int, gap: int, work: int
 ) -> None:
-    """Under one prime, the first two polynomials to `sums`, and the third, not yet times t, to `work`."""
+    """Under one prime, the first two polynomials to `sums`, and the third, not yet scaled, to `work`."""
     m, piece, scale = modulus_at(table), min(_PIECE, size // 8), broadcast(own + _SCALE)
     left, right, total = work + size, work + size + 2 * piece, work + size + 4 * piece
     for start in range(0, size, piece):
@@ -149,10 +161,10 @@ def _tensors(
 
 @routine
 def _mixed(size: int, table: int, digits: int, gap: int, count: int, radices: int, out: int) -> None:
-    """Under this table's prime, the number whose digits are `gap` apart. It is only below 2^52."""
+    """Under this table's prime, the number whose `count` k are `gap` apart. It is only below 2^52."""
     m = modulus_at(table)
     for digit in range(1, count):
-        source, radix = digits + digit * gap, reduce(broadcast(radices + digit * WORD), m)
+        source, radix = digits + digit * gap, broadcast(radices + digit * WORD)
         for at in range(0, size, LINE):
             store(
                 out + at, load((digits if digit == 1 else out) + at) + multiply(load(source + at), radix, m)
@@ -167,32 +179,33 @@ def _divide(size: int, table: int, a: int, b: int, inverse: int) -> None:
         store(a + at, reduce(multiply(load(a + at) - load(b + at), factor, m), m))
 
 
+@inlined
+def _carried(size: int, table: int, digits: int, gap: int, count: int, radices: int, work: int) -> int:
+    """Where a number in mixed radix is under this table's prime. With one k it needs no work."""
+    _mixed(size, table, digits, gap, count, radices, work)
+    return digits if count == 1 else work
+
+
 @routine
 def combine(
     degree: int,
     tables: int,
-    special_table: int,
     constants: int,
     low: int,
     level: int,
+    specials: int,
+    top: int,
     listing: int,
     count: int,
     key: int,
-    key_level: int,
-    paired: int,
     work: int,
     out: int,
 ) -> None:
-    """`count` products and a plain sum, from `level` down to `low`.
-
-    Bit i of `paired` joins primes i and i + 1 in one digit of key switching: y + p k, with y its centred
-    residue under the first prime p, and k centred under the second.
-    """
-    size, sources = degree * WORD, level - low + min(1, count)
-    key_gap, width = (key_level + 1) * size, _RADICES + sources * WORD
-    digits = work + 2 * size
-    remainders, top = digits + level * size, low + sources - 1
-    pair = key
+    """`count` products and a plain sum, from `level` down to `low`. No products, no `specials`."""
+    size, last = degree * WORD, level + specials - 1
+    sources, key_gap = last + 1 - low, (top + 1) * size
+    width, digits, pair = _RADICES + (level + sources) * WORD, work + 2 * size, key
+    remainders = digits + level * size
     for prime in range(level if count else 0):
         table, own, digit = (
             ntt.table_at(tables, prime, degree),
@@ -200,52 +213,52 @@ def combine(
             digits + prime * size,
         )
         sums, gap = (
-            (out + prime * size, low * size) if prime < low else (remainders + 2 * (top - prime) * size, size)
+            (out + prime * size, low * size)
+            if prime < low
+            else (remainders + 2 * (last - prime) * size, size)
         )
         _tensors(size, prime * size, table, own, listing, count, sums, gap, work)
-        ntt.inverse(work, digit, degree, table, own + _T_DEGREE, 0)
-        if paired << 1 >> prime & 1:
-            _divide(size, table, digit, digit - size, own + _PREVIOUS)
+        ntt.inverse(work, digit, degree, table, own + _THIRD_DEGREE, 0)
         # Under its own primes a digit needs no transform.
-        m, plain = modulus_at(table), broadcast(own + _T)
+        m, third = modulus_at(table), broadcast(own + _THIRD)
         for at in range(work, work + size, LINE):
-            store(at, multiply(load(at), plain, m))
+            store(at, multiply(load(at), third, m))
         accumulate(work, size, table, pair + prime * size, key_gap, sums, gap)
-        if not paired >> prime & 1:
+        start = int(load_word(own + _START))
+        if prime > start:
+            radices = own + _RADICES + start * WORD
+            lower = _carried(size, table, digits + start * size, size, prime - start, radices, work)
+            _divide(size, table, digit, lower, own + _DIGIT_DIVISOR)
+        if prime + 1 == load_word(own + _STOP):
             pair += 2 * key_gap
-    for prime in range(top, -1, -1):
-        special = prime == level
-        table, own = (
-            special_table if special else ntt.table_at(tables, prime, degree),
-            constants + prime * width,
-        )
+    for prime in range(last, -1, -1):
+        index = prime if prime < level else top - last + prime
+        table, own = ntt.table_at(tables, index, degree), constants + prime * width
         sums, gap = (
-            (out + prime * size, low * size) if prime < low else (remainders + 2 * (top - prime) * size, size)
+            (out + prime * size, low * size)
+            if prime < low
+            else (remainders + 2 * (last - prime) * size, size)
         )
-        if special:
+        if prime >= level:
             clear(sums, 2 * size)
         elif not count:
             _tensors(size, prime * size, table, own, listing, 0, sums, gap, work)
-        pair, start = key + (key_level if special else prime) * size, 0
+        pair, start = key + index * size, 0
         while count and start < level:
-            stop, source = min(level, start + 1 + (paired >> start & 1)), digits + start * size
+            stop = int(load_word(constants + start * width + _STOP))
             if not start <= prime < stop:
-                if stop - start == 2:
-                    # A table begins with its prime, which is the second digit's radix.
-                    _mixed(size, table, source, size, 2, ntt.table_at(tables, start, degree) - WORD, work)
-                    source = work
-                ntt.forward_accumulate(source, work, degree, table, pair, key_gap, sums, gap, 0)
+                radices = own + _RADICES + start * WORD
+                digit = _carried(size, table, digits + start * size, size, stop - start, radices, work)
+                ntt.forward_accumulate(digit, work, degree, table, pair, key_gap, sums, gap, 0)
             pair, start = pair + 2 * key_gap, stop
-        known = min(sources, top - prime)
+        known = min(sources, last - prime)
         for side in range(2):
-            row, remainder = sums + side * gap, remainders + side * size
+            row = sums + side * gap
             if prime >= low:
                 ntt.inverse(row, row, degree, table, table + ntt.INVERSE_DEGREE, 0)
-            if known > 1:
-                _mixed(size, table, remainder, 2 * size, known, own + _RADICES, work)
-                remainder = work
-            if known and prime < low:
-                ntt.forward(remainder, work, degree, table)
-                remainder = work
             if known:
-                _divide(size, table, row, remainder, own + _DIVISOR)
+                radices = own + _RADICES + level * WORD
+                remainder = _carried(size, table, remainders + side * size, 2 * size, known, radices, work)
+                if prime < low:
+                    ntt.forward(remainder, work, degree, table)
+                _divide(size, table, row, work if prime < low else remainder, own + _DIVISOR)

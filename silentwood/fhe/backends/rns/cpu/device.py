@@ -15,10 +15,11 @@ from silentwood.fhe.backends.rns.cpu.memory import Buffer, Pool
 from silentwood.fhe.backends.rns.cpu.team import Team
 from silentwood.fhe.backends.rns.cpu.vector import WORD
 from silentwood.fhe.backends.rns.evaluator import RnsBackend
-from silentwood.fhe.backends.rns.kernels import DigitKey, Kernels
+from silentwood.fhe.backends.rns.kernels import Kernels
 from silentwood.fhe.backends.rns.ring import Conversion, Ring
 from silentwood.fhe.interfaces import Item, Products, Result, Sum, Values, Weights
 from silentwood.fhe.modular import centre
+from silentwood.fhe.parameters import Digits
 
 
 def _address(buffer: Buffer | None) -> int:
@@ -229,23 +230,18 @@ class CpuKernels(Kernels[Buffer]):
         return self._team.each(function, items)
 
     def combine(
-        self, products: Products[Buffer], plain: Sum[Buffer], levels: range, key: DigitKey[Buffer]
+        self, products: Products[Buffer], plain: Sum[Buffer], levels: range, key: Buffer, digits: Digits
     ) -> Buffer:
-        degree, special = self._degree, self.ring.special
+        degree, top, specials = self._degree, self.ring.special, digits.specials if products else 0
+        if products and key.shape[1] != top + 1:
+            raise ValueError("the relinearisation key must have every prime")
         # One size for every level, so that the pool keeps one of these for each thread.
-        work, out = (
-            self._buffer(1, combining.work_rows(special), degree),
-            self._buffer(2, levels.start, degree),
-        )
-        listing, constants = (
-            combining.listing(products, plain),
-            self._combining(levels.start, levels.stop, bool(products)),
-        )
-        paired = sum(1 << digit.start for digit in key.digits if len(digit) == 2)
+        work, out = self._buffer(1, combining.work_rows(top), degree), self._buffer(2, levels.start, degree)
+        constants = self._combining(levels.start, levels.stop, digits.runs, specials)
+        listing = combining.listing(products, plain)
         combining.combine(
-            *(degree, self._table(0), self._table(special), constants.ctypes.data, levels.start, levels.stop),
-            *(listing.ctypes.data, len(products), key.pairs.address, key.pairs.shape[1] - 1, paired),
-            *(work.address, out.address),
+            *(degree, self._table(0), constants.ctypes.data, levels.start, levels.stop, specials, top),
+            *(listing.ctypes.data, len(products), key.address, work.address, out.address),
         )
         return out
 
