@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.errors import InputError
+from silentwood.forest.links import label_array
 from silentwood.forest.schema import Schema
 
 
@@ -26,8 +27,7 @@ class Estimator(ABC):
         classes = self.schema.classes
         if classes is None:
             raise AttributeError("the model is not a classifier, so it has no classes_")
-        kinds = {type(label) for label in classes}
-        return np.array(classes, dtype=object if str in kinds or len(kinds) > 1 else None)
+        return label_array(classes)
 
     @property
     def n_features_in_(self) -> int:
