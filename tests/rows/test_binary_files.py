@@ -7,9 +7,14 @@ import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
+from pyarrow.parquet import ParquetFile
 
 from silentwood.errors import InputError
+from silentwood.rows.files import parquet
 from silentwood.rows.files import workbook as workbooks
+from silentwood.rows.files.table import read_table
+from silentwood.rows.options import unsaid
+from silentwood.rows.values import row_values
 from support.rows import named, read, unnamed
 
 SCHEMA = named("age", "zone", zone=("7", "north"))
@@ -117,3 +122,18 @@ def test_a_workbook_has_a_limit(tmp_path, monkeypatch, limit, value):
     monkeypatch.setattr(workbooks, limit, value)
     with pytest.raises(InputError, match=r"the limit.*CSV or Parquet"):
         read(tmp_path, workbook(data=ROWS), SCHEMA)
+
+
+def test_a_wide_parquet_file_is_read_a_band_of_columns_at_a_time(tmp_path, monkeypatch):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"a.b": random.random(50), "a": random.integers(9, size=50), "age": np.nan})
+    frame["zone"] = pd.Categorical(random.choice(["7", "north", None], 50))
+    frame.set_axis(range(7, 157, 3)).assign(note="x").to_parquet(tmp_path / "rows", row_group_size=20)
+    schema = named("zone", "a", "a.b", "age", zone=("7", "north"))
+    whole = row_values(schema, read_table(tmp_path / "rows"), unsaid)
+    asked, batches = [], ParquetFile.iter_batches
+    monkeypatch.setattr(ParquetFile, "iter_batches", lambda *a, **k: asked.append(a[3]) or batches(*a, **k))
+    monkeypatch.setattr(parquet, "_BAND", 2)
+    monkeypatch.setattr(parquet, "_MOST_ROWS", 7)
+    assert_array_equal(row_values(schema, read_table(tmp_path / "rows"), unsaid), whole)
+    assert max(map(len, asked)) == 2
