@@ -1,19 +1,38 @@
 """The categories in a model's training rows, for a model whose file leaves them out or unplaced."""
 
+import os
+from functools import partial
 from typing import Any
 
 from silentwood.forest.loaders.assembly import labels_of
+from silentwood.forest.loaders.reading import Categories, Sorted
 from silentwood.forest.schema import Label, Schema
 from silentwood.rows.columns import Columns
 from silentwood.rows.expectation import Expectation
-from silentwood.rows.files.table import Table
+from silentwood.rows.files.table import Table, read_table
 from silentwood.rows.matching import match
 from silentwood.rows.numbers import is_absent
 from silentwood.rows.objects import object_columns
-from silentwood.rows.spelling import number, spells_missing
+from silentwood.rows.spelling import number
+
+# What `pandas.read_csv` takes as missing. Any other cell, such as `?`, was a category and has a code.
+_NULLS = {
+    *("", "NA", "N/A", "n/a", "<NA>", "#N/A", "#N/A N/A", "#NA", "NULL", "null", "None"),
+    *("NaN", "-NaN", "nan", "-nan", "1.#IND", "-1.#IND", "1.#QNAN", "-1.#QNAN"),
+}
 
 
-def training_categories(rows: Any, schema: Schema) -> list[tuple[Label, ...]]:
+def rows_at(source: Any) -> Any:
+    """Rows as they are, or the file of them at a path."""
+    return read_table(source) if isinstance(source, str | os.PathLike) else source
+
+
+def categories_in(source: Any) -> Categories | None:
+    """What the option `categories` stands for."""
+    return None if source is None else partial(_training_categories, rows_at(source))
+
+
+def _training_categories(rows: Any, schema: Schema) -> list[tuple[Label, ...]]:
     """For each feature, a category column's own, or else the sorted values, as `astype("category")` has."""
     if isinstance(rows, Table):
         columns, frame = rows.columns(Expectation.of(schema), _quiet), _parquet_frame(rows)
@@ -48,13 +67,13 @@ def _distinct(columns: Columns, column: int) -> tuple[Label, ...]:
     # Only a text file or a sheet spells its numbers and its missing values as text.
     if columns.spelt:
         missing = columns.options.missing
-        cells = {c for c in cells if not (isinstance(c, str) and (spells_missing(c) or c.strip() in missing))}
+        cells = {c for c in cells if not (isinstance(c, str) and (c in _NULLS or c.strip() in missing))}
         numbers = [number(str(cell), ".") for cell in cells]
         if None not in numbers:
             cells = set(map(_whole, cells, numbers))
     if len({isinstance(cell, str) for cell in cells}) > 1:
         cells = set(map(str, cells))
-    return labels_of(sorted(cells))
+    return Sorted(labels_of(sorted(cells)))
 
 
 def _whole(cell: object, value: Any) -> int | float:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from silentwood.api.categories import categories_in
 from silentwood.circuits.registry import compile_plan
 from silentwood.errors import InputError, ModelError
 from silentwood.forest import training
@@ -88,17 +89,20 @@ def cluster(
     seed: int = 0,
     all_trees: bool = False,
     missing: float | None = None,
+    categories: Any = None,
 ) -> Clustered:
     """Merge the nearby thresholds of an XGBoost or AdaBoost model, given as a path or a fitted object.
 
     `train`, `validation` and `test` are (rows, labels). Thresholds less than `intensity` of their feature's
     training range apart may merge. A merge stands if the `guard` metric on the validation rows is within
     `tolerance` of its best so far, and if it moves the training predictions by a mean square of at most
-    `distortion` for each comparison saved. The model given is left as it is.
+    `distortion` for each comparison saved. The model given is left as it is. `all_trees`, `missing` and
+    `categories` are as for `load`.
     """
     settings = Settings(intensity, guard, tolerance, refit, learning_rate, regularisation, seed, distortion)
     pairs = {"train": train, "validation": validation} | ({} if test is None else {"test": test})
-    return cluster_native(open_native(model, all_trees, missing), pairs, settings, warn)
+    native = open_native(model, all_trees, missing, categories_in(categories))
+    return cluster_native(native, pairs, settings, warn)
 
 
 def cluster_native(
@@ -109,6 +113,8 @@ def cluster_native(
     watch: Callable[[Tally], None] | None = None,
 ) -> Clustered:
     """Cluster on the pairs named `train` and `validation`, and report on all but the first."""
+    for text in native.forest.notes:
+        note(text)
     original, ensemble = native.read(), native.read()
     guard = settings.guard_for(ensemble.loss)
     samples = {name: _sample(native, ensemble, name, pair, note) for name, pair in pairs.items()}
@@ -116,8 +122,6 @@ def cluster_native(
     _check_reading(native.forest, ensemble, validation)
     if guard == "auc" and len(np.unique(validation[1])) < 2:
         raise InputError("the guard auc needs two classes among the validation rows: add rows of another")
-    if native.dropped:
-        note(f"leaving out the {native.dropped} rounds after the best iteration; --all-trees keeps them")
     if settings.intensity:
         for warning in blind_spots(train, validation, guard, _classes(native, ensemble) is not None):
             note(warning)
@@ -129,7 +133,9 @@ def cluster_native(
         tally.committed,
         tally.aborted,
         lambda: _figures(native.forest, original, samples, note),
-        lambda: _figures(load(native.model, missing=native.marker), written, samples, note),
+        lambda: _figures(
+            load(native.model, missing=native.marker, categories=native.categories), written, samples, note
+        ),
     )
 
 

@@ -1,18 +1,15 @@
 """`silentwood.load`: a model read, then narrowed and quantised as its owner asks."""
 
-import os
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-from silentwood.api.categories import training_categories
+from silentwood.api.categories import categories_in, rows_at
 from silentwood.errors import InputError
 from silentwood.forest import loading, narrowing
 from silentwood.forest.model import Forest
 from silentwood.forest.quantising import quantise
 from silentwood.forest.schema import Schema, check_servable
-from silentwood.rows.files.table import read_table
 from silentwood.rows.text import quoted
 from silentwood.rows.values import row_values
 
@@ -52,13 +49,12 @@ def load(
         )
     if bits != 16 and ranges is not None:
         raise InputError("--ranges applies only with --bits 16; otherwise no range is needed or published")
-    seen = None if categories is None else partial(training_categories, _rows(categories))
     forest = loading.load(
         model,
         all_trees=all_trees,
         missing=missing,
         base_margin=base_margin,
-        categories=seen,
+        categories=categories_in(categories),
         dtype=_float(dtype),
     )
     if used_features_only:
@@ -71,7 +67,7 @@ def load(
         return forest
     check_servable(forest.schema)
     notes = list(forest.notes)
-    values = row_values(forest.schema, _rows(ranges), notes.append)
+    values = row_values(forest.schema, rows_at(ranges), notes.append)
     return quantise(replace(forest, notes=tuple(notes)), values)
 
 
@@ -80,10 +76,6 @@ def _float(dtype: Any) -> str | None:
     if name not in (None, "float32", "float64"):
         raise InputError(f"--dtype is float32 or float64, not {quoted(name)}")
     return name
-
-
-def _rows(source: Any) -> Any:
-    return read_table(source) if isinstance(source, str | os.PathLike) else source
 
 
 def _twins(schema: Schema) -> Iterator[str]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from silentwood.cli.options.model import AllTrees, Missing
+from silentwood.cli.options.model import AllTrees, Categories, Missing
 from silentwood.cli.options.rows import note, reads_rows
 from silentwood.forest.clustering.settings import Settings
 from silentwood.forest.training import check_destination, library_of
@@ -111,15 +111,20 @@ def command(
     regularisation: Regularisation = 1.0,
     all_trees: AllTrees = False,
     missing: Missing = None,
+    categories: Categories = None,
     reading: ReadOptions,
 ) -> None:
     """Merge a model's nearby thresholds, for faster queries. The output is an ordinary model file."""
+    from silentwood.api.categories import categories_in
     from silentwood.forest.clustering.native import open_native
+    from silentwood.rows.files.table import read_table
     from silentwood.rows.labelled import read_labelled
 
     settings = Settings(intensity, guard, tolerance, refit, learning_rate, regularisation, seed, distortion)
     files = {"train": train, "validation": validation} | ({} if test is None else {"test": test})
-    native = open_native(model, all_trees, missing)
+    native = open_native(
+        model, all_trees, missing, categories_in(categories and read_table(categories, reading))
+    )
     check_destination(output, library_of(native.model), [*files.values(), *([] if overwrite else [model])])
     schema = native.forest.schema
     pairs = {

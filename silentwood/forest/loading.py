@@ -24,6 +24,7 @@ from silentwood.forest.loaders.natives import native_of
 from silentwood.forest.loaders.reading import Reading
 from silentwood.forest.loaders.rebuilding import rebuilt
 from silentwood.forest.loaders.skops import Saved, kinds_of, name_of
+from silentwood.forest.loaders.witness import checked_lightgbm, checked_xgboost
 from silentwood.forest.model import Forest
 from silentwood.forest.probing import checked
 
@@ -94,10 +95,7 @@ def _from_object(model: Any, reading: Reading) -> Forest:
     if name == "Pipeline" or "Pipeline" in kinds_of(model, "sklearn"):
         from silentwood.forest.pipelines.folding import fold_pipeline
 
-        if reading.categories:
-            raise ModelError("a pipeline's categories are those of its steps; leave out --categories")
-        last = replace(reading, dtype=None)
-        return fold_pipeline(model, lambda step: _from_object(step, last), reading.dtype)
+        return fold_pipeline(model, reading, _from_object)
     _refuse_dtype(reading)
     if any(kind == "Booster" or kind.startswith("XGB") for kind in kinds_of(model, "xgboost")):
         forest = xgboost.from_object(model, reading)
@@ -150,7 +148,7 @@ def _from_bytes(data: bytes, reading: Reading) -> Forest:
     if xgboost_binary.recognises(data):
         return xgboost.from_document(xgboost_binary.loads(data), reading)
     if _UBJSON.match(data):
-        return _from_document(ubjson.loads(data), reading)
+        return _from_document(data, ubjson.loads(data), reading)
     return _from_text(data, reading)
 
 
@@ -168,11 +166,11 @@ def _from_text(data: bytes, reading: Reading) -> Forest:
             f"byte {error.start} is not {error.encoding.upper()}, so it is cut or re-encoded"
         ) from None
     if text.startswith("tree"):
-        return lightgbm.from_text(text, reading)
-    return _from_document(json.loads(text), reading)
+        return checked_lightgbm(text, reading)
+    return _from_document(text.encode(), json.loads(text), reading)
 
 
-def _from_document(document: Any, reading: Reading) -> Forest:
+def _from_document(data: bytes, document: Any, reading: Reading) -> Forest:
     if isinstance(document, list):
         if document and "nodeid" in str(document[0]):
             raise _dumped("an XGBoost")
@@ -181,7 +179,7 @@ def _from_document(document: Any, reading: Reading) -> Forest:
     elif "oblivious_trees" in document:
         raise ModelError(f"CatBoost models are not supported; give {_FORMATS}")
     elif "learner" in document:
-        return xgboost.from_document(document, reading)
+        return checked_xgboost(data, document, reading)
     raise ModelError(f"it is JSON but not an XGBoost model; give {_FORMATS}")
 
 

@@ -4,7 +4,7 @@ It catches what a loader does not know of: a new kind of split, or a subclass th
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -29,14 +29,17 @@ _HUGE = 1e30
 _TOLERANCE = 1e-4
 
 
-def checked(forest: Forest, native: Native, name: str) -> Forest:
-    """Raise ModelError on a mismatch. If the library predicts no probe row at all, a note says so."""
+def checked(forest: Forest, native: Native, name: str, groups: Iterable[Reals] | None = None) -> Forest:
+    """Raise ModelError on a mismatch. If the library predicts no probe row at all, a note says so.
+
+    `native` is given the model's own kind of rows, or else each of the `groups` of values as it is.
+    """
     exact = forest.wide or forest
     failures = []
-    for values in (groups := list(_probes(exact))):
+    for values in (tried := list(groups or probes(exact))):
         try:
             with warnings.catch_warnings(action="ignore"):
-                answers = native(_rows(exact.schema, values))
+                answers = native(values if groups else _rows(exact.schema, values))
         except MemoryError:
             raise
         # A library may refuse a missing value or an unseen category, with any kind of error.
@@ -49,14 +52,14 @@ def checked(forest: Forest, native: Native, name: str) -> Forest:
                 f"the {name} predicts otherwise than its trees, as SilentWood reads them, on {wrong} of "
                 f"{len(values)} probe rows; it has an option or code of its own that is not supported"
             )
-    if len(failures) < len(groups):
+    if len(failures) < len(tried):
         return forest
     cause = ascii(str(failures[0]).strip().partition("\n")[0] or type(failures[0]).__name__)[1:-1]
     note = f"the model is not checked against the {name}'s own predictions, which failed: {cause:.160}"
     return replace(forest, notes=(*forest.notes, note))
 
 
-def _probes(forest: Forest) -> Iterator[Reals]:
+def probes(forest: Forest) -> Iterator[Reals]:
     """Rows of ordinary values and codes, then with missing values, then with unseen categories."""
     features, tests = forest.schema.features, forest.tests()
     random = np.random.default_rng(0)

@@ -59,7 +59,7 @@ class Vocabulary:
             return self._texts[text]
         if self._spelt and text.strip() and _loosely(text) in self._loose:
             return self._loose[_loosely(text)]
-        if (self._spelt or not self._texts) and spells_missing(text):
+        if (self._spelt or (self._numbers and not self._texts)) and spells_missing(text):
             return math.nan
         value = number(text, mark)
         if value is None:
@@ -96,6 +96,7 @@ class Categories:
         self._strict = strict
         self._foreign = not all(str(word).isascii() for word in categories)
         self._unseen, self._unseen_at = 0, ""
+        self._advice = "case and leading zeros count"
         self._doubtful = DOUBTFUL | ({""} if "" in categories else set())
         self._doubtful -= {text.lower() for text in first.options.missing}
         self._doubtful_at = ""
@@ -104,7 +105,8 @@ class Categories:
         """The codes of one part."""
         column, cells = self._column, columns.cells[self._column]
         codes = self._vocabulary.codes(cells, mark)
-        unseen = np.flatnonzero(codes == len(self._categories)).tolist()
+        # A model that lists no category asks only whether a cell is filled.
+        unseen = np.flatnonzero(codes == len(self._categories)).tolist() if self._categories else []
         if columns.guessed_charset and self._foreign:
             for row in unseen:
                 if not str(cells[row]).isascii():
@@ -114,8 +116,11 @@ class Categories:
                     )
         if unseen and not self._unseen:
             self._unseen_at = f"{columns.place(unseen[0], column)}: a category that the model has not seen"
+            if columns.guessed_top and len(columns.cells) == 1 and columns.start == unseen[0] == 0:
+                # With one column of text, nothing tells a title from a header, or a header from a row.
+                self._advice += ", and if this line is the header, give its number with --header"
             if self._strict:
-                raise InputError(f"{self._unseen_at}; case and leading zeros count")
+                raise InputError(f"{self._unseen_at}; {self._advice}")
         self._unseen += len(unseen)
         if columns.spelt and not self._doubtful_at:
             nulls = np.flatnonzero(np.isnan(codes)).tolist()
@@ -126,7 +131,7 @@ class Categories:
     def finish(self, note: Note) -> None:
         """Tell of what was decided in all the parts."""
         if self._unseen:
-            note(f"{self._unseen_at} ({counted(self._unseen, 'row')} in all); case and leading zeros count")
+            note(f"{self._unseen_at} ({counted(self._unseen, 'row')} in all); {self._advice}")
         if self._doubtful_at:
             note(
                 f"{self._doubtful_at}: reading a missing value, though it could be meant as a category; "

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from silentwood.errors import InputError
 from silentwood.forest.order_keys import ABSENT, OrderKeys, order_keys, value_type
-from silentwood.forest.schema import Schema
+from silentwood.forest.schema import Feature, Schema
 from silentwood.rows.categories import Categories
 from silentwood.rows.columns import Columns
 from silentwood.rows.expectation import Expectation
@@ -83,7 +83,7 @@ def checked_parts(
     kept = [first.find(name, "--keep") for name in keep]
     matched = match(schema, first, note, kept, label)
     pairs = list(zip(schema.features, matched, strict=True))
-    numeric = [c for feature, c in pairs if not any(isinstance(w, str) for w in feature.categories or ())]
+    numeric = [column for feature, column in pairs if _holds_numbers(feature)]
     numbers = Numbers(numeric, lambda: read(unsaid), note)
     coded = {c: Categories(f.categories, first, c, strict) for f, c in pairs if f.categories is not None}
     for column in sorted(first.factors & {*matched} - {*coded}):
@@ -115,6 +115,10 @@ def checked_parts(
         yield Part(schema, columns, kept, values.astype(value_type(schema.bits), copy=False), absent)
     for categories in coded.values():
         categories.finish(note)
+
+
+def _holds_numbers(feature: Feature) -> bool:
+    return feature.categories != () and not any(isinstance(word, str) for word in feature.categories or ())
 
 
 def _reader(schema: Schema, rows: Any) -> Callable[[Note], Iterable[Columns]]:

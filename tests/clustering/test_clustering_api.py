@@ -144,7 +144,7 @@ def test_early_stopping_is_followed_as_the_source_follows_it(tmp_path):
         return scores
 
     for source in (path, model):
-        with pytest.warns(UserWarning, match="3 rounds after the best iteration"):
+        with pytest.warns(UserWarning, match="stopping at best_iteration"):
             np.testing.assert_array_equal(unmerged(source), best)
     np.testing.assert_array_equal(unmerged(path, all_trees=True), every)
     np.testing.assert_array_equal(unmerged(model.get_booster()), every)

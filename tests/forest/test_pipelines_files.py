@@ -134,7 +134,7 @@ def test_steps_that_act_otherwise_than_they_are_read_are_refused(monkeypatch):
     pipeline = fitted(make_column_transformer((StandardScaler(), [0]), ("passthrough", [1])))
     stack = ColumnTransformer._hstack
     monkeypatch.setattr(ColumnTransformer, "_hstack", lambda self, Xs, **size: stack(self, Xs[::-1], **size))
-    with pytest.raises(ModelError, match="give other columns"):
+    with pytest.raises(ModelError, match="pipeline predicts otherwise"):
         silentwood.load(pipeline)
 
 

@@ -18,6 +18,7 @@ from silentwood.api.load import load
 from silentwood.errors import ModelError
 from silentwood.forest.loaders import lightgbm, sklearn_trees, ubjson
 from silentwood.forest.loaders import sklearn as sklearn_loader
+from silentwood.forest.loaders.routing import Split
 from support.natives import assert_matches, frame, sample
 
 X, BINARY, TARGET = sample(gaps=0.1)
@@ -101,6 +102,29 @@ def test_a_booster_is_checked(monkeypatch):
     monkeypatch.setattr(lightgbm, "_DEFAULT_LEFT", 0)
     with pytest.raises(ModelError, match="Booster predicts otherwise"):
         load(booster)
+
+
+@pytest.mark.parametrize("name", ["model.json", "model.ubj", "model.txt"])
+def test_a_file_is_checked_by_the_library_that_saved_it(name, tmp_path, monkeypatch):
+    path = tmp_path / name
+    if name == "model.txt":
+        lgb.LGBMClassifier(**LIGHT).fit(ROWS, LABELS).booster_.save_model(path)
+        path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
+    else:
+        xgb.XGBClassifier(**SMALL, enable_categorical=True).fit(ROWS, LABELS).save_model(path)
+    assert not load(path).notes
+    monkeypatch.setattr(Split, "lists", lambda split, values: np.zeros(values.shape, dtype=bool))
+    with pytest.raises(ModelError, match=r"the installed \w+ predicts otherwise"):
+        load(path)
+
+
+def test_a_file_that_stops_the_library_costs_only_the_check(tmp_path):
+    model = lgb.LGBMRegressor(**LIGHT).fit(X, TARGET)
+    (tmp_path / "model.txt").write_text(model.booster_.model_to_string().replace("label_index=0\n", ""))
+    forest = load(tmp_path / "model.txt")
+    assert "not checked" in forest.notes[0]
+    assert "label index" in forest.notes[0]
+    assert_matches(forest, model, X)
 
 
 def test_a_model_that_cannot_be_checked_says_so(saved):

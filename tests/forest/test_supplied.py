@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import xgboost as xgb
 
+from silentwood.api.cluster import cluster
 from silentwood.api.load import load
 from silentwood.cli.options.model import open_model
 from silentwood.errors import ModelError
@@ -70,11 +71,25 @@ def test_an_xgboost_file_without_categories_says_so_and_takes_them_from_rows(tmp
         load(path, categories=rows.assign(month=month % 2))
 
 
+def test_clustering_takes_the_categories_and_passes_on_the_notes(tmp_path):
+    month = np.random.default_rng(0).integers(1, 13, 200)
+    pair = pd.DataFrame({"month": pd.Categorical(month)}), 10.0 * (month % 4)
+    model = xgb.XGBRegressor(**SMALL, enable_categorical=True).fit(*pair)
+    path = without_categories(model, tmp_path / "model.json")
+    with pytest.warns(UserWarning, match="no categories for 'month'"):
+        cluster(path, pair, pair, intensity=0)
+    pair[0].to_csv(tmp_path / "rows.csv", index=False)
+    with pytest.warns(UserWarning, match="'month' in sorted order"):
+        clustered = cluster(path, pair, pair, intensity=0, categories=tmp_path / "rows.csv")
+    native = cluster(model, pair, pair, intensity=0)
+    assert clustered.after == pytest.approx(native.after)
+
+
 def test_categories_from_text_are_sorted_as_pandas_sorts_them(tmp_path, capsys):
     lines = [
         f"{month},{town},{month % 5 + len(town)}"
         for month in range(12, 0, -1)
-        for town in ["São", "", "Bo", "bo"]
+        for town in ["São", "", "Bo", "bo", "?", "none", "NA"]
     ]
     (tmp_path / "rows.csv").write_text("\n".join(["month,town,y", *lines]), encoding="utf-8")
     rows = pd.read_csv(tmp_path / "rows.csv")
@@ -86,7 +101,7 @@ def test_categories_from_text_are_sorted_as_pandas_sorts_them(tmp_path, capsys):
         codes = np.column_stack([rows[name].cat.codes.replace(-1, np.nan) for name in rows])
         assert_close(scores_of(forest, rows)[:, 0], model.predict(codes, validate_features=False))
         said = capsys.readouterr().err
-        assert "every client can read the categories of 'month' (12), 'town' (3)" in said
+        assert "every client can read the categories of 'month' (12), 'town' (5)" in said
         assert "'Bo' and 'bo', which differ only in case" in said
 
 

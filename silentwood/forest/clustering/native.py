@@ -17,6 +17,7 @@ from silentwood.forest.clustering import adaboost_model, xgboost_model
 from silentwood.forest.clustering.ensemble import Ensemble
 from silentwood.forest.loaders import skops
 from silentwood.forest.loaders.archives import model_bytes
+from silentwood.forest.loaders.reading import Categories
 from silentwood.forest.loaders.sklearn import version_of
 from silentwood.forest.loading import MAX_FILE_BYTES, load
 from silentwood.forest.model import Forest
@@ -25,12 +26,12 @@ from silentwood.forest.training import booster_of, first_line
 
 @dataclass(frozen=True, eq=False)
 class Native:
-    """`forest` is the model as it came, `marker` its missing value, and `dropped` counts rounds left out."""
+    """`forest` is the model as it came, `marker` its missing value, and `categories` the owner's."""
 
     model: Any
     forest: Forest
     marker: float | None = None
-    dropped: int = 0
+    categories: Categories | None = None
 
     def read(self) -> Ensemble:
         booster = booster_of(self.model)
@@ -48,10 +49,12 @@ class Native:
             xgboost_model.write(ensemble, booster)
 
 
-def open_native(source: Any, all_trees: bool, missing: float | None) -> Native:
+def open_native(
+    source: Any, all_trees: bool, missing: float | None, categories: Categories | None = None
+) -> Native:
     """From a path or a fitted object. The result holds just the trees that the source predicts with."""
     # This also vets a file, before any native code parses it.
-    forest = load(source, all_trees=all_trees, missing=missing)
+    forest = load(source, all_trees=all_trees, missing=missing, categories=categories)
     from_file = isinstance(source, str | os.PathLike)
     model = _from_file(Path(source)) if from_file else copy.deepcopy(source)
     booster = booster_of(model)
@@ -71,7 +74,7 @@ def open_native(source: Any, all_trees: bool, missing: float | None) -> Native:
         booster.load_model(booster[:kept].save_raw("ubj"))
     # Without these, every way of loading the result predicts with the trees that were validated.
     booster.set_attr(best_iteration=None, best_score=None)
-    return Native(model, forest, missing, rounds - kept)
+    return Native(model, forest, missing, categories)
 
 
 def _from_file(path: Path) -> Any:

@@ -62,7 +62,7 @@ def from_object(model: Any, reading: Reading) -> Forest:
 def from_text(text: str, reading: Reading, labels: tuple[Label, ...] | None = None) -> Forest:
     """`labels` are a wrapper's classes, which a regressor leaves empty."""
     reading.refuse_xgboost_options()
-    text = "\n".join(line.strip() for line in re.split("\r\n?|\n", text))
+    text = tidied(text)
     header, *sections = map(_fields, re.split(r"^Tree=\d+$", text.partition("\nend of trees")[0], flags=re.M))
     declared = len(header["tree_sizes"].split()) if "tree_sizes" in header else len(sections)
     complete = header.get("version", "v2") == "v2" or "\nend of parameters" in text
@@ -75,6 +75,11 @@ def from_text(text: str, reading: Reading, labels: tuple[Label, ...] | None = No
     schema = replace(schema, features=features_of(schema.columns, names, found))
     trees = (_tree(section, index % schema.outputs) for index, section in enumerate(sections))
     return assemble(schema, trees, 0.0, Rule(_goes_left, edges=(-_TINY, _TINY), bits=64), notes)
+
+
+def tidied(text: str) -> str:
+    """With the line endings that LightGBM writes."""
+    return "\n".join(line.strip() for line in re.split("\r\n?|\n", text))
 
 
 def _fields(section: str) -> dict[str, str]:

@@ -15,10 +15,11 @@ def native_of(model: Any, schema: Schema, reading: Reading) -> Native:
     if kinds_of(model, "xgboost"):
         return lambda rows: _xgboost(model, schema, reading, rows)
     options = {"num_iteration": -1} if reading.all_trees and kinds_of(model, "lightgbm") else {}
-    return lambda rows: _answers(model, schema, rows, **options)
+    return lambda rows: answers(model, schema, rows, **options)
 
 
-def _answers(model: Any, schema: Schema, rows: Any, **options: Any) -> tuple[Any, Any]:
+def answers(model: Any, schema: Schema, rows: Any, **options: Any) -> tuple[Any, Any]:
+    """What `predict` and `predict_proba` give, with None for one that the model lacks."""
     predicted = model.predict(rows, **options)
     if schema.classes is None:
         return predicted, None
@@ -40,10 +41,10 @@ def _xgboost(model: Any, schema: Schema, reading: Reading, rows: Any) -> tuple[A
             for _, column in rows.items()
         ]
         rows = np.column_stack(codes)
-    margin = np.zeros((len(rows), schema.outputs)) if reading.base_margin else None
+    margin = np.zeros((rows.shape[0], schema.outputs)) if reading.base_margin else None
     if not hasattr(model, "get_booster"):
         matrix = xgboost.DMatrix(rows, missing=reading.missing, base_margin=margin)
-        return _answers(model, schema, matrix, validate_features=False)
+        return answers(model, schema, matrix, validate_features=False)
     if reading.missing is not None:
         model = copy.copy(model)
         model.missing = reading.missing
@@ -52,4 +53,4 @@ def _xgboost(model: Any, schema: Schema, reading: Reading, rows: Any) -> tuple[A
         options["base_margin"] = margin
     if reading.all_trees:
         options["iteration_range"] = (0, model.get_booster().num_boosted_rounds())
-    return _answers(model, schema, rows, **options)
+    return answers(model, schema, rows, **options)

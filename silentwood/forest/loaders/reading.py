@@ -11,6 +11,10 @@ from silentwood.forest.schema import Label, Schema
 Categories = Callable[[Schema], list[tuple[Label, ...]]]
 
 
+class Sorted(tuple[Label, ...]):
+    """The distinct values of a column that keeps no order of its own."""
+
+
 @dataclass(frozen=True)
 class Reading:
     """The options of `silentwood.load` that apply while a model is read."""

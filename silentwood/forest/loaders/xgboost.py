@@ -91,8 +91,7 @@ def from_document(document: Any, reading: Reading) -> Forest:
             f"stopping at best_iteration {int(attributes['best_iteration'])} ({count} of {total} trees), as "
             "XGBoost's scikit-learn wrapper does; --all-trees uses them all, as a Booster does"
         )
-    marker = wrapper.get("missing") if reading.missing is None else reading.missing
-    marker = math.nan if marker is None else float(np.float32(marker))
+    marker = marker_of(attributes, reading)
     if not math.isnan(marker):
         notes.append(f"{marker:g} is a missing value, as NaN is")
     base = _base(learner["learner_model_param"]["base_score"], learner["objective"]["name"], version)
@@ -100,14 +99,21 @@ def from_document(document: Any, reading: Reading) -> Forest:
         base = np.zeros_like(base)
         notes.append("leaving out the base score: a client adds its row's base margin to the raw score")
     elif learner["objective"]["name"] in _EXPOSURES:
-        notes.append("if the model was trained with a base_margin, such as an exposure, give --base-margin")
+        notes.append("if it was trained with a base_margin, such as an exposure, serve it with --base-margin")
     if version[:2] > _NEWEST_VERSION:
         notes.append(
             f"XGBoost {version[0]}.{version[1]}, which saved the model, is newer than any that SilentWood "
-            "knows; only a fitted object is checked against its own predictions"
+            "knows; only where that version is installed is the model checked against its own predictions"
         )
     trees = parse_trees(model, weights[:count], schema.outputs)
     return assemble(schema, trees, base, _rule(marker), notes)
+
+
+def marker_of(attributes: Any, reading: Reading) -> float:
+    """The number that is a missing value, or NaN."""
+    wrapper = json.loads(attributes.get("scikit_learn", "{}"))
+    marker = wrapper.get("missing") if reading.missing is None else reading.missing
+    return math.nan if marker is None else float(np.float32(marker))
 
 
 def _rule(marker: float) -> Rule:

@@ -1,13 +1,14 @@
 """An XGBoost model's vocabularies: from its file since 3.1, and otherwise from its training rows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 from silentwood.errors import ModelError
 from silentwood.forest.loaders.assembly import features_of
-from silentwood.forest.loaders.reading import Reading
-from silentwood.forest.schema import Schema
+from silentwood.forest.loaders.reading import Reading, Sorted
+from silentwood.forest.schema import Feature, Schema
 
 # The type codes of unsigned categories, which UBJSON holds as signed numbers.
 _UNSIGNED_BITS = {10: 8, 12: 16, 14: 32, 16: 64}
@@ -42,16 +43,22 @@ def with_vocabularies(
                     "and the model was trained on more; give all of its training rows"
                 )
             found[feature.column] = categories
+        if plain := [feature for feature in lacking if isinstance(found[feature.column], Sorted)]:
+            notes.append(
+                f"coding the categories of {_named(plain)} in sorted order; answers are wrong if training "
+                "had another order, or other categories, and then --categories needs the training DataFrame"
+            )
     elif lacking:
-        names = ", ".join(f"{feature.name!r:.40}" for feature in lacking[:8]) + (
-            ", ..." if lacking[8:] else ""
-        )
         notes.append(
-            f"the model holds no categories for {names}, so rows must hold the codes that training used, "
-            f"from 0, or answers are wrong; if it was trained on category columns, {_ADVICE}"
+            f"the model holds no categories for {_named(lacking)}, so rows must hold the codes that "
+            f"training used, from 0, or answers are wrong; if it was trained on category columns, {_ADVICE}"
         )
     features = features_of(schema.columns, [feature.name for feature in schema.features], found)
     return replace(schema, features=features), notes
+
+
+def _named(features: Sequence[Feature]) -> str:
+    return ", ".join(f"{feature.name!r:.40}" for feature in features[:8]) + (", ..." if features[8:] else "")
 
 
 def _saved(encoding: Any, sound: bool) -> list[Any] | None:

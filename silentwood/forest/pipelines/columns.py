@@ -29,7 +29,8 @@ class Raw:
     It is `numeric` if some step takes it as a number, `binned` if one has thresholds of its own for it, and
     `fine` if one can tell apart two values that round to one float32. `fills` are the constants that replace
     its NaNs. `recorded` is its float type in training, if a step has kept that. It is `averaged` if an
-    imputer fills it with a mean or a median, and so makes floats of it.
+    imputer fills it with a mean or a median, and so makes floats of it. It is `indicated` if a
+    MissingIndicator reads it, which takes text as well as numbers.
     """
 
     position: int
@@ -42,6 +43,7 @@ class Raw:
     fine: bool = False
     binned: bool = False
     averaged: bool = False
+    indicated: bool = False
     held_none: bool = False
     held_nan: bool = False
 
@@ -69,7 +71,10 @@ class Raw:
                 f"column {self.name!r:.60} is text to one step and a number to another; "
                 "convert it to numbers, and fit again"
             )
-        if self.numeric or (self.categories is None and not any(isinstance(m, str) for m in self.markers)):
+        worded = any(isinstance(marker, str) for marker in self.markers) or (
+            self.indicated and not self.markers
+        )
+        if self.numeric or (self.categories is None and not worded):
             return None
         words = (self.categories or set()) | self.markers
         return tuple(sorted(words, key=lambda word: (isinstance(word, str), word)))

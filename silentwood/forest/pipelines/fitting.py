@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.errors import ModelError
+from silentwood.forest.model import Forest
 from silentwood.forest.order_keys import ABSENT, MISSING, OrderKeys, key_values, order_keys
 from silentwood.forest.pipelines.columns import Column, Rows, Stage
 from silentwood.forest.pipelines.pulling import Test, combined, pulled_back
@@ -36,6 +37,28 @@ class Splits:
     cuts: Sequence[Collection[int]]
     bits: int
     midpoints: bool
+
+
+def splits_of(forest: Forest, midpoints: bool) -> Splits:
+    tested = forest.tests()
+    tests = [tested.get(index, set()) for index in range(len(forest.schema.features))]
+    return Splits(tests, [set().union(*each) for each in tests], forest.schema.bits, midpoints)
+
+
+def was_rounded(splits: Splits) -> bool:
+    """Whether LightGBM's thresholds lie midway between whole numbers, and large ones between float32s."""
+    cuts = _midpoints(splits.cuts)
+    large = cuts[cuts > 1 << 24]
+    halves = large / np.spacing((large / 2).astype(np.float32))
+    whole, aligned = (np.isclose(each, np.rint(each), rtol=1e-14, atol=0) for each in (2 * cuts, halves))
+    # A midpoint is finer where the lower of its two values is.
+    return bool(whole.all() and len(large) and aligned.mean() >= 0.9)
+
+
+def _midpoints(cuts: Sequence[Collection[int]]) -> NDArray[np.floating]:
+    """The sizes of 64-bit cuts, but for those that a library sets beside 0 and beyond every number."""
+    sizes = np.abs(key_values([cut for each in cuts for cut in each if cut > ABSENT], 64))
+    return sizes[(sizes > 1e-30) & (sizes < 1e30)]
 
 
 def as_fitted(trace: Tracer, splits: Splits, dtype: str | None) -> Trace:
@@ -73,11 +96,12 @@ def _singles(double: Trace, single: Trace, splits: Splits) -> set[int]:
     usual = {raw.recorded for raw in double.raws} - {None} == {"float32"}
     singles: set[int] = set()
     for group in doubts.values():
+        raws = {double.columns[index].raw for index in group}
         verdict, others = _by_round_numbers(double, single, group, splits)
         if verdict is None:
             verdict = usual or _by_bits([single.columns[index] for index in others], others, splits)
-        if verdict:
-            singles |= {double.columns[index].raw.position for index in group}
+        if verdict or all(raw.recorded == "float32" for raw in raws):
+            singles |= {raw.position for raw in raws}
     return singles
 
 
@@ -103,7 +127,7 @@ def _by_round_numbers(
         one, other = (_gaps(traced.columns[index], cuts, middles, splits) for traced in (first, second))
         if 2 * (np.minimum(one, other) <= _FURTHEST).sum() > len(cuts):
             against, favour = against + int((one < other).sum()), favour + int((other < one).sum())
-        elif len(cuts) > 2:
+        elif len(cuts) > 2 or (splits.bits == 64 and not first.columns[index].raw.binned):
             others.append(index)
     # A midpoint that is cut to float32 often comes out the same by chance, so it takes more of them to tell.
     chance = 2.5 * (favour + against) ** 0.5 if splits.midpoints and splits.bits == 32 else 0
@@ -141,7 +165,7 @@ def _by_bits(singles: Sequence[Column], indices: Sequence[int], splits: Splits) 
     cuts = [_sample(splits.cuts[index]) for index in indices]
     if splits.bits == 64:
         # As a float64, a float32 or the midpoint of two ends in zeros.
-        words = np.abs(key_values([cut for each in cuts for cut in each], 64)).view(np.uint64)
+        words = _midpoints(cuts).view(np.uint64)
         return bool(2 * ((words + np.uint64(1)) % np.uint64(1 << 16) <= 2).sum() > len(words))
     if splits.midpoints or not cuts:
         return False

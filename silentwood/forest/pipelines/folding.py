@@ -1,7 +1,8 @@
 """A pipeline as one Forest over its raw columns. Its fitted statistics end up in the cuts, and only there."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,26 +10,30 @@ import sklearn
 
 from silentwood.errors import ModelError
 from silentwood.forest.loaders.assembly import damaged
+from silentwood.forest.loaders.natives import native_of
+from silentwood.forest.loaders.reading import Categories, Reading
 from silentwood.forest.loaders.skops import Saved, kinds_of, name_of
 from silentwood.forest.model import LEAF, Forest, Tree
 from silentwood.forest.order_keys import ABSENT, OrderKeys, key_values, order_keys
 from silentwood.forest.pipelines.calling import cells_of, codes_of
-from silentwood.forest.pipelines.checking import check_steps
+from silentwood.forest.pipelines.checking import checked_fold
 from silentwood.forest.pipelines.columns import Column, Indices, Rows
-from silentwood.forest.pipelines.fitting import Splits, as_fitted
+from silentwood.forest.pipelines.fitting import Splits, as_fitted, splits_of, was_rounded
 from silentwood.forest.pipelines.narrowing import narrowed
 from silentwood.forest.pipelines.pulling import ALWAYS, Test, combined, pulled_back
 from silentwood.forest.pipelines.rebuilding import kind_of, state_of
 from silentwood.forest.pipelines.steps import numbers_among
 from silentwood.forest.pipelines.tracing import Trace, flattened, trace
-from silentwood.forest.schema import Feature, Schema
+from silentwood.forest.schema import Feature, Label, Schema
+
+_WHOLE = (
+    "the trees show that training held only whole numbers, which LightGBM rounded to float32, so every "
+    "value is rounded so; --dtype float64 answers as for a frame of floats"
+)
 
 
-def fold_pipeline(pipeline: Any, read: Callable[[Any], Forest], dtype: str | None = None) -> Forest:
-    """`pipeline` is fitted, or a file's stand-in for one. `read` gives the Forest of its last step.
-
-    `dtype` is the float type in which the steps take numbers. By default it is that of training.
-    """
+def fold_pipeline(pipeline: Any, reading: Reading, read: Callable[[Any, Reading], Forest]) -> Forest:
+    """`pipeline` is fitted, or a file's stand-in for one. `read` gives the Forest of its last step."""
     if kind_of(pipeline) != "Pipeline":
         raise ModelError(
             f"{name_of(pipeline)} is not scikit-learn's own Pipeline, and may run other code; "
@@ -38,26 +43,69 @@ def fold_pipeline(pipeline: Any, read: Callable[[Any], Forest], dtype: str | Non
     if not steps:
         raise ModelError("the pipeline has no forest; end it in one")
     *transformers, last = steps
-    final = read(last)
     if not transformers:
-        return final
-    exact = final.wide or final
-    tested = exact.tests()
-    tests = [tested.get(index, set()) for index in range(len(exact.schema.features))]
-    midpoints = not kinds_of(getattr(last, "best_estimator_", last), "xgboost")
-    splits = Splits(tests, [set().union(*each) for each in tests], exact.schema.bits, midpoints)
-
-    def tracer(rows: Rows) -> Trace:
-        return _seen(trace(transformers, rows), exact)
-
+        return read(last, replace(reading, dtype=None))
+    supplied = reading.categories and _passed_through(reading.categories, trace(transformers, Rows()))
+    final = read(last, replace(reading, dtype=None, categories=supplied))
+    last = getattr(last, "best_estimator_", last)
+    exact, midpoints = final.wide or final, not kinds_of(last, "xgboost")
+    splits = splits_of(exact, midpoints)
+    traced = as_fitted(lambda rows: _seen(trace(transformers, rows), exact), splits, reading.dtype)
+    wide = _folded(exact, traced, splits)
     if not isinstance(pipeline, Saved):
-        check_steps(transformers, tracer(Rows(stated=True)))
-    traced = as_fitted(tracer, splits, dtype)
+        # Nothing records each raw column's type. Dense rows of float64 are a kind that can be made.
+        plain, folded = traced, wide
+        if traced.journal.rows.sparse or _meets_singles(traced):
+            plain = _seen(trace(transformers, Rows(stated=True)), exact)
+            folded = _folded(exact, plain, splits)
+        native = native_of(last, exact.schema, reading)
+        wide = replace(wide, notes=checked_fold(folded, plain, transformers, native, exact.schema).notes)
+    # A client rounds an array of integers itself, but cannot know that the steps make one of a frame.
+    if (
+        wide.schema.named
+        and reading.dtype is None
+        and _may_round(traced, exact.schema)
+        and was_rounded(splits)
+    ):
+        final = replace(final, wide=None, notes=(*wide.notes, _WHOLE))
+        traced = _seen(trace(transformers, traced.journal.rows), final)
+        wide = _folded(final, traced, splits_of(final, midpoints))
+    return narrowed(replace(wide, notes=(*wide.notes, *_notes(traced, pipeline))), traced, final, midpoints)
+
+
+def _passed_through(categories: Categories, traced: Trace) -> Categories:
+    """The last step's categories, out of training rows that have the raw columns."""
+
+    def supplied(schema: Schema) -> list[tuple[Label, ...]]:
+        columns = [traced.columns[feature.column] for feature in schema.features]
+        raws = list(dict.fromkeys(column.raw for column in columns if column.intact))
+        features = tuple(Feature(raw.name, raw.position) for raw in raws)
+        found = categories(Schema(features, traced.width, traced.names is not None, schema.outputs))
+        return [found[raws.index(column.raw)] if column.intact else () for column in columns]
+
+    return supplied
+
+
+def _folded(forest: Forest, traced: Trace, splits: Splits) -> Forest:
     pulled = pulled_back(traced.columns, splits.cuts)
-    nodes = {(index, test): combined(test, pulled[index]) for index in tested for test in tests[index]}
-    notes = (*final.notes, *_notes(traced, pipeline))
-    wide = Forest(_schema(traced, exact.schema), _trees(exact, traced, nodes), final.base, notes)
-    return narrowed(wide, traced, final, midpoints)
+    nodes = {(i, test): combined(test, pulled[i]) for i, tests in enumerate(splits.tests) for test in tests}
+    return Forest(_schema(traced, forest.schema), _trees(forest, traced, nodes), forest.base, forest.notes)
+
+
+def _before(traced: Trace) -> Iterator[Column]:
+    """Every column from the raw ones to those that the forest is given."""
+    return (each for column in traced.columns for each in islice(column.lineage(), 1, None))
+
+
+def _meets_singles(traced: Trace) -> bool:
+    return any(np.float32 in (column.dtype, np.dtype(column.arithmetic)) for column in _before(traced))
+
+
+def _may_round(traced: Trace, schema: Schema) -> bool:
+    """LightGBM rounds an array of integers, and it is given one only if no step has made floats of them."""
+    given = (column.source or column for column in traced.columns)
+    whole = all(not c.raw.averaged if c.intact else c.dtype.kind in "biu" for c in given)
+    return schema.rounds_integers and whole and not schema.named
 
 
 def _seen(traced: Trace, forest: Forest) -> Trace:
@@ -91,16 +139,13 @@ def _seen(traced: Trace, forest: Forest) -> Trace:
 
 def _schema(traced: Trace, schema: Schema) -> Schema:
     features = tuple(Feature(raw.name, raw.position, raw.vocabulary) for raw in traced.raws)
-    # LightGBM rounds an array of integers, and it is given one only if no step has made floats of them.
-    whole = all(c.source is not None and c.source.intact and not c.raw.averaged for c in traced.columns)
-    rounds = schema.rounds_integers and whole and not schema.named
     return replace(
         schema,
         features=features,
         columns=traced.width,
         named=traced.names is not None,
         bits=64,
-        rounds_integers=rounds,
+        rounds_integers=_may_round(traced, schema),
     )
 
 
@@ -123,10 +168,13 @@ def _trees(forest: Forest, traced: Trace, nodes: dict[tuple[int, Test], Test]) -
 
 def _notes(traced: Trace, pipeline: Any) -> Sequence[str]:
     notes = [f"the pipeline's steps are folded into the trees: clients send {len(traced.raws)} raw columns"]
-    if types := {c.arithmetic for column in traced.columns for c in column.lineage() if c.arithmetic}:
+    if types := {column.arithmetic for column in _before(traced) if column.arithmetic}:
+        rounding = {column.raw for column in _before(traced) if column.arithmetic}
+        sure = traced.journal.rows.stated or all(raw.recorded or raw.vocabulary for raw in rounding)
         notes.append(
             f"its steps round in {' and '.join(sorted(types))}, whatever type a client's numbers have; "
-            "--dtype chooses the type"
+            + ("" if sure else "they do not record the type of training, so that is a guess, and ")
+            + "--dtype chooses the type, which decides rows that lie on a threshold"
         )
     if (saved := state_of(pipeline).get("_sklearn_version", sklearn.__version__)) != sklearn.__version__:
         notes.append(

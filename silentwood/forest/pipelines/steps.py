@@ -95,8 +95,11 @@ def _input_type(matrix: Matrix, recorded: np.dtype[Any] | None, journal: Journal
     if recorded is None or (journal.rows.stated and recorded != _OBJECT):
         return common_type(matrix)
     for column in matrix.columns:
-        if column.source is None and recorded.kind == "f":
-            column.raw.recorded = recorded.name
+        raw = column.raw
+        # Arithmetic never narrows a float, so float32 here was float32 from the start.
+        carried = recorded == np.float32 and raw.categories is None and not (raw.binned or raw.indicated)
+        if carried or (column.source is None and recorded.kind == "f"):
+            raw.recorded = recorded.name
     return recorded
 
 
@@ -175,6 +178,8 @@ def _indicated(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
     if step.error_on_new and len(step.features_) < len(matrix.columns):
         journal.answers.add("MissingIndicator passes over a column that had no missing value in training")
     step.error_on_new = False
+    for column in matrix.columns:
+        column.raw.indicated |= column.intact
     return _marked(step, matrix, step.features_.tolist(), bool, 0, journal)
 
 
