@@ -250,7 +250,9 @@ def test_another_job_is_refused_and_the_finished_rows_stay(run, server, unfinish
     assert "3 of the 6 rows of an unfinished job" in refusal("--raw")
     assert "--raw" in refusal("--resume")
     assert "other options" in refusal("--resume", "--raw", "--keep", "id")
-    assert "other rows" in refusal("--resume", "--raw", content=CSV.replace("+p5,", "+p5,7").replace("7-", "-7"))
+    assert "other rows" in refusal(
+        "--resume", "--raw", content=CSV.replace("+p5,", "+p5,7").replace("7-", "-7")
+    )
     server.reload(replace(FOREST, base=FOREST.base + 1))
     try:
         assert "another model (mark " in refusal("--resume", "--raw")
