@@ -73,7 +73,7 @@ def carry_batch(channel, client, X, heard=None, metadata=()):
 
 
 class Held:
-    """Makes the first rounds of a program, or of a server's single rows, wait, once begun, until `go` is set."""
+    """Makes the first rounds of a program, or of a server's rows, wait, once begun, until `go` is set."""
 
     def __init__(self, server):
         self.go, self.begun, self.completed = threading.Event(), 0, 0
