@@ -12,13 +12,15 @@ from silentwood.parties.terms import Terms
 
 # A server's time over that of its NTTs alone.
 _ROW_OVER_FLOOR = 2.7
-_BATCH_OVER_FLOOR = 2.6
+_BATCH_OVER_FLOOR = 2.8
 # What a client encrypts in the time of one of SEAL's rotations.
 _BYTES_A_ROTATION = 500_000
 # What a server adds to a loaded model before any plan's own memory: gRPC, the kernels and their tables.
 _SERVER_BYTES = 200 << 20
 # The size of keys as they are loaded, over their size on the wire.
 _KEY_GROWTH = 3.5
+# What a batch's plan takes for each node of the trees, outside the bound on its memory.
+BULK_PLAN_BYTES_A_NODE = 3300
 
 
 def resident_bytes() -> int:

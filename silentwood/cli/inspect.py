@@ -4,6 +4,7 @@ With `--server` it is such a client, and imports nothing that only a server need
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -11,8 +12,8 @@ from typing import Annotated
 import typer
 
 from silentwood.circuits.manifest import Manifest
-from silentwood.circuits.registry import CIRCUITS
-from silentwood.cli.estimates import Machine, resident_bytes
+from silentwood.circuits.registry import CIRCUITS, compile_bulk
+from silentwood.cli.estimates import BULK_PLAN_BYTES_A_NODE, Machine, resident_bytes
 from silentwood.cli.options.connection import connects
 from silentwood.cli.options.model import ModelOptions, open_model, reads_model
 from silentwood.cli.options.rows import note, reads_rows
@@ -33,6 +34,8 @@ SLOW_ROW = 5.0
 SLOW_BATCH = 1800.0
 # Planning a model of this many nodes is a wait worth a word.
 _LARGE = 50_000
+# A batch of over twice that many is judged by about this many.
+_SAMPLE = 20_000
 
 
 def _size(forest: Forest, figures: Figures) -> Lines:
@@ -138,6 +141,19 @@ def _expected(machine: Machine, terms: Terms, figures: Figures, memory: int) -> 
     return name, text
 
 
+def _sampled(forest: Forest, nodes: int) -> Figures:
+    """A batch's figures from some of the trees. The work errs high, as more trees share more comparisons."""
+    from silentwood.parties.server.offers import BULK_DISK_BYTES, BULK_MEMORY_BYTES
+
+    trees = forest.trees[:: -(-nodes // _SAMPLE)]
+    note(f"a batch's work is estimated from {len(trees)} of the {len(forest.trees)} trees")
+    figures = compile_bulk(replace(forest, trees=trees), BULK_MEMORY_BYTES, BULK_DISK_BYTES).figures()
+    scale = nodes / sum(len(tree.feature) for tree in trees)
+    figures |= {name: round(figures[name] * scale) for name in ("transforms", "multiplications")}
+    disk = min(BULK_DISK_BYTES, round(figures["disk_bytes"] * scale))
+    return figures | {"memory_bytes": BULK_MEMORY_BYTES, "thread_bytes": 0, "disk_bytes": disk}
+
+
 def _inspect_model(forest: Forest, circuit: str, revision: str, bulk: bool) -> None:
     from silentwood.parties.server.mark import mark_of
     from silentwood.parties.server.offers import Offering, Offers
@@ -158,12 +174,13 @@ def _inspect_model(forest: Forest, circuit: str, revision: str, bulk: bool) -> N
     else:
         terms = offers.bulk.terms
         try:
-            batch = offers.bulk.plan().figures()
+            batch = offers.bulk.plan().figures() if nodes <= 2 * _LARGE else _sampled(wide or forest, nodes)
         except ModelError as error:
             _show("A batch", [("would be refused", error)], _batch(single, terms, ""))
         else:
             _show("A batch", _batch(single, terms, "", batch))
-            expected.append(_expected(machine, terms, batch, memory + machine.memory_bytes(terms, batch)))
+            memory += machine.memory_bytes(terms, batch) + nodes * BULK_PLAN_BYTES_A_NODE
+            expected.append(_expected(machine, terms, batch, memory))
     _show(
         "A client learns its scores, how long they took, which offers there are, and this manifest",
         _names(offers.digest, mark_of(forest).hex(), revision),

@@ -63,6 +63,18 @@ def test_a_slow_model_and_the_lack_of_bulk_are_told(run, model_file, monkeypatch
     assert "will be slow" in err
 
 
+def test_a_large_models_batch_is_judged_by_some_of_its_trees(run, model_file, monkeypatch):
+    def batch_ntts(shown):
+        return int(shown.partition("A batch")[2].partition("NTTs ")[2].partition(";")[0])
+
+    whole = batch_ntts(run(model_file)[1])
+    monkeypatch.setattr(inspect, "_LARGE", 1)
+    monkeypatch.setattr(inspect, "_SAMPLE", 3)
+    _, shown, err = run(model_file)
+    assert "estimated from 1 of the 3 trees" in err
+    assert 2 * whole < batch_ntts(shown) <= 3 * whole
+
+
 def test_a_server_shows_its_columns_and_the_digests_that_its_owner_sees(run, monkeypatch):
     forest, schema = quick.wide_forest(), named("day")
     forest = replace(forest, schema=schema, wide=replace(forest.wide, schema=replace(schema, bits=64)))

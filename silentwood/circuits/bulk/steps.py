@@ -5,6 +5,7 @@ A product's operands cannot afford a scalar, so all at one level carry one facto
 a higher level is first brought down by a step of its own, whose drop takes the scalar's noise away.
 """
 
+from collections import deque
 from collections.abc import Sequence
 from functools import cache
 from itertools import chain
@@ -75,7 +76,7 @@ class _Lowering:
         terms = [
             (step, centre(scale * factor * self._inverse(own), self._modulus)) for step, own, scale in made
         ]
-        return Sum(terms, centre(form.constant * factor, self._modulus))
+        return Sum(tuple(terms), centre(form.constant * factor, self._modulus))
 
     def _before_drop(self, levels: range) -> int:
         dropped = self._ring.modulus(levels.stop) // self._ring.modulus(levels.start)
@@ -136,17 +137,20 @@ class _Lowering:
 
 
 def lower(graph: Graph, results: Sequence[int], ring: Parameters) -> tuple[list[Step], list[int]]:
-    """The steps that make these nodes, and the step of each."""
+    """The steps that make these nodes, and the step of each. It empties the graph."""
     levels = _levels(graph.nodes, results, ring.top)
-    placed = [
+    placed = deque(
         (index, node, at)
         for index, (node, at) in enumerate(zip(graph.nodes, levels, strict=True))
         if at is not None
-    ]
+    )
     # Only where a cubic drops a single prime is there no room for a coarsely relinearised square.
     tight = {node for _, cubic, at in placed if at.start == ring.top - 1 for node, _ in cubic.plain.terms}
     tight |= {form.terms[0][0] for node in tight for pair in graph.nodes[node].products for form in pair}
     lowering = _Lowering(ring)
-    for index, node, at in placed:
+    # The nodes go as their steps come, so that a large forest is not held twice.
+    graph.nodes.clear()
+    while placed:
+        index, node, at = placed.popleft()
         lowering.add(index, node, at, index in tight)
     return lowering.steps, [lowering.made[result][0] for result in results]
