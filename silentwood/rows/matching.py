@@ -128,6 +128,8 @@ def _by_position(
         fix = "give each row exactly the model's columns, in the order of training"
         if columns.file and len(candidates) > schema.columns:
             fix = "name each one that is no feature with --ignore or --keep"
+            if schema.named and columns.names is None and columns.guessed_top:
+                fix += f", or give --header {columns.guessed_top} if that line has the names"
         elif columns.delimiter and len(columns.cells) == 1:
             fix += ", or name what separates them with --delimiter"
         elif not columns.file and columns.rows == 1 == schema.columns:

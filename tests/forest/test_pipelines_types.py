@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.compose import make_column_transformer
-from sklearn.feature_selection import VarianceThreshold
+from sklearn.feature_selection import SelectKBest, VarianceThreshold, f_regression
 from sklearn.impute import MissingIndicator
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import Binarizer, MinMaxScaler, OneHotEncoder, StandardScaler
@@ -64,6 +64,15 @@ def test_a_later_step_s_record_tells_the_type_of_an_earlier_one():
     forest = load(pipeline)
     assert "guess" not in forest.notes[1]
     assert_same(forest, pipeline, hard_rows(forest, rows))
+
+
+@pytest.mark.parametrize("library", ["xgboost", "lightgbm"])
+def test_a_column_that_a_selector_drops_had_the_type_of_the_others(library):
+    rows = FRAME[["price", "stamp", "count"]].fillna(0).to_numpy(np.float32)
+    pipeline = fitted(rows, library, StandardScaler(), SelectKBest(f_regression, k=2))
+    forest = load(pipeline)
+    assert "round in float32," in forest.notes[1]
+    assert_same(forest, pipeline, rows)
 
 
 def test_a_type_that_nothing_records_is_called_a_guess():

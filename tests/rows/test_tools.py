@@ -5,6 +5,7 @@ import io
 import pickle
 import sqlite3
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -209,3 +210,14 @@ def test_lightgbm_takes_its_own_training_frame(names):
     forest = load(model)
     for rows in (frame, frame[names[::-1]], table(frame[names[::-1]].to_csv(index=False))):
         assert_allclose(forest.scores(row_keys(forest.schema, rows))[:, 0], model.predict(frame), atol=1e-5)
+
+
+def test_pandas_own_empty_cells_between_spaces_and_in_one_column(tmp_path):
+    assert_array_equal(read(tmp_path, FRAME.to_csv(sep=" ", index=False), SCHEMA)[0], VALUES)
+    halves = (FRAME[["age"]] / 2).to_csv(sep=";", decimal=",", index=False)
+    assert_array_equal(read(tmp_path, halves, named("age"))[0], VALUES[:, :1] / 2)
+
+
+def test_a_title_that_passes_for_the_header_of_one_column_is_pointed_out(tmp_path):
+    schema = replace(named("city", city=("Oslo", "Bern")), named=False)
+    assert "--header" in read(tmp_path, "Survey\ncity\nOslo\nBern\n", schema)[1]

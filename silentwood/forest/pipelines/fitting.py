@@ -57,8 +57,10 @@ def was_rounded(splits: Splits) -> bool:
 
 def _midpoints(cuts: Sequence[Collection[int]]) -> NDArray[np.floating]:
     """The sizes of 64-bit cuts, but for those that a library sets beside 0 and beyond every number."""
-    sizes = np.abs(key_values([cut for each in cuts for cut in each if cut > ABSENT], 64))
-    return sizes[(sizes > 1e-30) & (sizes < 1e30)]
+    sizes: NDArray[np.floating] = np.abs(
+        key_values([cut for each in cuts for cut in each if cut > ABSENT], 64)
+    )
+    return sizes.compress((sizes > 1e-30) & (sizes < 1e30))
 
 
 def as_fitted(trace: Tracer, splits: Splits, dtype: str | None) -> Trace:
@@ -102,7 +104,9 @@ def _singles(double: Trace, single: Trace, splits: Splits) -> set[int]:
             verdict = usual or _by_bits([single.columns[index] for index in others], others, splits)
         if verdict or all(raw.recorded == "float32" for raw in raws):
             singles |= {raw.position for raw in raws}
-    return singles
+    # A column that no tree tests tells nothing, but as float64 it would widen the others in its step.
+    tested = {column.raw.position for column, cuts in zip(double.columns, splits.cuts, strict=True) if cuts}
+    return singles and singles | (set(range(double.width)) - tested)
 
 
 def _sample(cuts: Collection[int]) -> list[int]:

@@ -58,7 +58,7 @@ def dialect_of(opening: Sequence[str], delimiter: str | None, header: int | None
     dialect = Dialect(
         delimiter,
         # Spaces after a delimiter may belong to a category, so they go only where they hide a quote.
-        padded=delimiter == " " or f'{delimiter} "' in text,
+        padded=not _has_empty_cells(table) if delimiter == " " else f'{delimiter} "' in text,
         quoted=all(line.startswith('"') for line in table),
         aligned=delimiter in "|\u2502" and len(table) < len(lines),
     )
@@ -85,7 +85,7 @@ def delimited_records(lines: Iterable[str], dialect: Dialect, file: str, note: N
 
 def _split(lines: Iterable[str], dialect: Dialect, file: str, strict: bool = True) -> Iterator[Record]:
     lines = ("\n" if not i and _DECLARATION.fullmatch(line) else line for i, line in enumerate(lines))
-    if dialect.delimiter == " ":
+    if dialect.delimiter == " " and dialect.padded:
         lines = (line.strip(" \r\n") + "\n" for line in lines)
     if dialect.escaped:
         lines = (re.sub(r'\\(["\\])', lambda m: '""' if m[1] == '"' else "\\", line) for line in lines)
@@ -122,6 +122,13 @@ def _sample(lines: Sequence[str], dialect: Dialect, strict: bool = False) -> lis
     return records
 
 
+def _has_empty_cells(lines: Sequence[str]) -> bool:
+    """Whether each space parts two cells, as pandas writes them, since runs of spaces give uneven rows."""
+    samples = (_sample(lines, Dialect(" ", padded)) for padded in (False, True))
+    each, runs = ({len(record.cells) for record in records} for records in samples)
+    return len(each) == 1 < len(runs) and each == {max(runs)}
+
+
 def _reach(lines: Sequence[str], dialect: Dialect) -> int:
     """How many records are read before a quote goes wrong."""
     return len(_sample(lines, dialect, strict=True))
@@ -156,4 +163,4 @@ def _one_column_of_numbers(lines: Sequence[str]) -> bool:
     header, *body = lines or [""]
     if any(delimiter in header for delimiter in _DELIMITERS) or not any("," in line for line in body):
         return False
-    return all(number(line, ",") is not None or spells_missing(line) for line in body)
+    return all(number(line, ",") is not None or spells_missing(line.replace('"', "")) for line in body)
