@@ -36,13 +36,17 @@ class Numbers:
         self._note = note
         self._mark: str | None = None
         self._shown_at: str | None = None
+        self._searched: Columns | None = None
         self._noted: set[object] = set()
 
     def mark(self, columns: Columns) -> str:
         """The file's decimal mark. It is settled at the first part that has a point or a comma to read."""
         self._mark = self._mark or columns.options.decimal
-        if self._mark is None and any(self._marked(columns)):
-            self._mark = self._shown([columns], {}) or self._settled()
+        # Each column asks, and a part of whole numbers would be searched again for each.
+        if self._mark is None and columns is not self._searched:
+            self._searched = columns
+            if any(self._marked(columns)):
+                self._mark = self._shown([columns], {}) or self._settled()
         return self._mark or "."
 
     def _marked(self, columns: Columns) -> Iterator[tuple[int, int, str]]:

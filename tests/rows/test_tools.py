@@ -19,6 +19,7 @@ from sklearn.datasets import dump_svmlight_file
 from silentwood.errors import InputError
 from silentwood.forest.loading import load
 from silentwood.forest.order_keys import ABSENT, order_keys
+from silentwood.rows.numbers import Numbers
 from silentwood.rows.values import row_keys
 from support.rows import named, read, table, unnamed
 
@@ -221,3 +222,10 @@ def test_pandas_own_empty_cells_between_spaces_and_in_one_column(tmp_path):
 def test_a_title_that_passes_for_the_header_of_one_column_is_pointed_out(tmp_path):
     schema = replace(named("city", city=("Oslo", "Bern")), named=False)
     assert "--header" in read(tmp_path, "Survey\ncity\nOslo\nBern\n", schema)[1]
+
+
+def test_a_table_of_whole_numbers_is_searched_for_a_decimal_mark_once(tmp_path, monkeypatch):
+    searches, marked = [], Numbers._marked
+    monkeypatch.setattr(Numbers, "_marked", lambda *given: searches.append(1) or marked(*given))
+    assert_array_equal(read(tmp_path, "7,8,9\n4,5,6\n", unnamed(3))[0], [[7, 8, 9], [4, 5, 6]])
+    assert len(searches) == 1
