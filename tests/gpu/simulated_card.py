@@ -14,12 +14,12 @@ from support.cards import CountingCard
 from support.local import LocalRun
 from support.paper import random_forest, small_plan
 
-# 702 in all, as docs/gpu-kernels.md says.
+# 472 in all, as docs/gpu-kernels.md says.
 LAUNCHES = {
-    "forward": 274,
-    "inverse": 262,
-    "key_products": 53,
-    "key_quotients": 53,
+    "forward": 182,
+    "inverse": 170,
+    "key_products": 30,
+    "key_quotients": 30,
     "products": 6,
     "convert": 22,
     "tensor": 10,
@@ -51,7 +51,7 @@ def test_the_launches_and_bytes_of_a_query(warm):
         counts = dict(card.counts)
         assert counts.pop("bytes down") == 2 * (first + second)
         # What is left is the shuffle's sparse entries, and the addresses of the dot products' operands.
-        assert counts.pop("bytes up") - messages - shuffle - sanitisers == 904
+        assert counts.pop("bytes up") - messages - shuffle - sanitisers == 680
         assert counts == LAUNCHES
     assert max(max(grid) for grid in card.grids) <= Geometry.blocks <= 65535
 
