@@ -229,3 +229,11 @@ def test_a_table_of_whole_numbers_is_searched_for_a_decimal_mark_once(tmp_path, 
     monkeypatch.setattr(Numbers, "_marked", lambda *given: searches.append(1) or marked(*given))
     assert_array_equal(read(tmp_path, "7,8,9\n4,5,6\n", unnamed(3))[0], [[7, 8, 9], [4, 5, 6]])
     assert len(searches) == 1
+
+
+@pytest.mark.parametrize(("names", "index"), [(["2019", "2020", "2021"], False), (["7", "3", "40"], True)])
+def test_names_that_are_numbers_where_the_file_itself_shows_them(names, index, tmp_path):
+    frame = pd.DataFrame(np.arange(12).reshape(4, 3) * 2, columns=names)
+    values, notes = read(tmp_path, frame.to_csv(index=index), named(*names[::-1]))
+    assert_array_equal(values, frame[names[::-1]])
+    assert "--header 0" in notes

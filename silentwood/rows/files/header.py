@@ -3,6 +3,7 @@
 No model has a say: a server that could choose the header could learn from the count of rows what a row holds.
 """
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from silentwood.rows.options import Note, ReadOptions
 from silentwood.rows.spelling import is_blank, is_id_or_label, is_number, is_word, trimmed
 
 SAMPLE_RECORDS = 200
+_YEAR = re.compile("(19|20)[0-9][0-9]")
 HEADER_FIX = "give --header LINE, or --header 0 if there is none"
 
 
@@ -99,6 +101,9 @@ def _start(
         note(f"{file}, line {first.line}: reading 0, 1, ... as the header; --header 0 makes it a row")
         return first, True
     signs = _signs(first, below, options)
+    if not signs.header and _names_by_numbers(first, below):
+        note(f"{file}, line {first.line}: reading these numbers as the header; --header 0 makes it a row")
+        return first, True
     if signs.header:
         return first, True
     if below and signs.names:
@@ -174,6 +179,18 @@ def _is_name(cell: object, options: ReadOptions) -> bool:
 def _is_index(cells: Sequence[object]) -> bool:
     """Whether this could be the index that pandas writes first, under no name."""
     return all(str(cell).strip().isdecimal() for cell in cells) and len({*cells}) == len(cells)
+
+
+def _names_by_numbers(first: Record, below: Sequence[Record]) -> bool:
+    """Whether this is a run of years over other values, or stands over the index that pandas writes."""
+    cells = [str(cell).strip() for cell in first.cells if not is_blank(cell)]
+    if len(below) < 3 or len({*cells}) < len(cells):
+        return False
+    if is_blank(first.cells[0]) and len(cells) == len(first.cells) - 1:
+        return all(str(record.cells[0]) == str(row) for row, record in enumerate(below))
+    years = [int(cell) for cell in cells if _YEAR.fullmatch(cell)]
+    run = len(years) == sum(map(is_number, cells)) > 2 and years == [*range(years[0], years[0] + len(years))]
+    return run and not any(_YEAR.fullmatch(str(cell).strip()) for cell in below[0].cells)
 
 
 def _counts_columns(first: Record, below: Sequence[Record], file: str) -> bool:
