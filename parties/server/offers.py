@@ -16,6 +16,7 @@ from silentwood.fhe.interfaces import Backend
 from silentwood.forest.model import Forest
 from silentwood.parties import framing
 from silentwood.parties.server.mark import mark_of
+from silentwood.parties.server.switch_interval import giving_way
 from silentwood.parties.terms import (
     Terms,
     key_digest,
@@ -77,7 +78,8 @@ class Offer:
         with self._lock:
             if self._plan is None:
                 try:
-                    self._plan = self._compile()
+                    with giving_way():
+                        self._plan = self._compile()
                 except ModelError as error:
                     self._plan = str(error)
             if isinstance(self._plan, str):
@@ -137,7 +139,8 @@ class Offers:
     """A forest's offers at its own width: `row`, which is planned here, and `bulk` or else `no_bulk`."""
 
     def __init__(self, forest: Forest, offering: Offering) -> None:
-        plan = registry.compile_plan(forest, offering.circuit)
+        with giving_way():
+            plan = registry.compile_plan(forest, offering.circuit)
         self.row = Offer(_accepted(write_manifest(plan.layout.manifest, offering.revision)), lambda: plan)
         self.bulk: Offer | None = None
         self.no_bulk = ""
