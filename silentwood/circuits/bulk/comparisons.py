@@ -17,8 +17,6 @@ from silentwood.forest.schema import Feature
 
 # `CUBIC_SCALE * [digit > v]` in x = 2 digit - 3, from the constant up, for v = 0, 1 and 2.
 _CUBICS = ((51, -1, -3, 1), (24, 26, 0, -2), (-3, -1, 3, 1))
-# A cubic with any scalars needs this many of the small primes to take its noise away.
-_CUBIC_DROPS = 3
 # Equality on this many digits is a difference of two *aboves*, since the cuts soon want all 15 of those.
 _TABLE = 2
 # So many leading digits hold a number's sign and exponent, and little else, so many cuts share them.
@@ -68,7 +66,7 @@ class _Spans:
             return ONE if value < 0 else ZERO
         if size == 1:
             scales = (coefficient * self._inverse for coefficient in _CUBICS[value])
-            return self._graph.node((), Form.of(zip(self._powers(start), scales, strict=True)), _CUBIC_DROPS)
+            return self._graph.node((), Form.of(zip(self._powers(start), scales, strict=True)))
         # The upper halves are written out, down to a table, so that they share one relinearisation.
         edges = {0, size, size // 2, *(size >> shift for shift in range(size) if size >> shift >= _TABLE)}
         if start == 0 and size // 2 > _SHARED:

@@ -33,8 +33,8 @@ ZERO, ONE = Form(), Form((), 1)
 class Node:
     """A sum of `products` and `plain`, or the query's ciphertext number `source`.
 
-    It drops `drops` primes, or as many as there are above it. `depth` counts the levels that it is below the
-    query at the least. A `fresh` node is a power of a ciphertext of the query's, with no drop on the way.
+    It `drops` one prime or none. `depth` counts the levels that it is below the
+    query at the least. A `fresh` node is a power of a ciphertext of the query's.
     A `final` one is a sum of leaves, which is never multiplied.
     """
 

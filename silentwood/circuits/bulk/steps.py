@@ -5,20 +5,23 @@ A product's operands cannot afford a scalar, so all at one level carry one facto
 a higher level is first brought down by a step of its own, whose drop takes the scalar's noise away.
 """
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from functools import cache
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from silentwood.circuits.bulk.graph import Form, Graph, Node
-from silentwood.circuits.bulk.layout import LOW_LEVEL, level_factor, query_factor
+from silentwood.circuits.bulk.layout import CUBIC_SCALE, LOW_LEVEL, level_factor, query_factor
 from silentwood.fhe.interfaces import Products, Sum
 from silentwood.fhe.modular import centre
 from silentwood.fhe.parameters import Parameters
 
 # A term that was brought down serves this many later steps. After that it is cheaper made again than kept.
 _KEPT_FOR = 4096
+# A square times any scalar needs this many of the small primes, or the top one, to take its noise away.
+_SQUARE_DROPS = 2
 
 
 class Step(NamedTuple):
@@ -48,12 +51,27 @@ def _levels(nodes: Sequence[Node], results: Sequence[int], top: int) -> list[ran
         if low + node.depth > top:
             raise ValueError("the graph is too deep for its ring")
         low = low if node.source is None else top
-        high = min(top, low + node.drops)
+        high = low + node.drops
         levels[index] = range(low, high)
         for form in chain([node.plain], *node.products):
             for operand, _ in form.terms:
                 wanted[operand] = max(wanted[operand], high)
+    _place_powers(nodes, levels, top)
     return levels
+
+
+def _place_powers(nodes: Sequence[Node], levels: list[range | None], top: int) -> None:
+    """All of a digit's cubics are made at its cube's level. Below the top, its square drops to that level.
+
+    That drop takes away the noise of a scalar, which gives the cube the factor that the cubics need.
+    """
+    for index, (node, at) in enumerate(zip(nodes, levels, strict=True)):
+        if at is None:
+            continue
+        if node.fresh and node.products and node.products[0][0] == node.products[0][1]:
+            levels[index] = range(at.start, min(top, at.start + _SQUARE_DROPS))
+        elif node.plain.terms and nodes[cube := node.plain.terms[-1][0]].fresh:
+            levels[index] = range(at.start, cast(range, levels[cube]).stop)
 
 
 class _Lowering:
@@ -78,9 +96,11 @@ class _Lowering:
         ]
         return Sum(tuple(terms), centre(form.constant * factor, self._modulus))
 
+    def _dropped(self, levels: range) -> int:
+        return math.prod(self._ring.primes[levels.start : levels.stop])
+
     def _before_drop(self, levels: range) -> int:
-        dropped = self._ring.modulus(levels.stop) // self._ring.modulus(levels.start)
-        return level_factor(self._ring, levels.start) * dropped % self._modulus
+        return level_factor(self._ring, levels.start) * self._dropped(levels) % self._modulus
 
     def _aligned(self, form: Form, level: int, *, apart: bool) -> Sum[int]:
         """The form times the level's factor. Higher terms come down in one step, or each `apart`."""
@@ -106,16 +126,18 @@ class _Lowering:
             )
         return step
 
-    def add(self, index: int, node: Node, levels: range, quiet: bool) -> None:
+    def add(self, index: int, node: Node, levels: range) -> None:
         level, ring = levels.stop, self._ring
         if node.source is not None:
             step, factor = Step((), Sum(()), levels, source=node.source), query_factor(ring)
         elif node.fresh:
             (a, first), (b, second) = (self.made[form.terms[0][0]] for form in node.products[0])
-            step, factor = (
-                Step([(Sum([(a, 1)]), Sum([(b, 1)]))], Sum(()), levels, quiet and a == b),
-                first * second,
-            )
+            factor, scalar = first * second, 1
+            if levels:
+                factor = level_factor(ring, levels.start) ** 2 * self._inverse(CUBIC_SCALE * first)
+                scalar = centre(factor * self._dropped(levels) * self._inverse(first * second), self._modulus)
+            # A square that is multiplied with no drop has no room for the noise of coarse digits.
+            step = Step([(Sum([(a, scalar)]), Sum([(b, 1)]))], Sum(()), levels, a == b and not levels)
         elif not levels and not node.final:
             step, factor = (
                 Step((), self._aligned(node.plain, level, apart=False), levels),
@@ -144,13 +166,10 @@ def lower(graph: Graph, results: Sequence[int], ring: Parameters) -> tuple[list[
         for index, (node, at) in enumerate(zip(graph.nodes, levels, strict=True))
         if at is not None
     )
-    # Only where a cubic drops a single prime is there no room for a coarsely relinearised square.
-    tight = {node for _, cubic, at in placed if at.start == ring.top - 1 for node, _ in cubic.plain.terms}
-    tight |= {form.terms[0][0] for node in tight for pair in graph.nodes[node].products for form in pair}
     lowering = _Lowering(ring)
     # The nodes go as their steps come, so that a large forest is not held twice.
     graph.nodes.clear()
     while placed:
         index, node, at = placed.popleft()
-        lowering.add(index, node, at, index in tight)
+        lowering.add(index, node, at)
     return lowering.steps, [lowering.made[result][0] for result in results]
