@@ -23,7 +23,6 @@ _TABLE = 2
 _SHARED = 6
 
 
-@cache
 def _moved(cut: int, categorical: bool, bits: int) -> int:
     """An equivalent cut that ends in as many ones as the keys that no row has will allow."""
     if bits == 16:

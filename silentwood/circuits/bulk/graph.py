@@ -33,14 +33,13 @@ ZERO, ONE = Form(), Form((), 1)
 class Node:
     """A sum of `products` and `plain`, or the query's ciphertext number `source`.
 
-    It `drops` one prime or none. `depth` counts the levels that it is below the
-    query at the least. A `fresh` node is a power of a ciphertext of the query's.
-    A `final` one is a sum of leaves, which is never multiplied.
+    It `drops` one prime or none. `depth` counts the levels that it is below the query at the least. A `fresh`
+    node is a power of a ciphertext of the query's. A `final` one is a sum of leaves, never multiplied.
     """
 
     products: Sequence[tuple[Form, Form]]
     plain: Form
-    drops: int
+    drops: bool
     depth: int
     fresh: bool = False
     final: bool = False
@@ -61,22 +60,22 @@ class Graph:
         return max((self.nodes[node].depth for form in forms for node, _ in form.terms), default=0)
 
     def source(self, index: int) -> Form:
-        return self._append(Node((), ZERO, 0, 0, fresh=True, source=index))
+        return self._append(Node((), ZERO, False, 0, fresh=True, source=index))
 
     def power(self, a: Form, b: Form) -> Form:
         """The product of two fresh nodes."""
-        return self._append(Node([(a, b)], ZERO, 0, 0, fresh=True))
+        return self._append(Node([(a, b)], ZERO, False, 0, fresh=True))
 
-    def node(self, products: Sequence[tuple[Form, Form]], plain: Form = ZERO, drops: int = 1) -> Form:
-        return self._append(Node(products, plain, drops, self.depth(plain, *chain(*products)) + bool(drops)))
+    def node(self, products: Sequence[tuple[Form, Form]], plain: Form = ZERO, drops: bool = True) -> Form:
+        return self._append(Node(products, plain, drops, self.depth(plain, *chain(*products)) + drops))
 
     def final(self, products: Sequence[tuple[Form, Form]], plain: Form) -> Form:
-        return self._append(Node(products, plain, 0, self.depth(plain, *chain(*products)), final=True))
+        return self._append(Node(products, plain, False, self.depth(plain, *chain(*products)), final=True))
 
-    def sum(self, products: Iterable[tuple[Form, Form]], plain: Form = ZERO) -> Form:
+    def sum(self, products: Iterable[tuple[Form, Form]]) -> Form:
         """As `node`, but a product with a constant costs nothing, and nor does a sum of only those."""
         kept, linear = separated(products)
-        plain = Form.of([(plain, 1), *linear])
+        plain = Form.of(linear)
         return self.node(kept, plain) if kept else plain
 
 

@@ -58,7 +58,7 @@ def condition(graph: Graph, comparisons: Sequence[Form], depth: int) -> Form:
         return form
     total, terms = Form((), form.constant), form.terms
     while len(terms) > _OPERANDS:
-        total = graph.node((), Form.of([(total, 1), (Form(terms[:_OPERANDS]), 1)]), drops=0)
+        total = graph.node((), Form.of([(total, 1), (Form(terms[:_OPERANDS]), 1)]), drops=False)
         terms = terms[_OPERANDS:]
     form = Form.of([(total, 1), (Form(terms), 1)])
     return graph.node((), form) if graph.depth(form) < depth else form
