@@ -68,7 +68,7 @@ def ntt_seconds() -> float:
     kernels, array = _own_operands()
 
     def there_and_back() -> None:
-        kernels.transform(array, 0, back=True)
-        kernels.transform(array, 0, back=False)
+        kernels.transform(array, array, 0, back=True)
+        kernels.transform(array, array, 0, back=False)
 
     return _median_seconds(there_and_back, 100) / (4 * PACKED_PATHS.top)

@@ -172,6 +172,21 @@ class Evaluator(ABC, Generic[Ciphertext, KeySet]):
         It lands in the constant coefficient. The others hold partial sums: release it as a scalar.
         """
 
+    def multiply_add(
+        self, a: Ciphertext, others: Sequence[Ciphertext], plus: Ciphertext | None, level: int, keys: KeySet
+    ) -> list[Ciphertext]:
+        """`multiply`, then add `plus` to the first product, then `drop` each."""
+        first, *rest = self.multiply(a, others, keys)
+        return [self.drop(b, level) for b in (first if plus is None else self.add(plus, first), *rest)]
+
+    def horner(
+        self, a: Ciphertext, step: int, keys: KeySet, terms: Sequence[Ciphertext | None]
+    ) -> Ciphertext:
+        """`rotate`, and add a term, for each of the terms in turn."""
+        for term in terms:
+            a = self.rotate(a, step, keys, term)
+        return a
+
     def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Map a function that computes with this evaluator, on several threads if that is faster."""
         return list(map(function, items))

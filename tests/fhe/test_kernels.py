@@ -12,6 +12,7 @@ import tenseal.sealapi as seal
 
 from silentwood.fhe.backends.rns.cpu.device import CpuKernels
 from silentwood.fhe.backends.rns.cpu.team import Team
+from silentwood.fhe.backends.rns.kernels import Kernels
 from silentwood.fhe.backends.rns.ring import Ring
 from silentwood.fhe.backends.rns.seeds import expand_seed
 from silentwood.fhe.codec import Seeded
@@ -109,6 +110,35 @@ def test_the_fused_dot_product_equals_its_two_steps():
         np.testing.assert_array_equal(kernels.inverse(fused), kernels.inverse(expected))
 
 
+def operands(kernels, level, count):
+    """A key, and pairs of random residues and of the largest centred ones."""
+    primes, top = kernels.ring.moduli, kernels.ring.special
+    key = np.concatenate([extremes(primes[: top + 1], 256, seed)[:2] for seed in range(top)])
+    pairs = (extremes(primes[:level], 256, seed)[:2] for seed in range(count))
+    return kernels.adopt(key, range(top + 1)), *(kernels.adopt(pair, range(level)) for pair in pairs)
+
+
+@pytest.mark.parametrize(("level", "drop"), [(1, False), (2, True), (5, False), (5, True), (16, True)])
+def test_the_fused_multiplication_equals_its_steps(level, drop):
+    kernels = kernels_for(LONG_CHAIN, 3)
+    key, a, b, c = operands(kernels, level, 3)
+    for arguments in ((a, [b, a, c], key, c, drop), (b, [c], key, None, drop)):
+        both = zip(kernels.multiply(*arguments), Kernels.multiply(kernels, *arguments), strict=True)
+        for fused, expected in both:
+            np.testing.assert_array_equal(kernels.inverse(fused), kernels.inverse(expected))
+
+
+@pytest.mark.parametrize("level", [1, 3, 16])
+def test_horners_rule_differs_from_its_steps_only_in_rounding_less(level):
+    kernels, primes = kernels_for(LONG_CHAIN, 3), LONG_CHAIN.primes[:level]
+    key, a, b, c = operands(kernels, level, 3)
+    arguments = a, 3, key, [b, None, None, c, b, None]
+    fused, stepwise = kernels.horner(*arguments), Kernels.horner(kernels, *arguments)
+    first, second = integers(kernels.inverse(fused) - kernels.inverse(stepwise), primes)
+    assert 0 < np.abs(first).max() <= 3
+    assert not second.any()
+
+
 def test_threads_may_share_kernels():
     primes = PACKED_SCORES.primes
     alone, shared = kernels_for(PACKED_SCORES, 1), kernels_for(PACKED_SCORES, 4)
@@ -116,8 +146,9 @@ def test_threads_may_share_kernels():
 
     def chain(kernels, seed):
         array = kernels.forward(extremes(primes[:3], 8192, seed)[:2], 3)
-        for _ in range(25):
-            array = kernels.switch_key(array, 3, key, array)
+        for _ in range(6):
+            array = kernels.horner(array, 3, key, [array, None, array])
+            array = kernels.multiply(array, [array, array], key, array, drop=False)[0]
         return kernels.inverse(array)
 
     with ThreadPoolExecutor(4) as pool:

@@ -93,6 +93,21 @@ class Conformance:
         slots.check(product, x * y)
         slots.check(square, x * x)
 
+    @pytest.mark.parametrize(("level", "low"), [(5, 4), (3, 3), (4, 2)])
+    def test_products_with_a_sum_and_a_drop(self, slots, level, low):
+        (x, a), (y, b), (z, c), e = *(slots.fresh(level) for _ in range(3)), slots.evaluator
+        first, second = e.multiply_add(a, [b, c], c, low, slots.keys)
+        w, d = slots.fresh(low)
+        slots.check(e.add(first, d), x * y + z + w)
+        slots.check(second, x * z)
+
+    @pytest.mark.parametrize("present", ["", "01", "1001"])
+    def test_horners_rule(self, slots, present):
+        (x, a), terms = slots.fresh(2), [slots.fresh(2) if there == "1" else (0, None) for there in present]
+        for y, _ in terms:
+            x = rotated(x, -21) + y
+        slots.check(slots.evaluator.horner(a, -21, slots.keys, [b for _, b in terms]), x)
+
     @pytest.mark.parametrize("prepared", [False, True])
     def test_dot_products(self, slots, prepared):
         (x, a), (y, b) = slots.fresh(3), slots.fresh(3)

@@ -36,11 +36,14 @@ class _Round:
         self.evaluator = evaluator
         self.keys = keys
 
-    def rotate(self, a: Ciphertext, step: int, plus: Ciphertext | None = None) -> Ciphertext:
+    def horner(self, a: Ciphertext, step: int, terms: Sequence[Ciphertext | None]) -> Ciphertext:
+        """For any step that keys can make."""
         step, times = keyed(step, self.layout.width)
-        for _ in range(times - 1):
-            a = self.evaluator.rotate(a, step, self.keys)
-        return self.evaluator.rotate(a, step, self.keys, plus)
+        spaced = [turn for term in terms for turn in (*[None] * (times - 1), term)]
+        return self.evaluator.horner(a, step, self.keys, spaced)
+
+    def rotate(self, a: Ciphertext, step: int, plus: Ciphertext | None = None) -> Ciphertext:
+        return self.horner(a, step, [plus])
 
     def spread(self, a: Ciphertext, axes: Axes) -> list[Ciphertext]:
         """Every rotation along the axes."""
@@ -54,13 +57,8 @@ class _Round:
     def collect(self, terms: Sequence[Ciphertext], axes: Axes) -> Ciphertext:
         """The sum of the terms, each rotated by its offset along the axes, by Horner's rule."""
         for step, count in axes:
-            sums = []
-            for start in range(0, len(terms), count):
-                total = terms[start + count - 1]
-                for term in reversed(terms[start : start + count - 1]):
-                    total = self.rotate(total, step, term)
-                sums.append(total)
-            terms = sums
+            runs = (terms[start : start + count][::-1] for start in range(0, len(terms), count))
+            terms = [self.horner(last, step, rest) for last, *rest in runs]
         return terms[0]
 
     def select(self, rotations: Sequence[Ciphertext], selectors: Weights | Prepared) -> list[Pair]:
@@ -70,19 +68,20 @@ class _Round:
             return [rows[:2], rows[2:]]
         return [[self.rotate(rows[index + 1], SWAP, rows[index]) for index in (0, 2)]]
 
-    def fold(self, high: Pair, low: Pair) -> Pair:
-        """G = G_hi + E_hi G_lo and, unless `low` has no E, E = E_hi E_lo."""
-        product, *equal = self.evaluator.multiply(high[1], low, self.keys)
-        return [self.evaluator.add(high[0], product), *equal]
+    def fold(self, high: Pair, low: Pair, level: int) -> Pair:
+        """G = G_hi + E_hi G_lo and, unless `low` has no E, E = E_hi E_lo. Both drop to the level."""
+        return self.evaluator.multiply_add(high[1], low, high[0], level, self.keys)
 
     def compare(self, planes: Sequence[list[Pair]]) -> Ciphertext:
         """One pass, a range cover in base 16. Digits that were not selected side by side rotate to meet."""
-        pairs = [reduce(self.fold, digits) for digits in zip(*planes, strict=True)]
-        for step, level in self.layout.folds:
-            high, *others = ([self.evaluator.drop(a, level) for a in pair] for pair in pairs)
+        steps, (top, *levels) = zip(*self.layout.folds, strict=True)
+        pairs = [reduce(partial(self.fold, level=top), digits) for digits in zip(*planes, strict=True)]
+        pairs = [[self.evaluator.drop(a, top) for a in pair] for pair in pairs]
+        for step, level in zip(steps, (*levels, LOW_LEVEL), strict=True):
+            high, *others = pairs
             wanted = high[:1] if 2 * step == self.layout.run else high
-            pairs = [self.fold(high, others[0] if others else [self.rotate(a, step) for a in wanted])]
-        return self.evaluator.drop(pairs[0][0], LOW_LEVEL)
+            pairs = [self.fold(high, others[0] if others else [self.rotate(a, step) for a in wanted], level)]
+        return pairs[0][0]
 
     def gather(self, results: Sequence[Ciphertext], masks: Weights | Prepared, route: Route) -> Ciphertext:
         """Every result in its cells, repeated along its row."""

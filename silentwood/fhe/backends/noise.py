@@ -47,7 +47,7 @@ class Estimate:
 class Estimator(Evaluator[Estimate, KeyPlan]):
     """After a run, `budget` is the least before any release, and `counts` is the work.
 
-    Among the counts, "transforms" are the NTTs that the RNS evaluator takes.
+    Among the counts, "transforms" are the NTTs that the RNS evaluator takes on a CPU.
     """
 
     def __init__(self, parameters: Parameters) -> None:
@@ -111,7 +111,7 @@ class Estimator(Evaluator[Estimate, KeyPlan]):
     def multiply(self, a: Estimate, others: Sequence[Estimate], keys: KeyPlan) -> list[Estimate]:
         keys.require(RELINEARISATION, a.level)
         self.counts["multiplications"] += len(others)
-        self.counts["transforms"] += a.level * (8 + 10 * len(others))
+        self.counts["transforms"] += a.level * (6 + 8 * len(others))
         parameters = self.parameters
         growth = parameters.plain_modulus * math.sqrt(parameters.degree) * parameters.rounding_noise
         # The RNS evaluator rounds the first operand as it moves it to the auxiliary primes.
@@ -126,6 +126,16 @@ class Estimator(Evaluator[Estimate, KeyPlan]):
         keys.require(self.parameters.galois_element(step), a.level)
         self.counts["rotations"] += 1
         return self._switched(a) if plus is None else self.add(self._switched(a), plus)
+
+    def multiply_add(
+        self, a: Estimate, others: Sequence[Estimate], plus: Estimate | None, level: int, keys: KeyPlan
+    ) -> list[Estimate]:
+        self.counts["transforms"] -= 2 * a.level * len(others) * (level < a.level)
+        return super().multiply_add(a, others, plus, level, keys)
+
+    def horner(self, a: Estimate, step: int, keys: KeyPlan, terms: Sequence[Estimate | None]) -> Estimate:
+        self.counts["transforms"] -= (a.level + 1) * len(terms[1:])
+        return super().horner(a, step, keys, terms)
 
     def drop(self, a: Estimate, level: int) -> Estimate:
         if level >= a.level:

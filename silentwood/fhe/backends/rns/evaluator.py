@@ -6,7 +6,6 @@ Ciphertexts stay in NTT form between operations.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
 from itertools import chain
 from typing import Any, Generic
 
@@ -48,7 +47,6 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
         super().__init__(parameters)
         self.kernels = kernels
         self._ring = kernels.ring
-        self._extension = cache(self._ring.extension)
         self._division = kernels.division
 
     def _pairs(self, pairs: Sequence[Seeded], primes: Sequence[int], kept: Sequence[int]) -> Values:
@@ -132,27 +130,22 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
         return self.kernels.linear(None, a, [centre(factor, self.parameters.plain_modulus)] * a.shape[1])
 
     def multiply(self, a: Array, others: Sequence[Array], keys: RnsKeys[Array]) -> list[Array]:
-        """`a` is rescaled from Q to an auxiliary modulus P, so that the tensor is scaled by t / P.
+        return self.multiply_add(a, others, None, a.shape[1], keys)
 
-        The tensor then need only be right modulo P Q, and P need be no larger than Q.
-        """
-        kernels, level = self.kernels, _level(a, *others)
-        keys.plan.require(RELINEARISATION, level)
-        q, p = range(level), self._ring.auxiliary(level)
-        a_p = kernels.convert(a, self._division(q, p, self._ring.product(p)))
-        a_q = kernels.convert(a_p, self._extension(p, q))
-        products = []
-        for b in others:
-            tensor_p = kernels.tensor(a_p, kernels.convert(b, self._extension(q, p)), p.start)
-            scaling = self._division(p, q, self.parameters.plain_modulus)
-            product = kernels.convert(tensor_p, scaling, kernels.tensor(a_q, b))
-            products.append(kernels.switch_key(product, 1, keys.switching[RELINEARISATION]))
-        return products
+    def multiply_add(
+        self, a: Array, others: Sequence[Array], plus: Array | None, level: int, keys: RnsKeys[Array]
+    ) -> list[Array]:
+        keys.plan.require(RELINEARISATION, _level(a, plus, *others))
+        products = self.kernels.multiply(a, others, keys.switching[RELINEARISATION], plus, level < a.shape[1])
+        return [self.drop(product, level) for product in products]
 
     def rotate(self, a: Array, step: int, keys: RnsKeys[Array], plus: Array | None = None) -> Array:
+        return self.horner(a, step, keys, [plus])
+
+    def horner(self, a: Array, step: int, keys: RnsKeys[Array], terms: Sequence[Array | None]) -> Array:
         element = self.parameters.galois_element(step)
-        keys.plan.require(element, _level(a, a if plus is None else plus))
-        return self.kernels.switch_key(a, element, keys.switching[element], plus)
+        keys.plan.require(element, _level(a, *terms))
+        return self.kernels.horner(a, element, keys.switching[element], terms) if terms else a
 
     def drop(self, a: Array, level: int) -> Array:
         if level >= a.shape[1]:
@@ -210,8 +203,8 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
         self.kernels.rest()
 
 
-def _level(*arrays: Array) -> int:
-    return shared_level(array.shape[1] for array in arrays)
+def _level(*arrays: Array | None) -> int:
+    return shared_level(array.shape[1] for array in arrays if array is not None)
 
 
 class RnsBackend(Backend):

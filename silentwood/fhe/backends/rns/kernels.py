@@ -32,7 +32,7 @@ class Kernels(ABC, Generic[Array]):
 
     def __init__(self, ring: Ring) -> None:
         self.ring = ring
-        self.division = cache(ring.division)
+        self.division, self._extension = cache(ring.division), cache(ring.extension)
         self._ones: dict[int, Array] = {}
 
     @abstractmethod
@@ -72,6 +72,33 @@ class Kernels(ABC, Generic[Array]):
         Its centred residues are the digits. `key` is (2 * K, K + 1, degree) for some K at or above the
         level: a pair for each digit, under the first K primes and the special one.
         """
+
+    def horner(self, a: Array, element: int, key: Array, terms: Sequence[Array | None]) -> Array:
+        """`switch_key` for each of one or more terms. A device may round the first polynomial only once."""
+        for term in terms:
+            a = self.switch_key(a, element, key, term)
+        return a
+
+    def multiply(
+        self, a: Array, others: Sequence[Array], key: Array, plus: Array | None, drop: bool
+    ) -> list[Array]:
+        """The relinearised products, with `plus` added to the first, and then without a prime if `drop`.
+
+        `a` is rescaled from Q to an auxiliary modulus P, so that the tensor is scaled by t / P. The tensor
+        then need only be right modulo P Q, and P need be no larger than Q.
+        """
+        q, p = range(a.shape[1]), self.ring.auxiliary(a.shape[1])
+        a_p = self.convert(a, self.division(q, p, self.ring.product(p)))
+        a_q = self.convert(a_p, self._extension(p, q))
+        products = []
+        for b in others:
+            tensor_p = self.tensor(a_p, self.convert(b, self._extension(q, p)), p.start)
+            tensor = self.convert(tensor_p, self.division(p, q, self.ring.plain_modulus), self.tensor(a_q, b))
+            product, plus = self.switch_key(tensor, 1, key, plus), None
+            products.append(
+                self.convert(product, self.division(q[-1:], q[:-1]), product) if drop else product
+            )
+        return products
 
     @abstractmethod
     def encode(self, weights: Weights, level: int) -> Array:

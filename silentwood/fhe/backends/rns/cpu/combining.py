@@ -249,7 +249,7 @@ def combine(
             if not start <= prime < stop:
                 radices = own + _RADICES + start * WORD
                 digit = _carried(size, table, digits + start * size, size, stop - start, radices, work)
-                ntt.forward_accumulate(digit, work, degree, table, pair, key_gap, sums, gap, 0)
+                ntt.forward_accumulate(digit, work, degree, table, pair, key_gap, sums, gap)
             pair, start = pair + 2 * key_gap, stop
         known = min(sources, last - prime)
         for side in range(2):

@@ -4,30 +4,40 @@ Every array whose address is passed is held in a variable until the call returns
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 import joblib
 import numpy as np
-from numpy.typing import NDArray
 
-from silentwood.fhe.backends.rns.cpu import combining, ntt, plaintexts, polynomials, switching
+from silentwood.fhe.backends.rns.cpu import combining, ntt, operations, plaintexts, steps
 from silentwood.fhe.backends.rns.cpu.memory import Buffer, Pool
+from silentwood.fhe.backends.rns.cpu.script import Script
 from silentwood.fhe.backends.rns.cpu.team import Team
 from silentwood.fhe.backends.rns.cpu.vector import WORD
 from silentwood.fhe.backends.rns.evaluator import RnsBackend
 from silentwood.fhe.backends.rns.kernels import Kernels
 from silentwood.fhe.backends.rns.ring import Conversion, Ring
 from silentwood.fhe.interfaces import Item, Products, Result, Sum, Values, Weights
-from silentwood.fhe.modular import centre
 from silentwood.fhe.parameters import Digits
 
+# There is a limit because a circuit may scale by any number.
+_SCRIPTS = 256
+# Scripts take their working memory in multiples of this many polynomials, so that most share one size.
+_WORK_ROWS = 128
 
-def _address(buffer: Buffer | None) -> int:
-    return 0 if buffer is None else buffer.address
+
+def _written(ring: Ring, table_size: int, write: Callable[..., None], *options: object) -> Script:
+    script = Script(ring, table_size)
+    write(script, *options)
+    return script
 
 
-def _addresses(buffers: Sequence[Buffer]) -> Values:
-    return np.array([buffer.address for buffer in buffers], dtype=np.int64)
+def _shape(buffer: Buffer | None) -> operations.Shape:
+    return (0, 0) if buffer is None else buffer.shape[:2]
+
+
+def _addresses(buffers: Sequence[Buffer | None]) -> Values:
+    return np.array([0 if buffer is None else buffer.address for buffer in buffers], dtype=np.int64)
 
 
 class CpuKernels(Kernels[Buffer]):
@@ -46,21 +56,26 @@ class CpuKernels(Kernels[Buffer]):
         tables = np.stack([ntt.table(ring, index) for index in range(len(ring.moduli))])
         self._tables = Buffer(1, *tables.shape)
         self._tables.array[0] = tables
-        special = ring.moduli[ring.special]
-        self._special_inverses = self._words(
-            [centre(pow(special, -1, p), p) for p in ring.moduli[: ring.special]]
-        )
-        self._automorphisms: dict[int, NDArray[np.uint32]] = {}
-        self._conversions: dict[Conversion, Buffer] = {}
+        self._automorphisms: dict[int, Buffer] = {}
+        self._script = lru_cache(_SCRIPTS)(partial(_written, ring, tables[0].nbytes))
         self._combining = cache(partial(combining.constants, ring))
 
     def _buffer(self, polynomials: int, moduli: int, degree: int) -> Buffer:
         return Buffer(polynomials, moduli, degree, self._pool)
 
-    def _words(self, values: Sequence[float]) -> Buffer:
-        buffer = self._buffer(1, 1, len(values))
-        buffer.array[:] = values
-        return buffer
+    def _perform(self, script: Script, *operands: Buffer | None) -> None:
+        rows = script.work_rows + self._team.size * steps.SCRATCH_ROWS
+        work = self._buffer(-(-rows // _WORK_ROWS), _WORK_ROWS, self._degree)
+        bases = _addresses([None, None, work, self._tables, *operands])
+        scratch = work.address + script.work_rows * self._degree * WORD
+        self._team.run(
+            steps.perform,
+            len(script.tasks),
+            self._degree,
+            script.code.ctypes.data,
+            bases.ctypes.data,
+            scratch,
+        )
 
     def _table(self, index: int) -> int:
         return self._tables.address + index * self._tables.shape[2] * WORD
@@ -78,92 +93,66 @@ class CpuKernels(Kernels[Buffer]):
             )
         return out
 
-    def transform(self, a: Buffer, first: int, back: bool) -> None:
-        count, level, degree = a.shape
-        self._team.run(
-            polynomials.transform, count * level, degree, self._table(first), count, level, a.address, back
-        )
+    def transform(self, a: Buffer, out: Buffer, first: int, back: bool) -> Buffer:
+        self._perform(self._script(operations.transform, _shape(a), first, back), a, out)
+        return out
 
     def forward(self, coefficients: Values, level: int) -> Buffer:
         out = self._buffer(len(coefficients), level, self._degree)
         out.array[:] = coefficients
-        self.transform(out, 0, back=False)
-        return out
+        return self.transform(out, out, 0, back=False)
 
     def inverse(self, a: Buffer, first: int = 0) -> Values:
-        copy = self._buffer(*a.shape)
-        copy.array[:] = a.array
-        self.transform(copy, first, back=True)
-        centred = copy.array.astype(np.int64)
+        out = self.transform(a, self._buffer(*a.shape), first, back=True)
+        centred = out.array.astype(np.int64)
         moduli = np.array(self.ring.moduli[first : first + a.shape[1]])[:, np.newaxis]
         centred += centred >> 63 & moduli
         return centred
 
     def linear(self, a: Buffer | None, b: Buffer, factors: Sequence[int]) -> Buffer:
-        count, level, degree = (a or b).shape
-        out = self._buffer(count, level, degree)
-        centred = self._words([centre(*pair) for pair in zip(factors, self.ring.moduli[:level], strict=True)])
-        operands = (_address(a), b.address, *b.shape[:2], centred.address, out.address)
-        self._team.run(polynomials.linear, count * level, degree, self._table(0), count, level, *operands)
+        out = self._buffer(*(a or b).shape)
+        if len(factors) != out.shape[1]:
+            raise ValueError(f"{len(factors)} factors cannot scale {out.shape[1]} primes")
+        self._perform(self._script(operations.linear, _shape(a)[0], _shape(b), tuple(factors)), a, b, out)
         return out
 
-    def _constants(self, conversion: Conversion) -> Buffer:
-        if conversion not in self._conversions:
-            sources = [self.ring.moduli[index] for index in conversion.sources]
-            words: list[float] = [
-                centre(pre * pow(self._degree, -1, p), p)
-                for pre, p in zip(conversion.pre, sources, strict=True)
-            ]
-            words += [1 / prime for prime in sources]
-            for j, index in enumerate(conversion.targets):
-                row = (*conversion.matrix[j], conversion.wrap[j], conversion.own[j])
-                words += [centre(factor, self.ring.moduli[index]) for factor in row]
-            self._conversions.setdefault(conversion, self._words(words))
-        return self._conversions[conversion]
-
     def convert(self, x: Buffer, conversion: Conversion, w: Buffer | None = None) -> Buffer:
-        count, level, degree = x.shape
-        sources, targets = conversion.sources, conversion.targets
-        work, out = self._buffer(count, len(sources), degree), self._buffer(count, len(targets), degree)
-        self._team.run(
-            polynomials.convert,
-            count * max(len(sources), len(targets)),
-            degree,
-            *(self._table(sources.start), len(sources), self._table(targets.start), len(targets)),
-            *(self._constants(conversion).address, count, x.address, level, _address(w), (w or x).shape[1]),
-            *(work.address, out.address),
-        )
+        out = self._buffer(x.shape[0], len(conversion.targets), self._degree)
+        self._perform(self._script(operations.convert, conversion, _shape(x), _shape(w)), x, w, out)
         return out
 
     def tensor(self, a: Buffer, b: Buffer, first: int = 0) -> Buffer:
-        _, level, degree = a.shape
-        out = self._buffer(3, level, degree)
-        self._team.run(
-            polynomials.tensor,
-            2 * level,
-            degree,
-            self._table(first),
-            level,
-            a.address,
-            b.address,
-            out.address,
-        )
+        out = self._buffer(3, *a.shape[1:])
+        self._perform(self._script(operations.tensor, a.shape[1], first), a, b, out)
         return out
 
-    def switch_key(self, a: Buffer, element: int, key: Buffer, plus: Buffer | None = None) -> Buffer:
-        count, level, degree = a.shape
+    def _order(self, element: int) -> Buffer:
+        """For each position, the byte offset of the residue that an automorphism brings there, in 32 bits."""
         if element not in self._automorphisms:
-            sources = self._positions[self.ring.automorphism(element)[self._entries]]
-            self._automorphisms.setdefault(element, (sources * WORD).astype(np.uint32))
-        work, out = self._buffer(5, level + 1, degree), self._buffer(2, level, degree)
-        self._team.run(
-            switching.switch_key,
-            2 * level,
-            *(degree, self._table(0), self._table(self.ring.special), self._special_inverses.address),
-            *(level, count, a.address, self._automorphisms[element].ctypes.data),
-            *(key.address, key.shape[1] - 1, _address(plus), work.address, out.address),
-        )
+            order = self._buffer(1, 1, self._degree // 2)
+            order.array.view(np.uint32)[:] = (
+                self._positions[self.ring.automorphism(element)[self._entries]] * WORD
+            )
+            self._automorphisms.setdefault(element, order)
+        return self._automorphisms[element]
+
+    def switch_key(self, a: Buffer, element: int, key: Buffer, plus: Buffer | None = None) -> Buffer:
+        return self.horner(a, element, key, [plus])
+
+    def horner(self, a: Buffer, element: int, key: Buffer, terms: Sequence[Buffer | None]) -> Buffer:
+        out, present = self._buffer(2, *a.shape[1:]), tuple(term is not None for term in terms)
+        script = self._script(operations.switch_key, _shape(a), _shape(key), present)
+        self._perform(script, a, key, self._order(element), *terms, out)
         return out
+
+    def multiply(
+        self, a: Buffer, others: Sequence[Buffer], key: Buffer, plus: Buffer | None, drop: bool
+    ) -> list[Buffer]:
+        level = a.shape[1]
+        outs = [self._buffer(2, level - drop, self._degree) for _ in others]
+        script = self._script(operations.multiply, level, len(others), _shape(key), bool(plus), level - drop)
+        self._perform(script, a, key, plus, *others, *outs)
+        return outs
 
     def _sparse(self, starts: Values, weights: Weights) -> list[Values]:
         parts = (starts, self._slot_offsets[weights.slots], weights.values)
@@ -179,7 +168,7 @@ class CpuKernels(Kernels[Buffer]):
         self._team.run(
             plaintexts.encode,
             count,
-            *(self._degree, self._table(0), self._table(self.ring.plain.start), level, count),
+            *(self._degree, self._table(0), self._table(self.ring.plain.start), level),
             *(part.ctypes.data for part in entries),
             *(work.address, out.address),
         )
@@ -195,7 +184,7 @@ class CpuKernels(Kernels[Buffer]):
         )
         self._team.run(
             plaintexts.products,
-            chosen.size * level,
+            level * max(1, degree * WORD // plaintexts.PIECE),
             *(degree, self._table(0), level, *chosen.shape, sources.ctypes.data, ciphertexts[0].shape[1]),
             *(encoded.address, indices.ctypes.data, targets.ctypes.data),
         )
@@ -213,14 +202,7 @@ class CpuKernels(Kernels[Buffer]):
         self._team.run(
             plaintexts.dot,
             weights.rows,
-            *(
-                degree,
-                self._table(0),
-                self._table(self.ring.plain.start),
-                level,
-                weights.rows,
-                weights.columns,
-            ),
+            *(degree, self._table(0), self._table(self.ring.plain.start), level, weights.columns),
             *(part.ctypes.data for part in (sources, *entries)),
             *(work.address, targets.ctypes.data),
         )

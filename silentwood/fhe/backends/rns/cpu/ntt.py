@@ -30,7 +30,6 @@ from silentwood.fhe.backends.rns.cpu.vector import (
     load_apart,
     load_word,
     prefetch,
-    splat,
     store,
     store_apart,
     transpose,
@@ -222,11 +221,10 @@ def forward_accumulate(
     pair_gap: int,
     sums: int,
     sums_gap: int,
-    first: int,
 ) -> None:
     """Add the transform times each of a tight pair to a pair of sums, which stay below p.
 
-    The pair comes from far away, so it is fetched while the butterflies run. `first` starts the sums.
+    The pair comes from far away, so it is fetched while the butterflies run.
     """
     m = modulus_at(table)
     for start in range(0, degree * WORD, TILE):
@@ -235,7 +233,7 @@ def forward_accumulate(
             prefetch(pair + at + 2 * TILE)
             prefetch(pair + pair_gap + at + 2 * TILE)
             x = load(work + at)
-            a, b = (splat(0.0), splat(0.0)) if first else (load(sums + at), load(sums + sums_gap + at))
+            a, b = load(sums + at), load(sums + sums_gap + at)
             store(sums + at, multiply_add(x, load(pair + at), a, m))
             store(sums + sums_gap + at, multiply_add(x, load(pair + pair_gap + at), b, m))
 

@@ -7,7 +7,7 @@ where each plaintext starts, and for each entry its byte offset in a transform a
 from silentwood.fhe.backends.rns.cpu import ntt
 from silentwood.fhe.backends.rns.cpu.arithmetic import modulus_at, multiply_add, reduce
 from silentwood.fhe.backends.rns.cpu.compiling import routine
-from silentwood.fhe.backends.rns.cpu.team import Ticket, advance, begin, end, shared
+from silentwood.fhe.backends.rns.cpu.team import Ticket, claim, held, shared
 from silentwood.fhe.backends.rns.cpu.vector import (
     LINE,
     WORD,
@@ -20,7 +20,7 @@ from silentwood.fhe.backends.rns.cpu.vector import (
 )
 
 # Products run over pieces this long, so that the ciphertexts' pieces stay in cache from row to row.
-_PIECE = 1024 * WORD
+PIECE = 1024 * WORD
 BATCH = 16
 
 
@@ -76,23 +76,20 @@ def encode(
     tables: int,
     plain_table: int,
     level: int,
-    count: int,
     starts: int,
     offsets: int,
     values: int,
     work: int,
     out: int,
 ) -> None:
-    """`work` has a polynomial for each thread."""
+    """A plaintext to a task. `work` has a polynomial for each thread."""
     size = degree * WORD
-    task = begin(ticket, thread)
-    while task < count:
+    while claim(ticket, thread):
+        task = held(ticket)
         first = out + task * level * size
         _coefficients(degree, plain_table, starts + task * WORD, offsets, values, work + thread * size, first)
         for prime in range(level - 1, -1, -1):
             ntt.forward(first, first + prime * size, degree, ntt.table_at(tables, prime, degree))
-        task = advance(ticket)
-    end(ticket, thread, count)
 
 
 @shared
@@ -110,10 +107,11 @@ def products(
     chosen: int,
     outs: int,
 ) -> None:
+    """A piece of one prime's residues to a task."""
     size = degree * WORD
-    piece = min(_PIECE, size)
-    task = begin(ticket, thread)
-    while task < level * size // piece:
+    piece = min(PIECE, size)
+    while claim(ticket, thread):
+        task = held(ticket)
         at = task * piece
         table = ntt.table_at(tables, at // size, degree)
         for row in range(rows):
@@ -126,8 +124,6 @@ def products(
                     pair = load_integer(ciphertexts + column * WORD) + at
                     plaintext = plaintexts + index * level * size + at
                     accumulate(plaintext, piece, table, pair, ciphertext_level * size, sums, level * size)
-        task = advance(ticket)
-    end(ticket, thread, level * size // piece)
 
 
 @shared
@@ -138,7 +134,6 @@ def dot(
     tables: int,
     plain_table: int,
     level: int,
-    rows: int,
     columns: int,
     ciphertexts: int,
     starts: int,
@@ -150,8 +145,8 @@ def dot(
     """Encode and multiply, a row to a task. `work` has `BATCH` + 1 polynomials for each thread."""
     size = degree * WORD
     scratch = work + thread * (BATCH + 1) * size
-    row = begin(ticket, thread)
-    while row < rows:
+    while claim(ticket, thread):
+        row = held(ticket)
         out, row_starts = load_integer(outs + row * WORD), starts + row * columns * WORD
         clear(out, 2 * level * size)
         for first in range(0, columns, BATCH):
@@ -166,12 +161,8 @@ def dot(
                     else:
                         table, at = ntt.table_at(tables, prime, degree), prime * size
                         pair, gap = load_integer(ciphertexts + column * WORD) + at, level * size
-                        ntt.forward_accumulate(
-                            coefficients, scratch, degree, table, pair, gap, out + at, gap, 0
-                        )
+                        ntt.forward_accumulate(coefficients, scratch, degree, table, pair, gap, out + at, gap)
         for polynomial in range(2 * level):
             m = modulus_at(ntt.table_at(tables, polynomial % level, degree))
             for at in range(out + polynomial * size, out + (polynomial + 1) * size, LINE):
                 store(at, reduce(load(at), m))
-        row = advance(ticket)
-    end(ticket, thread, rows)

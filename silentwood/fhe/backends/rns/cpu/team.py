@@ -1,9 +1,9 @@
 """Threads that share one kernel call, or a list of longer jobs.
 
-A kernel is a numbered list of tasks in phases. Each thread runs the same kernel with a *ticket* to the same
-counts, and claims tasks until none is left. The caller starts at once and never waits for a thread that has
-claimed nothing. Only a thread that holds a task touches the operands, and the caller returns when all tasks
-are finished.
+A kernel is a numbered list of tasks, each of which may wait for earlier ones. Each thread runs the same
+kernel with a *ticket* to the same counts, and claims tasks until none is left. The caller starts at once and
+never waits for a thread that has claimed nothing. Only a thread that holds a task touches the operands, and
+the caller returns when all tasks are finished.
 
 A thread that loses its core while it holds a task holds up the others. So none yields then, a thread that
 has waited long sleeps and leaves its core to the late one, and a team whose help saves less time than the
@@ -36,10 +36,10 @@ Ticket = NDArray[np.int64]
 Job = Callable[[], None]
 _Pending = deque[tuple[Future[Result], Callable[[], Result]]]
 
-# The words that a call's threads share, at the start of the caller's ticket: two counts of tasks, and the
-# call's number. Then each ticket's own: the addresses of those and of the team's count of calls, the
-# tasks that its thread finished, and the nanoseconds that it waited.
-_CLAIMED, _FINISHED, _RUNG, _SHARED, _BELL, _DONE, _WAITED = range(7)
+# A ticket's own words: the addresses of the caller's ticket and of the team's count of calls, the number of
+# tasks, the one that its thread holds, how many that has claimed, and the nanoseconds that it waited. Then,
+# in the caller's alone, those that the threads share: the call's number, the claims, and each task's flag.
+_SHARED, _BELL, _TASKS, _HELD, _DONE, _WAITED, _RUNG, _CLAIMED, _FLAGS = range(9)
 _SPINNING_NS = 500_000
 _LINGERING_NS = 1_000_000
 _NAP_MICROSECONDS = 30
@@ -96,47 +96,46 @@ def _word(ticket: Ticket, index: int) -> int:
 
 
 @inlined
-def _claim(ticket: Ticket) -> int:
-    task: int = _increment(_word(ticket, _CLAIMED))
-    return task
-
-
-@inlined
-def begin(ticket: Ticket, thread: int) -> int:
-    """Claim a first task. The caller has let go of the GIL by now, so it rings for lingering threads."""
-    if thread == 0:
-        ticket[_RUNG] = _increment(ticket[_BELL]) + 1
-    return _claim(ticket)
-
-
-@inlined
-def advance(ticket: Ticket) -> int:
-    """Finish a task and claim another."""
-    ticket[_DONE] += 1
-    _increment(_word(ticket, _FINISHED))
-    return _claim(ticket)
-
-
-@inlined
-def wait(ticket: Ticket, tasks: int) -> None:
-    """Return once the first `tasks` tasks are finished. Every later task must begin with this."""
-    if _observe(_word(ticket, _FINISHED)) < tasks:
+def wait(ticket: Ticket, task: int) -> None:
+    """Return once an earlier task is finished."""
+    if not _observe(_word(ticket, _FLAGS + task)):
         start = _nanoseconds()
-        while _observe(_word(ticket, _FINISHED)) < tasks:
+        while not _observe(_word(ticket, _FLAGS + task)):
             if _nanoseconds() - start > _SPINNING_NS:
                 _nap()
         ticket[_WAITED] += _nanoseconds() - start
 
 
 @inlined
-def end(ticket: Ticket, thread: int, tasks: int) -> None:
-    """The caller waits for the last task. The others linger for the next call, since waking takes long."""
+def claim(ticket: Ticket, thread: int) -> bool:
+    """Finish the task in hand and claim another, or say that it is time to return.
+
+    The caller then waits for the last task. The others linger for the next call, since waking takes long.
+    """
+    if ticket[_DONE]:
+        _increment(_word(ticket, _FLAGS + ticket[_HELD]))
+    elif thread == 0:
+        # The caller has let go of the GIL by now, so it rings for lingering threads.
+        ticket[_RUNG] = _increment(ticket[_BELL]) + 1
+    task: int = _increment(_word(ticket, _CLAIMED))
+    if task < ticket[_TASKS]:
+        ticket[_HELD] = task
+        ticket[_DONE] += 1
+        return True
     if thread == 0:
-        wait(ticket, tasks)
+        for earlier in range(ticket[_TASKS]):
+            wait(ticket, earlier)
     else:
         limit = _nanoseconds() + _LINGERING_NS
         while _observe(ticket[_BELL]) == _observe(_word(ticket, _RUNG)) and _nanoseconds() < limit:
             _give_way()
+    return False
+
+
+@inlined
+def held(ticket: Ticket) -> int:
+    task: int = ticket[_HELD]
+    return task
 
 
 def shared(function: Callable[..., None]) -> Callable[..., None]:
@@ -145,8 +144,10 @@ def shared(function: Callable[..., None]) -> Callable[..., None]:
 
 
 def _help(kernel: Callable[..., None], theirs: Ticket, thread: int, operands: tuple[int, ...]) -> None:
-    """A copy keeps this thread out of the caller's own words. Holding `theirs` keeps the shared ones."""
-    kernel(theirs.copy(), thread, *operands)
+    """Holding `theirs` keeps the shared words alive."""
+    ticket = theirs[:_RUNG].copy()
+    ticket[_HELD:] = 0
+    kernel(ticket, thread, *operands)
 
 
 def _work(pending: _Pending[Result]) -> None:
@@ -178,8 +179,7 @@ class Team:
         self.size = size
         self._jobs: SimpleQueue[Job | None] = SimpleQueue()
         self._bell = np.zeros(1, dtype=np.int64)
-        self._blank = np.zeros(_WAITED + 1, dtype=np.int64)
-        self._blank[_BELL] = self._bell.ctypes.data
+        self._bell_address = self._bell.ctypes.data
         self._saved = _MOST_SAVED_NS
         self._rests_until = 0
         for _ in range(size - 1):
@@ -188,17 +188,17 @@ class Team:
             ).start()
         weakref.finalize(self, _dismiss, self._jobs, size - 1)
 
-    def run(self, kernel: Callable[..., None], width: int, *operands: int) -> None:
-        """Run a kernel on at most `width` threads, which are numbered from 0."""
-        ticket, start = self._blank.copy(), time.perf_counter_ns()
-        ticket[_SHARED] = ticket.ctypes.data
+    def run(self, kernel: Callable[..., None], tasks: int, *operands: int) -> None:
+        """Run a kernel on no more threads than it has tasks. They are numbered from 0."""
+        ticket, start = np.zeros(_FLAGS + tasks, dtype=np.int64), time.perf_counter_ns()
+        ticket[:_HELD] = ticket.ctypes.data, self._bell_address, tasks
         if start >= self._rests_until:
-            for thread in range(1, min(width, self.size)):
+            for thread in range(1, min(tasks, self.size)):
                 self._jobs.put(partial(_help, kernel, ticket, thread, operands))
         kernel(ticket, 0, *operands)
-        _, finished, *_, done, waited = ticket.tolist()
-        if finished > done:
-            self._account(time.perf_counter_ns() - start - waited, waited, done, finished - done)
+        done, waited = ticket[_DONE:_RUNG].tolist()
+        if done < tasks:
+            self._account(time.perf_counter_ns() - start - waited, waited, done, tasks - done)
 
     def _account(self, worked: int, waited: int, own_tasks: int, other_tasks: int) -> None:
         """Callers may race here, which loses at worst one call's account."""

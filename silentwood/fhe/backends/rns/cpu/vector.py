@@ -95,6 +95,7 @@ load_integer = instruction(_int(_int))(lambda builder, address: _load(builder, a
 broadcast = instruction(_vector(_int))(lambda builder, at: _splat(builder, _load(builder, at, _DOUBLE)))
 store = instruction(types.void(_int, _vector))(_store)
 store_word = instruction(types.void(_int, _float))(_store)
+store_integer = instruction(types.void(_int, _int))(_store)
 fma = instruction(_vector(_vector, _vector, _vector))(
     lambda builder, a, b, c: call(builder, "llvm.fma.v8f64", _VECTOR, a, b, c)
 )
