@@ -9,66 +9,15 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from silentwood.circuits.conditions import FEATURE_SHIFT, Conditions, Path, always
 from silentwood.circuits.scores import to_fixed
 from silentwood.errors import ModelError
 from silentwood.fhe.interfaces import Values
 from silentwood.forest.model import LEAF, Forest, Tree
-
-
-class Comparison(NamedTuple):
-    feature: int
-    cut: int
-
-
-class Condition(NamedTuple):
-    """Holds for order key 0 if `starts_true`, and changes above each cut."""
-
-    feature: int
-    starts_true: bool
-    cuts: tuple[int, ...]
-
-    def negated(self) -> "Condition":
-        return Condition(self.feature, not self.starts_true, self.cuts)
-
-    def both(self, other: "Condition") -> "Condition":
-        mine, theirs = self.starts_true, other.starts_true
-        own, others = set(self.cuts), set(other.cuts)
-        cuts = []
-        for cut in sorted(own | others):
-            before = mine and theirs
-            mine, theirs = mine ^ (cut in own), theirs ^ (cut in others)
-            if before != (mine and theirs):
-                cuts.append(cut)
-        return Condition(self.feature, self.starts_true and other.starts_true, tuple(cuts))
-
-    def parted(self, test: tuple[int, ...]) -> tuple["Condition", "Condition"]:
-        """What is left of it on either side of a node with these cuts."""
-        feature, starts_true, cuts = self
-        if len(test) != 1:
-            return self.both(Condition(feature, True, test)), self.both(Condition(feature, False, test))
-        at = bisect_left(cuts, test[0])
-        below, above = cuts[:at], cuts[at:]
-        if starts_true != at % 2:
-            below, above = below + test, above[1:] if above[:1] == test else test + above
-        return Condition(feature, starts_true, below), Condition(feature, False, above)
-
-
-# Conditions in order of feature.
-Path = tuple[Condition, ...]
-
-
-def failures(path: Path) -> tuple[int, list[tuple[Comparison, int]]]:
-    """The path's count of failed conditions, as a constant and signed comparisons."""
-    terms = [
-        (Comparison(feature, cut), 1 if starts_true == (index % 2 == 0) else -1)
-        for feature, starts_true, cuts in path
-        for index, cut in enumerate(cuts)
-    ]
-    return sum(not condition.starts_true for condition in path), terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +28,7 @@ class PathSet:
     point, as (paths, outputs).
     """
 
+    conditions: Conditions
     nodes: list[Path]
     sizes: Values
     lengths: Values
@@ -108,22 +58,24 @@ class PathSet:
 
         spine, spine_sizes = [], []
         for index, condition in enumerate(prefix):
-            spine += [prefix[:index], (*prefix[:index], condition.negated())]
+            spine += [prefix[:index], (*prefix[:index], condition ^ 1)]
             spine_sizes += [size + len(prefix) - index, 1]
         part = PathSet(
+            self.conditions,
             spine + self.nodes[root:end],
-            np.r_[np.array(spine_sizes, dtype=np.int64), self.sizes[root:end]],
-            np.r_[np.arange(1, len(spine) + 1) // 2, self.lengths[root:end]],
-            np.r_[zeros[1:], self.leaves[first : first + size]],
+            np.concatenate((np.array(spine_sizes, dtype=np.int64), self.sizes[root:end])),
+            np.concatenate((np.arange(1, len(spine) + 1) // 2, self.lengths[root:end])),
+            np.concatenate((zeros[1:], self.leaves[first : first + size])),
         )
 
         before = self.sizes[: root + 1]
         holds_root = np.arange(root + 1) + 2 * before - 1 > root
         rest = PathSet(
+            self.conditions,
             self.nodes[: root + 1] + self.nodes[end:],
-            np.r_[before - holds_root * (size - 1), self.sizes[end:]],
-            np.r_[self.lengths[: root + 1], self.lengths[end:]],
-            np.r_[self.leaves[:first], zeros[:1], self.leaves[first + size :]],
+            np.concatenate((before - holds_root * (size - 1), self.sizes[end:])),
+            np.concatenate((self.lengths[: root + 1], self.lengths[end:])),
+            np.concatenate((self.leaves[:first], zeros[:1], self.leaves[first + size :])),
         )
         return part, rest
 
@@ -151,9 +103,10 @@ class PathForest:
     shared_paths: int
 
 
-def _reachable(tree: Tree, top: int) -> tuple[list[Path], list[int]]:
+def _reachable(tree: Tree, top: int, conditions: Conditions) -> tuple[list[Path], list[int]]:
     """The paths and the numbers, in preorder, of the leaves that rows reach and the nodes that part rows."""
     features, lefts, rights = tree.feature.tolist(), tree.left.tolist(), tree.right.tolist()
+    untested = {feature: always(feature) for feature in set(features)}
     paths, numbers = [], []
     pending: list[tuple[int, Path]] = [(0, ())]
     while pending:
@@ -162,14 +115,13 @@ def _reachable(tree: Tree, top: int) -> tuple[list[Path], list[int]]:
             test = tree.cuts[node]
             if test and test[-1] >= top:
                 test = test[: bisect_left(test, top)]
-            at = bisect_left(path, (feature,))
+            at = bisect_left(path, number := untested[feature])
             head, tail = path[:at], path[at:]
-            if tail and tail[0].feature == feature:
-                (left, right), tail = tail[0].parted(test), tail[1:]
-            else:
-                left, right = Condition(feature, True, test), Condition(feature, False, test)
-            if not (left.cuts and right.cuts):
-                pending.append((rights[node] if right.cuts else lefts[node], path))
+            if tail and tail[0] >> FEATURE_SHIFT == feature:
+                number, tail = tail[0], tail[1:]
+            left, right = conditions[number, test]
+            if not (left and right):
+                pending.append((rights[node] if right else lefts[node], path))
                 continue
             pending += ((rights[node], (*head, right, *tail)), (lefts[node], (*head, left, *tail)))
         paths.append(path)
@@ -177,22 +129,23 @@ def _reachable(tree: Tree, top: int) -> tuple[list[Path], list[int]]:
     return paths, numbers
 
 
-def _sizes(ends: list[bool]) -> Values:
-    """The leaves under each node of a preorder."""
-    sizes, open_ = [], list[int]()
-    for end in reversed(ends):
-        open_.append(1 if end else open_.pop() + open_.pop())
-        sizes.append(open_[-1])
-    return np.array(sizes[::-1], dtype=np.int64)
+def _sizes(ends: NDArray[np.bool_]) -> Values:
+    """The leaves under each node of a preorder. A subtree ends where its leaves first outnumber the rest."""
+    count, places = len(ends), np.arange(len(ends))
+    balance = np.cumsum(2 * ends - 1)
+    marks = np.sort(balance * count + places)
+    start = (balance + 2 * ~ends) * count + places
+    sizes: Values = (marks[marks.searchsorted(start)] - start) // 2 + 1
+    return sizes
 
 
-def _path_set(tree: Tree, forest: Forest, scale_bits: int) -> PathSet:
-    nodes, numbers = _reachable(tree, (1 << forest.schema.bits) - 1)
+def _path_set(tree: Tree, forest: Forest, scale_bits: int, conditions: Conditions) -> PathSet:
+    nodes, numbers = _reachable(tree, (1 << forest.schema.bits) - 1, conditions)
     ends = tree.feature[numbers] == LEAF
     fixed = to_fixed(tree.values[numbers][ends], scale_bits)
     leaves = np.zeros((len(fixed), forest.schema.outputs), dtype=np.int64)
     leaves[:, tree.output : tree.output + fixed.shape[1]] = fixed
-    return PathSet(nodes, _sizes(ends.tolist()), np.fromiter(map(len, nodes), np.int64), leaves)
+    return PathSet(conditions, nodes, _sizes(ends), np.fromiter(map(len, nodes), np.int64), leaves)
 
 
 def path_forest(forest: Forest, scale_bits: int, *, merge: bool = True) -> PathForest:
@@ -204,9 +157,9 @@ def path_forest(forest: Forest, scale_bits: int, *, merge: bool = True) -> PathF
     base = to_fixed(forest.base, scale_bits)
     merged: dict[object, PathSet] = {}
     distinct: set[Path] = set()
-    reachable = 0
+    reachable, conditions = 0, Conditions()
     for tree in forest.trees:
-        new = _path_set(tree, forest, scale_bits)
+        new = _path_set(tree, forest, scale_bits, conditions)
         paths = frozenset(new.paths)
         reachable += len(paths)
         distinct |= paths

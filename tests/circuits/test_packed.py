@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import silentwood
+from silentwood.circuits.conditions import Conditions, always
 from silentwood.circuits.manifest import Manifest
 from silentwood.circuits.packed import placement, program
 from silentwood.circuits.packed import plan as planning
@@ -15,7 +16,7 @@ from silentwood.circuits.packed.diagonals import Diagonals, offsets
 from silentwood.circuits.packed.plan import PackedPlan
 from silentwood.circuits.packed.routes import Route
 from silentwood.circuits.packed.selection import Selection
-from silentwood.circuits.paths import Condition, failures, path_forest
+from silentwood.circuits.paths import path_forest
 from silentwood.circuits.registry import CIRCUITS, compile_plan, layout_for
 from silentwood.circuits.rehearsal import rehearse
 from silentwood.circuits.scores import choose_scale
@@ -174,32 +175,28 @@ def test_a_plan_draws_nothing_and_counts_for_the_fullest_shuffle(monkeypatch):
         assert all(count <= plan.figures()[name] for name, count in counts.items())
 
 
-conditions = st.builds(
-    Condition, st.just(0), st.booleans(), st.sets(st.integers(0, 9)).map(sorted).map(tuple)
-)
-
-
-@given(conditions, conditions)
-def test_conditions_combine_and_count_their_failures(a, b):
-    def holds(condition, key):
-        return condition.starts_true ^ (sum(key > cut for cut in condition.cuts) % 2 == 1)
-
-    constant, terms = failures((a.both(b),))
-    for key in range(11):
-        count = constant + sum(sign * (key > cut) for (_, cut), sign in terms)
-        assert count == (not (holds(a, key) and holds(b, key)))
-
-
-@given(conditions, conditions)
-def test_a_node_parts_a_condition(a, b):
-    assert a.parted(b.cuts) == (a.both(b._replace(starts_true=True)), a.both(b._replace(starts_true=False)))
+@given(st.lists(st.tuples(st.sets(st.integers(0, 9), min_size=1), st.booleans()), max_size=4))
+def test_nodes_part_a_condition_whose_failures_are_counted(turns):
+    conditions, number, keys = Conditions(), always(3), set(range(11))
+    for test, right in turns:
+        keys = {key for key in keys if sum(key > cut for cut in test) % 2 == right}
+        number = conditions[number, tuple(sorted(test))][right]
+        if not keys:
+            assert not number
+            break
+        for condition, held in ((number, keys), (number ^ 1, set(range(11)) - keys)):
+            constant, terms = conditions.failures((condition,))
+            counts = [constant + sum(sign * (key > cut) for (_, cut), sign in terms) for key in range(11)]
+            assert counts == [key not in held for key in range(11)]
+            assert [feature for (feature, _), _ in terms] == [3] * np.count_nonzero(np.diff(counts))
 
 
 def test_equal_trees_merge_and_share_their_comparison():
     trees = (stump(0, [5], 1, 2), stump(0, [5], 10, 20), stump(1, [5], 7, 7))
     paths = path_forest(Forest(schema(2), trees, np.array([100.0])), 0)
     (tree,) = paths.trees
-    assert ([path[0].cuts for path in tree.paths], tree.leaves[:, 0].tolist()) == ([(5,), (5,)], [11, 22])
+    assert [tree.conditions.cuts(number) for (number,) in tree.paths] == [(5,), (5,)]
+    assert tree.leaves[:, 0].tolist() == [11, 22]
     assert (paths.base.tolist(), paths.paths, paths.shared_paths) == ([107], 6, 2)
 
 

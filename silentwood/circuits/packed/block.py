@@ -7,12 +7,12 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
+from silentwood.circuits.conditions import FEATURE_SHIFT
 from silentwood.circuits.packed.diagonals import count, offsets
 from silentwood.circuits.packed.placement import Placement, place
 from silentwood.circuits.packed.routes import Route
 from silentwood.circuits.packed.segments import Segments
 from silentwood.circuits.packed.selection import Selection
-from silentwood.circuits.paths import Comparison, Condition
 from silentwood.fhe.interfaces import Values, Weights
 
 
@@ -36,35 +36,36 @@ class Block:
     leaves: Values
 
 
-class _Numbering(dict[Condition, int]):
-    def __missing__(self, condition: Condition) -> int:
-        self[condition] = len(self)
-        return len(self) - 1
-
-
 def _ranks(counts: Values) -> Values:
     """0 to count - 1 for each count, end to end."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
 class Failures:
-    """`paths.failures` for all of a block, as arrays. A term has a path, a comparison and a sign."""
+    """`Conditions.failures` for all of a block, as arrays.
+
+    A comparison has a feature and a cut. A term has a path, a comparison and a sign.
+    """
 
     def __init__(self, segments: Segments) -> None:
         self.segments = segments
-        paths = [path for trees in segments for tree in trees for path in tree.paths]
-        numbering = _Numbering()
-        conditions = np.fromiter(map(numbering.__getitem__, chain.from_iterable(paths)), np.int64)
+        trees = list(chain(*segments))
+        paths = [path for tree in trees for path in tree.paths]
+        numbers, conditions = np.unique(
+            np.fromiter(chain.from_iterable(paths), np.int64), return_inverse=True
+        )
         owners = np.repeat(np.arange(len(paths)), np.fromiter(map(len, paths), np.int64))
 
-        tested = [(feature, cut) for feature, _, cuts in numbering for cut in cuts]
+        tested = [trees[0].conditions.cuts(number) for number in numbers.tolist()]
+        widths = np.fromiter(map(len, tested), np.int64)
+        cuts, ranks = np.unique(np.fromiter(chain.from_iterable(tested), np.uint64), return_inverse=True)
+        pairs, of_cut = np.unique(
+            np.repeat(numbers >> FEATURE_SHIFT, widths) * len(cuts) + ranks, return_inverse=True
+        )
         # A forest with no split still runs a comparison, so that its challenge is made like any other.
-        self.comparisons = list(map(Comparison._make, sorted(set(tested)) or [(0, 0)]))
-        self.features = np.array([feature for feature, _ in self.comparisons])
-        numbers = {comparison: number for number, comparison in enumerate(self.comparisons)}
-        of_cut = np.fromiter(map(numbers.__getitem__, tested), np.int64)  # type: ignore[arg-type]
-        widths = np.fromiter((len(cuts) for _, _, cuts in numbering), np.int64)
-        starts_true = np.fromiter((starts for _, starts, _ in numbering), np.bool_)[conditions]
+        self.features = pairs // len(cuts) if tested else np.zeros(1, dtype=np.int64)
+        self.cuts = cuts[pairs % len(cuts)] if tested else np.zeros(1, dtype=np.uint64)
+        starts_true = numbers[conditions] % 2 == 1
 
         counts = widths[conditions]
         ranks = _ranks(counts)
@@ -111,7 +112,7 @@ def build_block(failures: Failures, selection: Selection, misses: Counter[Route]
     layout, segments = selection.layout, failures.segments
     sizes = np.array([sum(len(tree.leaves) for tree in trees) for trees in segments])
     of_term = np.repeat(np.arange(len(segments)), sizes)[failures.paths]
-    tests = np.zeros((len(failures.comparisons), len(segments)), dtype=np.bool_)
+    tests = np.zeros((len(failures.cuts), len(segments)), dtype=np.bool_)
     tests[failures.terms, of_term] = True
     tests[~tests.any(axis=1), 0] = True
     placement = place(failures.features, tests, selection, misses)
@@ -120,13 +121,12 @@ def build_block(failures: Failures, selection: Selection, misses: Counter[Route]
     stride = placement.route.diagonals.stride
     cells = np.zeros((len(tests), stride), dtype=np.int16)
     cells[placement.comparisons, placement.cells % stride] = placement.cells
-    cuts = np.array([cut for _, cut in failures.comparisons], dtype=np.uint64)
     no_leaves = np.zeros((0, layout.results), dtype=np.int64)
     return Block(
         trees=np.array([len(trees) for trees in segments]),
         sizes=sizes,
         route=placement.route,
-        passes=_passes(placement, cuts, selection),
+        passes=_passes(placement, failures.cuts, selection),
         masks=_masks(placement, layout.width),
         constants=failures.constants,
         paths=failures.paths,

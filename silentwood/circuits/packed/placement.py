@@ -22,6 +22,8 @@ from silentwood.fhe.interfaces import Values
 _MOST_LOAD = 0.92
 # The blocks of one model are alike, so a route counts as this much dearer each time that it fails.
 _MISS_COST = 8.0
+# One that has served starts again from this count, since a failed trial costs as much as a good one.
+_SERVED = -5
 _SCATTER = 1237
 
 
@@ -95,11 +97,9 @@ def _follow(
     for feature, residues in zip(demand.features, wanted, strict=True):
         room[feature] -= len(residues)
 
-    def urgency(index: int) -> tuple[float, int]:
-        feature = demand.features[index]
-        return max(0, -room[feature]) / demand.lanes[feature].bit_count(), len(wanted[index])
-
-    for index in sorted(range(len(wanted)), key=urgency, reverse=True):
+    shortage = {feature: min(0, room[feature]) / lanes.bit_count() for feature, lanes in demand.lanes.items()}
+    urgency = [-len(residues) for residues in wanted], [shortage[feature] for feature in demand.features]
+    for index in np.lexsort(urgency).tolist():
         feature, left = demand.features[index], wanted[index]
         group = feature // layout.lanes
         while left:
@@ -191,7 +191,7 @@ def place(
         period, stride = route.diagonals.period, route.diagonals.stride
         if roomy(period, stride) and crowding(stride, route.babies + route.giants) <= apart(period):
             if placement := _follow(route, demand, listed(stride), spare):
-                del misses[route]
+                misses[route] = _SERVED
                 return placement
             misses[route] += 1
     return None

@@ -22,7 +22,7 @@ from silentwood.circuits.packed.program import (
 from silentwood.circuits.packed.routes import Route
 from silentwood.circuits.packed.segments import deal
 from silentwood.circuits.packed.selection import Selection
-from silentwood.circuits.paths import Comparison, PathSet, path_forest
+from silentwood.circuits.paths import PathSet, path_forest
 from silentwood.circuits.rehearsal import rehearse
 from silentwood.circuits.scores import choose_scale
 from silentwood.errors import ModelError
@@ -79,8 +79,9 @@ class PackedPlan(Plan):
         paths = path_forest(forest, manifest.scale_bits)
         drafts = [Failures(segments) for segments in deal(paths.trees, layout.distribution)]
         self._base = paths.base
+        tested = (zip(d.features.tolist(), d.cuts.tolist(), strict=True) for d in drafts if len(d.terms))
         self._sizes = {
-            "comparisons": len(set[Comparison]().union(*(d.comparisons for d in drafts if len(d.terms)))),
+            "comparisons": len(set[object]().union(*tested)),
             "paths": paths.paths,
             "shared_paths": paths.shared_paths,
         }

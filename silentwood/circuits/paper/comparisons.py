@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from silentwood.circuits.conditions import Comparison
 from silentwood.circuits.paper.codes import WEIGHT, cover
 from silentwood.circuits.paper.lanes import Lanes
 from silentwood.circuits.paper.layout import PaperLayout
 from silentwood.circuits.paper.variants import Levels
-from silentwood.circuits.paths import Comparison
 from silentwood.circuits.watch import Watch
 from silentwood.fhe.interfaces import AnyEvaluator, Prepared, Weights
 from silentwood.fhe.parameters import SWAP

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from silentwood.circuits.circuit import Program
+from silentwood.circuits.conditions import Comparison
 from silentwood.circuits.paper.comparison_cache import Held
 from silentwood.circuits.paper.comparisons import TRUE, Comparator, Placement, tests_presence
 from silentwood.circuits.paper.layout import PaperLayout
 from silentwood.circuits.paper.variants import LEAF_LEVEL, MAX_LAYERS, multiply_path_levels
-from silentwood.circuits.paths import Comparison
 from silentwood.circuits.scores import to_fixed
 from silentwood.circuits.watch import Watch
 from silentwood.errors import ModelError

@@ -13,11 +13,12 @@ import numpy as np
 
 from silentwood.circuits.bcc import Distribution, Shuffle
 from silentwood.circuits.circuit import Program
+from silentwood.circuits.conditions import Comparison, Path
 from silentwood.circuits.paper.comparison_cache import Held
 from silentwood.circuits.paper.comparisons import TRUE, Comparator, Compared, Placement, tests_presence
 from silentwood.circuits.paper.layout import PaperLayout
 from silentwood.circuits.paper.variants import SHUFFLE_LEVEL, SUM_PATH_LEVELS
-from silentwood.circuits.paths import Comparison, Path, PathSet, failures, path_forest
+from silentwood.circuits.paths import PathSet, path_forest
 from silentwood.circuits.scores import aggregate
 from silentwood.circuits.watch import Watch
 from silentwood.fhe.interfaces import Backend, Values, Weights
@@ -75,7 +76,7 @@ class SumPaths:
             for tree in trees:
                 scope = None if clustered else tree
                 for path in tree.paths:
-                    constant, terms = failures(path)
+                    constant, terms = tree.conditions.failures(path)
                     if terms:
                         signed = [(index(scope, comparison), sign) for comparison, sign in terms]
                         sums.setdefault((scope, path), Sum(signed)).places.append((block, len(constants)))
