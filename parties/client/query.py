@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from silentwood.circuits.watch import Watch
 from silentwood.errors import MalformedError
+from silentwood.fhe.interfaces import Values
 from silentwood.forest.order_keys import OrderKeys
 from silentwood.parties import framing
 from silentwood.parties.client.conversation import Conversation, Unanswered
@@ -63,6 +64,7 @@ class Query(Conversation):
         self._keys = keys
         self._accepted = keys.accepted
         self._payload: framing.Payload | None = None
+        self._encrypters: list[Callable[[Values], bytes]] = []
 
     def start(self) -> Iterable[bytes]:
         return self._send_keys() if self._upload else self._query()
@@ -92,7 +94,15 @@ class Query(Conversation):
         layout, first, last = self._terms.layout, self._keys.keyrings[0], self._keys.keyrings[-1]
         for challenge in challenges:
             values = layout.convert(first.decrypt(challenge))
-            yield from map(last.encrypt, values.reshape(layout.replies // layout.challenges, -1))
+            for part in values.reshape(layout.replies // layout.challenges, -1):
+                yield (self._encrypters.pop() if self._encrypters else last.encrypt)(part)
+
+    def _then_begin_reply(self, messages: Iterable[bytes]) -> Iterator[bytes]:
+        """Once the messages have gone, and while the server computes."""
+        yield from messages
+        while self.expected == "challenge" and len(self._encrypters) < self._terms.layout.replies:
+            with self._keys.lock:
+                self._encrypters.append(self._keys.keyrings[-1].encrypt_later())
 
     def _decrypt(self, results: Sequence[bytes]) -> Scores:
         return self._terms.layout.decode([self._keys.keyrings[-1].decrypt_scalar(item) for item in results])
@@ -102,7 +112,7 @@ class Query(Conversation):
         return self._write("keys", keys, "accepted", manifest_digest=self._terms.digest)
 
     def _query(self) -> Iterable[bytes]:
-        return self._write(
+        messages = self._write(
             "query",
             self._made("encrypt", self._encrypt()),
             "challenge" if self._terms.layout.challenges else "result",
@@ -110,6 +120,7 @@ class Query(Conversation):
             key_digest=self._keys.digest,
             marked=self._offered,
         )
+        return messages if self._terms.batch else self._then_begin_reply(messages)
 
     def _advance(self, body: str, message: ServerMessage) -> Iterable[bytes]:
         if body == "accepted":

@@ -191,6 +191,14 @@ class Evaluator(ABC, Generic[Ciphertext, KeySet]):
         """Map a function that computes with this evaluator, on several threads if that is faster."""
         return list(map(function, items))
 
+    def ahead(self, job: Callable[[], Result]) -> Callable[[], Result]:
+        """Call what this returns once, for the job's result. A spare thread may work it out meanwhile."""
+        return job
+
+    def releaser(self, keys: KeySet) -> Callable[[Ciphertext], bytes]:
+        """`release`, once, for a ciphertext that is yet to be made. Its sanitiser may be drawn meanwhile."""
+        return lambda ciphertext: self.release(ciphertext, keys)
+
     def combine(
         self,
         products: Products[Ciphertext],
@@ -250,6 +258,10 @@ class Keyring(ABC):
     @abstractmethod
     def encrypt(self, values: Values) -> bytes:
         """Encrypt `degree` values in [0, t) with fresh randomness."""
+
+    def encrypt_later(self) -> Callable[[Values], bytes]:
+        """`encrypt`, once. What it can do without the values may be done now."""
+        return self.encrypt
 
     def encrypt_each(self, plaintexts: Iterable[Values], count: int) -> Iterator[bytes]:
         """`encrypt` for `count` plaintexts, in order, holding only a few at a time."""

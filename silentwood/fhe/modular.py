@@ -1,5 +1,7 @@
 """Modular arithmetic on integers and NumPy arrays, for moduli below 2^50."""
 
+import math
+from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -27,3 +29,12 @@ def multiply_mod(a: Values, b: Values | int, modulus: int) -> Values:
     # The quotient is off by less than 2, so the difference is right although both terms wrap around.
     quotient = (a * (b / modulus)).astype(np.int64)
     return reduce_mod(a * b - quotient * modulus, modulus)
+
+
+def scaling(values: Values, plain_modulus: int, primes: Sequence[int]) -> tuple[Values, list[int]]:
+    """BFV's round(Q m / t), as integers and a factor for each prime of Q.
+
+    It is (Q m - [Q m mod t]) / t, and under Q only its second term is left.
+    """
+    remainder = multiply_mod(values, math.prod(primes) % plain_modulus, plain_modulus)
+    return centre(remainder, plain_modulus), [pow(-plain_modulus, -1, prime) for prime in primes]

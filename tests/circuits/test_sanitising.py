@@ -49,9 +49,12 @@ def test_3_the_budget_leaves_40_bits_after_summing_over_the_coefficients():
 
 
 @every_release
-@pytest.mark.parametrize(("ring", "scalar"), [(INSECURE_PATHS, False), (INSECURE_SCORES, True)])
+@pytest.mark.parametrize(
+    ("ring", "scalar", "ahead"),
+    [(INSECURE_PATHS, False, False), (INSECURE_PATHS, False, True), (INSECURE_SCORES, True, False)],
+)
 def test_3_all_of_a_fresh_sanitiser_is_added_before_the_modulus_is_switched(
-    monkeypatch, backend, ring, scalar
+    monkeypatch, backend, ring, scalar, ahead
 ):
     # The errors are far below what survives the switch, so only what goes into it can show them.
     plan, primes = KeyPlan(ring, 3), np.array(ring.primes[:3])[:, None]
@@ -74,7 +77,9 @@ def test_3_all_of_a_fresh_sanitiser_is_added_before_the_modulus_is_switched(
 
     monkeypatch.setattr(randomness.Sanitiser, "draw", recorded_draw)
     monkeypatch.setattr(evaluator, "drop", recorded_drop)
-    released = [evaluator.release(a, keys, scalar=scalar) for _ in range(3)]
+    released = [
+        evaluator.releaser(keys)(a) if ahead else evaluator.release(a, keys, scalar=scalar) for _ in range(3)
+    ]
     for data, sanitiser, hidden in zip(released, drawn, switched, strict=True):
         zero = np.array([[times(row, sanitiser.mask) for row in polynomial] for polynomial in pair])
         expected = (evaluator.residues(a) + zero + sanitiser.noise) % primes
@@ -175,3 +180,13 @@ def test_3_flooding_is_uniform_in_every_bit():
         assert (
             stats.chisquare(np.bincount((shifted >> bit & 15).astype(int), minlength=16)).pvalue > CHANCE / 40
         )
+
+
+def test_3_a_sanitiser_that_was_drawn_ahead_serves_once():
+    plan = KeyPlan(INSECURE_PATHS, 3)
+    keyring, evaluator = SealKeyring(plan), open_backend("numba", threads=2).evaluator(INSECURE_PATHS)
+    keys = evaluator.load_keys(plan, keyring.evaluation_keys)
+    a, release = evaluator.load(keyring.encrypt(np.arange(256))), evaluator.releaser(keys)
+    np.testing.assert_array_equal(keyring.decrypt(release(a)), np.arange(256))
+    with pytest.raises(IndexError):
+        release(a)

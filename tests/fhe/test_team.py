@@ -40,6 +40,13 @@ def test_each_needs_no_other_thread_and_leaves_nothing_with_it():
     free.set()
 
 
+def test_a_job_that_is_started_runs_before_it_is_asked_for():
+    team, begun = Team(2), threading.Event()
+    results = team.start([begun.set])
+    assert begun.wait(60)
+    assert results() == [None]
+
+
 def test_a_team_rests_only_once_waiting_has_cost_more_than_help_saved():
     team, calls, millisecond = Team(2), [], 10**6
     for waited in (1, 3, 1):

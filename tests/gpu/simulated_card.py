@@ -14,7 +14,7 @@ from support.cards import CountingCard
 from support.local import LocalRun
 from support.paper import random_forest, small_plan
 
-# 472 in all, as docs/gpu-kernels.md says.
+# 469 in all, as docs/gpu-kernels.md says.
 LAUNCHES = {
     "forward": 182,
     "inverse": 170,
@@ -23,7 +23,7 @@ LAUNCHES = {
     "products": 6,
     "convert": 22,
     "tensor": 10,
-    "linear": 20,
+    "linear": 17,
     "fill": 1,
     "scatter": 1,
 }

@@ -150,7 +150,7 @@ class PackedProgram(Program):
         evaluator = self.evaluators[0]
         steps = _Round(self._selection, evaluator, keys[0])
         with watch.stage("load"):
-            loaded = [evaluator.load(data) for data in query]
+            loaded = evaluator.each(evaluator.load, query)
 
         @lru_cache(maxsize=KEPT_GROUPS)
         def decompress(group: int) -> list[list[Ciphertext]]:
@@ -165,6 +165,7 @@ class PackedProgram(Program):
 
         challenges, positions = [], []
         for block in self._blocks:
+            drawn, release = evaluator.ahead(partial(self._draw, block)), evaluator.releaser(keys[0])
             results = []
             for group, passes in block.passes.items():
                 rotations = decompress(group)
@@ -173,10 +174,10 @@ class PackedProgram(Program):
             with watch.stage("gather"):
                 cells = steps.gather(results, self._prepared.get(block.masks, block.masks), block.route)
             with watch.stage("shuffle"):
-                secret, matrix, offsets = self._draw(block)
+                secret, matrix, offsets = drawn()
                 challenge = steps.shuffle(cells, block.route.diagonals, matrix, offsets)
             with watch.stage("sanitise"):
-                challenges.append(evaluator.release(challenge, keys[0]))
+                challenges.append(release(challenge))
             positions.append(secret)
         return challenges, positions
 

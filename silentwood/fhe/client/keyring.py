@@ -14,7 +14,7 @@ from silentwood.fhe import codec
 from silentwood.fhe.client.halves import joined
 from silentwood.fhe.codec import Seeded
 from silentwood.fhe.interfaces import Keyring, Values
-from silentwood.fhe.modular import centre, reduce_mod
+from silentwood.fhe.modular import centre, multiply_mod, reduce_mod, scaling
 from silentwood.fhe.parameters import PRIME_BITS, RELINEARISATION, SPECTRUM, KeyPlan, Parameters
 from silentwood.fhe.randomness import below
 from silentwood.fhe.sealio import SealContext, evaluated, saved_words, seal_context
@@ -105,6 +105,9 @@ class SealKeyring(Keyring):
         sizes: NDArray[np.float64] = np.abs(np.fft.rfft(secret, 2 * degree)[1::2])
         return sizes**2 / (2 * degree / 3)
 
+    def _zero(self) -> Seeded:
+        return self._writing.seeded(self._encryptor.encrypt_symmetric(seal.Plaintext(1)))
+
     def _generate(self, generator: seal.KeyGenerator) -> bytes:
         """The evaluation keys, as `codec.unpack_keys` reads them."""
         plan, primes = self.plan, self.plan.parameters.primes
@@ -117,7 +120,7 @@ class SealKeyring(Keyring):
             return b"".join(codec.pack_seeded(pair, [primes[index] for index in kept]) for pair in pairs)
 
         # A public key is an encryption of zero, and only in that form do the bindings seed it.
-        zero = self._writing.seeded(self._encryptor.encrypt_symmetric(seal.Plaintext(1)))
+        zero = self._zero()
         public = codec.pack_seeded(Seeded(zero.body[: plan.public], zero.seed), primes[: plan.public])
         return public + joined(switching, list(plan.switching))
 
@@ -131,6 +134,22 @@ class SealKeyring(Keyring):
 
     def encrypt(self, values: Values) -> bytes:
         return _encrypt(self._writing, self._encryptor, values)
+
+    def encrypt_later(self) -> Callable[[Values], bytes]:
+        """SEAL encrypts zero now. Coefficients are scaled and added later, as SEAL would add them."""
+        parameters = self.plan.parameters
+        if parameters.batched:
+            return self.encrypt
+        # Two messages on one zero would show their difference. A second use finds the list empty, and fails.
+        unused, primes = [self._zero()], parameters.primes[:-1]
+
+        def encrypt(values: Values) -> bytes:
+            zero, (remainder, factors) = unused.pop(), scaling(values, parameters.plain_modulus, primes)
+            rows = zip(zero.body, factors, primes, strict=True)
+            body = np.stack([reduce_mod(row + multiply_mod(remainder, f, p), p) for row, f, p in rows])
+            return codec.pack_seeded(Seeded(body, zero.seed), primes)
+
+        return encrypt
 
     def encrypt_each(self, plaintexts: Iterable[Values], count: int) -> Iterator[bytes]:
         if count >= _WORTH_CHILDREN:

@@ -6,6 +6,7 @@ Ciphertexts stay in NTT form between operations.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from typing import Any, Generic
 
@@ -29,7 +30,7 @@ from silentwood.fhe.interfaces import (
     reversed_polynomial,
     shared_level,
 )
-from silentwood.fhe.modular import centre, multiply_mod, reduce_mod
+from silentwood.fhe.modular import centre, reduce_mod, scaling
 from silentwood.fhe.parameters import RELINEARISATION, Digits, KeyPlan, Parameters
 from silentwood.fhe.randomness import Sanitiser
 
@@ -95,15 +96,22 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
     def residues(self, ciphertext: Array) -> Values:
         return self.kernels.inverse(ciphertext)
 
-    def release(self, ciphertext: Array, keys: RnsKeys[Array], *, scalar: bool = False) -> bytes:
-        kernels = self.kernels
-        level = min(ciphertext.shape[1], keys.plan.public)
-        sanitiser = Sanitiser.draw(self.parameters, level, scalar)
+    def _flooded_zero(self, keys: RnsKeys[Array], level: int, scalar: bool) -> Array:
+        kernels, sanitiser = self.kernels, Sanitiser.draw(self.parameters, level, scalar)
         mask = kernels.forward(sanitiser.mask.reshape(1, 1, -1), level)
         (zero,) = kernels.products([keys.public], mask, np.zeros((1, 1), dtype=np.int64))
-        hidden = self.add(
-            self.add(self.drop(ciphertext, level), zero), kernels.forward(sanitiser.noise, level)
-        )
+        return self.add(zero, kernels.forward(sanitiser.noise, level))
+
+    def releaser(self, keys: RnsKeys[Array]) -> Callable[[Array], bytes]:
+        # A second use finds the list empty, and fails.
+        unused = [self.ahead(partial(self._flooded_zero, keys, keys.plan.public, scalar=False))]
+        return lambda ciphertext: self.release(ciphertext, keys, _zero=unused.pop()())
+
+    def release(
+        self, ciphertext: Array, keys: RnsKeys[Array], *, scalar: bool = False, _zero: Array | None = None
+    ) -> bytes:
+        ciphertext = self.drop(ciphertext, keys.plan.public)
+        hidden = self.add(ciphertext, _zero or self._flooded_zero(keys, ciphertext.shape[1], scalar))
         return codec.pack_released(self.residues(self.drop(hidden, 1))[:, 0], self.parameters, scalar)
 
     def add(self, a: Array, b: Array) -> Array:
@@ -115,15 +123,13 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
     def add_plain(self, a: Array, values: Values) -> Array:
         level, modulus = a.shape[1], self.parameters.plain_modulus
         values = reduce_mod(values, modulus)
-        # round(Q m / t) is (Q m - [Q m mod t]) / t, and under Q only its second term is left.
         if self.parameters.batched:
             entries = np.empty_like(values)
             entries[self._ring.slot_entries] = values
             message = self.kernels.adopt(entries.reshape(1, 1, -1), self._ring.plain)
-            scaling = self._division(self._ring.plain, range(level), self.parameters.modulus(level))
-            return self.kernels.linear(a, self.kernels.convert(message, scaling), [1] * level)
-        remainder = centre(multiply_mod(values, self.parameters.modulus(level) % modulus, modulus), modulus)
-        factors = [-pow(modulus, -1, prime) for prime in self.parameters.primes[:level]]
+            division = self._division(self._ring.plain, range(level), self.parameters.modulus(level))
+            return self.kernels.linear(a, self.kernels.convert(message, division), [1] * level)
+        remainder, factors = scaling(values, modulus, self.parameters.primes[:level])
         return self.kernels.linear(a, self.kernels.forward(remainder.reshape(1, 1, -1), level), factors)
 
     def scale(self, a: Array, factor: int) -> Array:
@@ -174,6 +180,9 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
 
     def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         return self.kernels.each(function, items)
+
+    def ahead(self, job: Callable[[], Result]) -> Callable[[], Result]:
+        return self.kernels.ahead(job)
 
     def combine(
         self,

@@ -119,6 +119,10 @@ class Kernels(ABC, Generic[Array]):
         """`Evaluator.each`."""
         return list(map(function, items))
 
+    def ahead(self, job: Callable[[], Result]) -> Callable[[], Result]:
+        """`Evaluator.ahead`."""
+        return job
+
     def _sum(self, total: Sum[Array], level: int) -> Array:
         if level not in self._ones:
             self._ones[level] = self.adopt(

@@ -211,6 +211,10 @@ class CpuKernels(Kernels[Buffer]):
     def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         return self._team.each(function, items)
 
+    def ahead(self, job: Callable[[], Result]) -> Callable[[], Result]:
+        results = self._team.start([job])
+        return lambda: results()[0]
+
     def combine(
         self, products: Products[Buffer], plain: Sum[Buffer], levels: range, key: Buffer, digits: Digits
     ) -> Buffer:

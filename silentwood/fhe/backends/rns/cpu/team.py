@@ -207,13 +207,24 @@ class Team:
             self._rests_until = time.perf_counter_ns() - _REST * max(saved, -_MOST_SAVED_NS)
         self._saved = min(max(saved, 0), _MOST_SAVED_NS)
 
+    def start(self, jobs: Sequence[Callable[[], Result]]) -> Callable[[], list[Result]]:
+        """Hand whole jobs to the other threads. Whoever asks for the results does any that have not begun."""
+        futures: list[Future[Result]] = [Future() for _ in jobs]
+        pending = _Pending[Result](zip(futures, jobs, strict=True))
+        for _ in range(min(len(jobs), self.size - 1)):
+            self._jobs.put(partial(_work, pending))
+
+        def results() -> list[Result]:
+            _work(pending)
+            # Jobs begin in order, so one that failed comes before any that will never begin.
+            return [future.result() for future in futures]
+
+        return results
+
     def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Whole items go to whole threads, which never wait for each other. They share those left over."""
         whole = len(items) - len(items) % self.size
-        futures: list[Future[Result]] = [Future() for _ in range(whole)]
-        pending = _Pending[Result](zip(futures, (partial(function, item) for item in items), strict=False))
-        for _ in range(1, min(whole, self.size)):
-            self._jobs.put(partial(_work, pending))
-        _work(pending)
-        # Items begin in order, so one that failed comes before any that will never begin.
-        return [*(future.result() for future in futures), *map(function, items[whole:])]
+        return [
+            *self.start([partial(function, item) for item in items[:whole]])(),
+            *map(function, items[whole:]),
+        ]
