@@ -11,6 +11,7 @@ import threading
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 
 from silentwood.errors import InputError, MalformedError
 from silentwood.fhe.client.keyring import SealKeyring
@@ -27,8 +28,8 @@ _CHECK_BYTES = 4
 _DAMAGED = "the stored keys are damaged"
 
 
-def _check(data: bytes | memoryview) -> bytes:
-    return zlib.crc32(data).to_bytes(_CHECK_BYTES, "little")
+def _check(*parts: bytes | memoryview) -> bytes:
+    return reduce(lambda value, part: zlib.crc32(part, value), parts, 0).to_bytes(_CHECK_BYTES, "little")
 
 
 def _number(value: int) -> bytes:
@@ -114,8 +115,7 @@ class ClientKeys:
             with self.lock:
                 for part in (keyring.secret(), keyring.evaluation_keys):
                     parts += [_number(len(part)), part]
-        data = b"".join(parts)
-        return data + _check(data)
+        return b"".join([*parts, _check(*parts)])
 
     def note_accepted(self) -> None:
         with self.lock:

@@ -193,9 +193,10 @@ class Exchange:
     def _load(self, items: Sequence[bytes]) -> list[bytes]:
         program = self._program
         with self.watch.stage("load keys"):
-            digest = key_digest(program.layout.key_plans, items)
+            hashed = program.evaluators[0].ahead(partial(key_digest, program.layout.key_plans, items))
             rounds = zip(program.evaluators, program.layout.key_plans, items, strict=True)
             keys = tuple(evaluator.load_keys(plan, data) for evaluator, plan, data in rounds)
+            digest = hashed()
         self._entry = self._commons.keys.fill(self._keys, self._name(digest), keys, self.offer.key_bytes)
         self.state = "keyed"
         return [framing.write(ServerMessage, self.ours, self.theirs, "accepted", {"key_digest": digest})]
