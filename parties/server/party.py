@@ -23,7 +23,7 @@ from silentwood.parties.terms import Terms
 KEY_CACHE_BYTES = 800 << 20
 BUDGET_WINDOW = 3600.0
 # A longer query has met all its kinds of work by then, and would hardly notice a cold start.
-_WARMING_SECONDS = 1.0
+_WARMING_SECONDS = 0.5
 
 
 def _check_forest(forest: Forest) -> None:

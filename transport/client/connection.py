@@ -66,7 +66,7 @@ class Traffic:
 class _Outbox:
     """The flights that gRPC's own thread sends. One may encrypt as it goes, and so may fail there."""
 
-    def __init__(self, traffic: Traffic, on_sent: Callable[[], None]) -> None:
+    def __init__(self, traffic: Traffic, on_sent: Callable[[bool], None]) -> None:
         self.failure: Exception | None = None
         self._traffic = traffic
         self._on_sent = on_sent
@@ -93,8 +93,7 @@ class _Outbox:
                 else:
                     self._traffic.sent += len(message)
                 yield message
-            if not keys:
-                self._on_sent()
+            self._on_sent(keys)
         finally:
             if isinstance(flight, Generator):
                 flight.close()  # One that is given up may still have processes that encrypt for it.
@@ -169,9 +168,9 @@ class Connection:
         traffic: Traffic,
         routing_key: str = "",
         on_keys_accepted: Callable[[], None] = lambda: None,
-        on_sent: Callable[[], None] = lambda: None,
+        on_sent: Callable[[bool], None] = lambda keys: None,
     ) -> None:
-        """One attempt. Returns when the conversation is done. `on_sent` follows each flight but the keys."""
+        """One attempt, until the conversation is done. `on_sent` follows each flight, told if it was keys."""
         outbox, replied = _Outbox(traffic, on_sent), False
         outbox.put(conversation.start(), conversation.expected == "accepted")
         messages = self._stream(conversation, outbox, scope, traffic.batch, routing_key)

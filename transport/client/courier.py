@@ -3,10 +3,11 @@
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from silentwood.errors import InputError
 from silentwood.forest.order_keys import OrderKeys
 from silentwood.parties.client import Progress
 from silentwood.parties.client.party import Client, Scores
@@ -112,15 +113,20 @@ class Courier:
 
                 def keyed() -> None:
                     nonlocal set_up
+                    self._store_keys(traffic.batch)
                     set_up += time.perf_counter() - began - sum(query.watch.seconds.values())
                     if not traffic.batch:
                         turn.close()
                     # The next row may now start, unless it could overtake this one to the last of a budget.
                     if not client.budgeted:
-                        sent()
+                        sent(keys=False)
 
-                def sent() -> None:
-                    if not traffic.batch:
+                def sent(keys: bool) -> None:
+                    if keys:
+                        # While the server expands them. If this fails, so does `keyed`, which says why.
+                        with suppress(InputError):
+                            self._store_keys(traffic.batch)
+                    elif not traffic.batch:
                         report(Progress("waiting"))
 
                 if not traffic.batch and not upload:
@@ -137,11 +143,17 @@ class Courier:
         return self.connection.persist(attempt, scope, traffic, note)
 
     def _make_keys(self, batch: bool) -> None:
-        """An offer's keys are made when it is first used, and stored before anything is sent under them."""
+        """An offer's keys are made when it is first used."""
         with self._keying:
             terms = self.client.bulk if batch else self.client.terms
-            stored = self._stored.setdefault(batch, self.client.has_keys(terms))
+            self._stored.setdefault(batch, self.client.has_keys(terms))
             self.client.keys(terms)
-            if self._key_file is not None and not stored:
+        if batch:
+            self._store_keys(batch)
+
+    def _store_keys(self, batch: bool) -> None:
+        """This comes before any query is sent under them."""
+        with self._keying:
+            if self._key_file is not None and not self._stored[batch]:
                 save_key_file(self.client, self._key_file)
             self._stored[batch] = True

@@ -186,13 +186,15 @@ class PackedProgram(Program):
     ) -> list[bytes]:
         evaluator = self.evaluators[1]
         with watch.stage("load"):
-            replies = [evaluator.load(data) for data in reply]
-        results = []
-        for output, base in enumerate(self._base.tolist()):
-            with watch.stage("aggregate"):
-                leaves = [block.leaves[:, output] for block in self._blocks]
-                results.append(aggregate(evaluator, keys[1], replies, state, leaves, base))
-        return results
+            replies = evaluator.each(evaluator.load, reply)
+
+        def score(output: int) -> bytes:
+            watch.check()
+            leaves = [block.leaves[:, output] for block in self._blocks]
+            return aggregate(evaluator, keys[1], replies, state, leaves, int(self._base[output]))
+
+        with watch.stage("aggregate"):
+            return evaluator.each(score, range(len(self._base)))
 
 
 class WorstShuffleProgram(PackedProgram):

@@ -1,6 +1,6 @@
 """Key generation on two cores. SEAL's bindings hold the GIL, and a new interpreter starts too slowly to help.
 
-So a forked child makes the larger half of the keys, and returns only what is public. The memory that SEAL
+So a forked child makes half of the keys, and returns only what is public. The memory that SEAL
 would never give back goes with it. SEAL seeds each encryption from the system, so the two share no
 randomness. Forking is safe only for a program that knows its threads, and so is off except inside `forking`.
 """
@@ -32,9 +32,9 @@ def forking() -> Iterator[None]:
 
 def joined(make: Callable[[T], bytes], items: Sequence[T]) -> bytes:
     """What `make` gives for each item, end to end. If the child cannot start, or dies, this does all."""
-    if not _allowed or not items:
+    if not _allowed or len(items) < 2:
         return b"".join(map(make, items))
-    ours, theirs = items[: len(items) // 2], items[len(items) // 2 :]
+    ours, theirs = items[: -(len(items) // 2)], items[-(len(items) // 2) :]
     try:
         file = open(os.memfd_create("silentwood"), "w+b")  # noqa: SIM115
     except OSError:

@@ -112,17 +112,18 @@ class SealKeyring(Keyring):
         """The evaluation keys, as `codec.unpack_keys` reads them."""
         plan, primes = self.plan, self.plan.parameters.primes
 
-        def switching(name: int) -> bytes:
+        def packed(name: int | None) -> bytes:
+            if name is None:
+                # A public key is an encryption of zero, and only in that form do the bindings seed it.
+                zero = self._zero()
+                return codec.pack_seeded(Seeded(zero.body[: plan.public], zero.seed), primes[: plan.public])
             relinearises, level = name == RELINEARISATION, plan.switching[name]
             key = generator.create_relin_keys() if relinearises else generator.create_galois_keys([name])
             kept = codec.key_primes(plan.parameters, level)
             pairs = (Seeded(pair.body[kept], pair.seed) for pair in self._writing.seeded_key(key)[:level])
             return b"".join(codec.pack_seeded(pair, [primes[index] for index in kept]) for pair in pairs)
 
-        # A public key is an encryption of zero, and only in that form do the bindings seed it.
-        zero = self._zero()
-        public = codec.pack_seeded(Seeded(zero.body[: plan.public], zero.seed), primes[: plan.public])
-        return public + joined(switching, list(plan.switching))
+        return joined(packed, [None, *plan.switching])
 
     def secret(self) -> bytes:
         """The secret key's residues in SEAL's NTT order, bit-packed. It must never reach a peer."""

@@ -42,6 +42,9 @@ SMALLEST_DEGREE = 256
 BLOCK = 8 * OCTET
 TILE = OCTETS * BLOCK
 INVERSE_DEGREE = 2 * WORD
+# Under a *small* modulus, such as t, the inverse never reduces a sum, and no product has a low part. Up to
+# degree 2^16, a sum stays below 2^34, and its product with a twiddle below 2^51.
+_SMALL = 2.0**18
 
 Vectors = tuple[Vector, ...]
 
@@ -239,47 +242,63 @@ def forward_accumulate(
 
 
 @inlined
-def _join(x: Vector, y: Vector, w: Vector, m: Modulus) -> tuple[Vector, Vector]:
-    return reduce(x + y, m), multiply(x - y, w, m)
+def _twisted(x: Vector, y: Vector, w: Vector, m: Modulus, small: bool) -> Vector:
+    return reduce((x - y) * w, m) if small else multiply(x - y, w, m)
 
 
 @inlined
-def _join4(
-    a: Vector, b: Vector, c: Vector, d: Vector, w: Vector, u: Vector, v: Vector, m: Modulus
-) -> Vectors:
+def _join(x: Vector, y: Vector, w: Vector, m: Modulus, small: bool) -> tuple[Vector, Vector]:
+    return x + y if small else reduce(x + y, m), _twisted(x, y, w, m, small)
+
+
+@inlined
+def _join4(x: Vectors, w: Vector, u: Vector, v: Vector, m: Modulus, small: bool) -> Vectors:
     """From at most p to at most p. The first stage's sums, of 2 p, need no reduction."""
-    a, b = a + b, multiply(a - b, u, m)
-    c, d = c + d, multiply(c - d, v, m)
-    a, c = _join(a, c, w, m)
-    b, d = _join(b, d, w, m)
+    a, c = _join(x[0] + x[1], x[2] + x[3], w, m, small)
+    b, d = _join(_twisted(x[0], x[1], u, m, small), _twisted(x[2], x[3], v, m, small), w, m, small)
     return a, b, c, d
 
 
 @inlined
-def _join8(x: Vectors, w: Vectors, m: Modulus) -> Vectors:
-    a, b, c, d = _join4(x[0], x[1], x[2], x[3], w[1], w[3], w[4], m)
-    e, f, g, h = _join4(x[4], x[5], x[6], x[7], w[2], w[5], w[6], m)
-    a, e = _join(a, e, w[0], m)
-    b, f = _join(b, f, w[0], m)
-    c, g = _join(c, g, w[0], m)
-    d, h = _join(d, h, w[0], m)
+def _join8(x: Vectors, w: Vectors, m: Modulus, small: bool) -> Vectors:
+    a, b, c, d = _join4(x[:4], w[1], w[3], w[4], m, small)
+    e, f, g, h = _join4(x[4:], w[2], w[5], w[6], m, small)
+    a, e = _join(a, e, w[0], m, small)
+    b, f = _join(b, f, w[0], m, small)
+    c, g = _join(c, g, w[0], m, small)
+    d, h = _join(d, h, w[0], m, small)
     return a, b, c, d, e, f, g, h
+
+
+@inlined
+def _join_part(part: int, size: int, w: Vectors, m: Modulus, small: bool) -> None:
+    if _radix(size) == 8:
+        gap = size >> 3
+        for at in range(part, part + gap, LINE):
+            _store8(at, gap, _join8(_load8(at, gap), w, m, small))
+    else:
+        gap = size >> 2
+        for at in range(part, part + gap, LINE):
+            x = load(at), load(at + gap), load(at + 2 * gap), load(at + 3 * gap)
+            a, b, c, d = _join4(x, w[0], w[1], w[2], m, small)
+            _store4(at, gap, a, b, c, d)
 
 
 @routine
 def _inverse_pass(part: int, size: int, node: int, degree: int, table: int) -> None:
     m, w = modulus_at(table), _node_twiddles(table + OCTET + degree * WORD, node, 0)
-    if _radix(size) == 8:
-        gap = size >> 3
-        for at in range(part, part + gap, LINE):
-            _store8(at, gap, _join8(_load8(at, gap), w, m))
+    # As a constant, `small` is compiled out of the loops.
+    if load_word(table) < _SMALL:
+        _join_part(part, size, w, m, True)
     else:
-        gap = size >> 2
-        for at in range(part, part + gap, LINE):
-            a, b, c, d = _join4(
-                load(at), load(at + gap), load(at + 2 * gap), load(at + 3 * gap), w[0], w[1], w[2], m
-            )
-            _store4(at, gap, a, b, c, d)
+        _join_part(part, size, w, m, False)
+
+
+@inlined
+def _join_tile(source: int, target: int, degree: int, table: int, at: int, m: Modulus, small: bool) -> None:
+    twiddles = table + OCTET + degree * WORD
+    x = _join8(_load8(source + at, LINE), _lane_twiddles(twiddles, degree, at), m, small)
+    _store_tile(target + at, _join8(transpose(x), _tile_twiddles(twiddles, degree, at), m, small))
 
 
 @inlined
@@ -302,11 +321,13 @@ def inverse(source: int, target: int, degree: int, table: int, factor: int, occu
     Unless it is 0, `occupied` is the address of a word for each tile, which is 0 for a tile of zeros.
     Such a tile skips its six stages, so source and target must then be one place.
     """
-    m, twiddles = modulus_at(table), table + OCTET + degree * WORD
+    m = modulus_at(table)
     for at in range(0, degree * WORD, TILE):
         if not occupied or load_word(occupied + at // TILE * WORD):
-            x = _join8(_load8(source + at, LINE), _lane_twiddles(twiddles, degree, at), m)
-            _store_tile(target + at, _join8(transpose(x), _tile_twiddles(twiddles, degree, at), m))
+            if load_word(table) < _SMALL:
+                _join_tile(source, target, degree, table, at, m, True)
+            else:
+                _join_tile(source, target, degree, table, at, m, False)
         if (at + TILE) & (4 * BLOCK - 1) == 0:
             _ascend(target, degree, table, at + TILE)
     scale = broadcast(factor)

@@ -21,7 +21,7 @@ from silentwood.fhe.backends.rns.cpu.vector import (
 
 # Products run over pieces this long, so that the ciphertexts' pieces stay in cache from row to row.
 PIECE = 1024 * WORD
-BATCH = 16
+BATCH = 4
 
 
 @routine
