@@ -106,24 +106,27 @@ class PathForest:
 def _reachable(tree: Tree, top: int, conditions: Conditions) -> tuple[list[Path], list[int]]:
     """The paths and the numbers, in preorder, of the leaves that rows reach and the nodes that part rows."""
     features, lefts, rights = tree.feature.tolist(), tree.left.tolist(), tree.right.tolist()
-    untested = {feature: always(feature) for feature in set(features)}
+    cuts, untested = tree.cuts, {feature: always(feature) for feature in set(features)}
     paths, numbers = [], []
     pending: list[tuple[int, Path]] = [(0, ())]
     while pending:
         node, path = pending.pop()
-        if (feature := features[node]) != LEAF:
-            test = tree.cuts[node]
+        held = list(path)
+        while (feature := features[node]) != LEAF:
+            test = cuts[node]
             if test and test[-1] >= top:
                 test = test[: bisect_left(test, top)]
-            at = bisect_left(path, number := untested[feature])
-            head, tail = path[:at], path[at:]
-            if tail and tail[0] >> FEATURE_SHIFT == feature:
-                number, tail = tail[0], tail[1:]
-            left, right = conditions[number, test]
-            if not (left and right):
-                pending.append((rights[node] if right else lefts[node], path))
-                continue
-            pending += ((rights[node], (*head, right, *tail)), (lefts[node], (*head, left, *tail)))
+            at = bisect_left(held, number := untested[feature])
+            known = at < len(held) and held[at] >> FEATURE_SHIFT == feature
+            left, right = conditions[held[at] if known else number, test]
+            if left and right:
+                paths.append(path)
+                numbers.append(node)
+                held[at : at + known] = (right,)
+                pending.append((rights[node], tuple(held)))
+                held[at] = left
+                path = tuple(held)
+            node = rights[node] if right and not left else lefts[node]
         paths.append(path)
         numbers.append(node)
     return paths, numbers

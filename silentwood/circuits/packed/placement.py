@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -159,10 +160,8 @@ def place(
 
     @cache
     def listed(stride: int) -> list[list[int]]:
-        lists: list[list[int]] = [[] for _ in features]
-        for index, residue in np.argwhere(wanted(stride)).tolist():
-            lists[index].append(residue)
-        return lists
+        residues, ends = np.nonzero(wanted(stride))[1].tolist(), wanted(stride).sum(axis=1).cumsum().tolist()
+        return [residues[start:end] for start, end in pairwise((0, *ends))]
 
     @cache
     def needs(stride: int) -> Values:

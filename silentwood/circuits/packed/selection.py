@@ -10,6 +10,7 @@ of the query where single passes take 8, so it pays only for a model of many pas
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -47,8 +48,14 @@ class Selection:
         """
         layout = self.layout
         width, lanes = layout.width, layout.lanes
-        place = np.arange(layout.digits)[:, np.newaxis]
-        side, turn = np.arange(2).reshape(-1, 1, 1, 1), np.arange(RUNS).reshape(-1, 1, 1)
+        # Narrow integers, since a large forest has hundreds of passes of half a million entries.
+        arange = partial(np.arange, dtype=np.int16)
+        sites, digits = sites.astype(np.int16), digits.astype(np.int16)
+        place, side, turn = (
+            arange(layout.digits)[:, None],
+            arange(2).reshape(-1, 1, 1, 1),
+            arange(RUNS)[:, None, None],
+        )
         low = place % 2 * self.paired
         row, column = sites // width, (sites + lanes * (place - low)) % width
         # A site between two others starts one digit early, and so looks one further.
@@ -60,6 +67,6 @@ class Selection:
         else:
             cells, equal, row = side * columns + turn, 2 * columns, row ^ side
         chosen = values >= digits
-        cells = cells + equal * (values == digits)
+        cells = cells + np.int16(equal) * (values == digits)
         slots = np.broadcast_to(row * width + column, chosen.shape)[chosen]
         return Weights.from_entries(4, columns, cells[chosen], slots, np.broadcast_to(1, slots.shape))
