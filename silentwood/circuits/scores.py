@@ -48,13 +48,12 @@ def from_fixed(residues: Sequence[int] | Values, scale_bits: int, modulus: int) 
 
 def aggregate(
     evaluator: AnyEvaluator,
-    keys: Any,
     replies: Sequence[Any],
     positions: Sequence[Values],
     leaves: Sequence[Values],
     base: int,
-) -> bytes:
-    """One score, released: the base, plus each block's leaves where its reply holds a 1.
+) -> Any:
+    """One score, to be released as a scalar: the base, plus each block's leaves where its reply holds a 1.
 
     The replies hold coefficients, so one product for each block sums them, with no rotation.
     """
@@ -63,5 +62,4 @@ def aggregate(
         vector[at] = values
     constant = np.zeros(evaluator.parameters.degree, dtype=np.int64)
     constant[0] = base
-    total = evaluator.add_plain(evaluator.inner_product(replies, vectors), constant)
-    return evaluator.release(total, keys, scalar=True)
+    return evaluator.add_plain(evaluator.inner_product(replies, vectors), constant)

@@ -195,9 +195,9 @@ class Evaluator(ABC, Generic[Ciphertext, KeySet]):
         """Call what this returns once, for the job's result. A spare thread may work it out meanwhile."""
         return job
 
-    def releaser(self, keys: KeySet) -> Callable[[Ciphertext], bytes]:
+    def releaser(self, keys: KeySet, *, scalar: bool = False) -> Callable[[Ciphertext], bytes]:
         """`release`, once, for a ciphertext that is yet to be made. Its sanitiser may be drawn meanwhile."""
-        return lambda ciphertext: self.release(ciphertext, keys)
+        return lambda ciphertext: self.release(ciphertext, keys, scalar=scalar)
 
     def combine(
         self,

@@ -49,10 +49,8 @@ def test_3_the_budget_leaves_40_bits_after_summing_over_the_coefficients():
 
 
 @every_release
-@pytest.mark.parametrize(
-    ("ring", "scalar", "ahead"),
-    [(INSECURE_PATHS, False, False), (INSECURE_PATHS, False, True), (INSECURE_SCORES, True, False)],
-)
+@pytest.mark.parametrize("ahead", [False, True])
+@pytest.mark.parametrize(("ring", "scalar"), [(INSECURE_PATHS, False), (INSECURE_SCORES, True)])
 def test_3_all_of_a_fresh_sanitiser_is_added_before_the_modulus_is_switched(
     monkeypatch, backend, ring, scalar, ahead
 ):
@@ -78,7 +76,8 @@ def test_3_all_of_a_fresh_sanitiser_is_added_before_the_modulus_is_switched(
     monkeypatch.setattr(randomness.Sanitiser, "draw", recorded_draw)
     monkeypatch.setattr(evaluator, "drop", recorded_drop)
     released = [
-        evaluator.releaser(keys)(a) if ahead else evaluator.release(a, keys, scalar=scalar) for _ in range(3)
+        evaluator.releaser(keys, scalar=scalar)(a) if ahead else evaluator.release(a, keys, scalar=scalar)
+        for _ in range(3)
     ]
     for data, sanitiser, hidden in zip(released, drawn, switched, strict=True):
         zero = np.array([[times(row, sanitiser.mask) for row in polynomial] for polynomial in pair])

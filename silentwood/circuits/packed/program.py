@@ -1,9 +1,9 @@
 """The packed circuit, step by step. No step spends a rotation on a single node or path."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial, reduce
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,10 +22,19 @@ from silentwood.fhe.parameters import SWAP
 PREPARED_BYTES = 512 << 20
 # Rotations take 10 MB for each query ciphertext, so a wide query keeps those of only so many groups.
 KEPT_GROUPS = 8
+# So many scores have their sanitisers drawn while the client works. Each holds 0.4 MB until the reply.
+_EARLY_SCORES = 8
 
 Ciphertext = Any
 # *Greater*, then *equal*.
 Pair = list[Ciphertext]
+
+
+class _Secrets(NamedTuple):
+    """What a query keeps between its rounds: where the paths went, and its first scores' sanitisers."""
+
+    positions: list[Values]
+    releasers: list[Callable[[Ciphertext], bytes]]
 
 
 class _Round:
@@ -146,7 +155,7 @@ class PackedProgram(Program):
 
     def begin(
         self, keys: Sequence[Any], query: Sequence[bytes], watch: Watch
-    ) -> tuple[list[bytes], list[Values]]:
+    ) -> tuple[list[bytes], _Secrets]:
         evaluator = self.evaluators[0]
         steps = _Round(self._selection, evaluator, keys[0])
         with watch.stage("load"):
@@ -179,10 +188,13 @@ class PackedProgram(Program):
             with watch.stage("sanitise"):
                 challenges.append(release(challenge))
             positions.append(secret)
-        return challenges, positions
+        outputs = range(min(len(self._base), _EARLY_SCORES))
+        return challenges, _Secrets(
+            positions, [self.evaluators[1].releaser(keys[1], scalar=True) for _ in outputs]
+        )
 
     def finish(
-        self, keys: Sequence[Any], state: list[Values], reply: Sequence[bytes], watch: Watch
+        self, keys: Sequence[Any], state: _Secrets, reply: Sequence[bytes], watch: Watch
     ) -> list[bytes]:
         evaluator = self.evaluators[1]
         with watch.stage("load"):
@@ -191,7 +203,10 @@ class PackedProgram(Program):
         def score(output: int) -> bytes:
             watch.check()
             leaves = [block.leaves[:, output] for block in self._blocks]
-            return aggregate(evaluator, keys[1], replies, state, leaves, int(self._base[output]))
+            total = aggregate(evaluator, replies, state.positions, leaves, int(self._base[output]))
+            if output < len(state.releasers):
+                return state.releasers[output](total)
+            return evaluator.release(total, keys[1], scalar=True)
 
         with watch.stage("aggregate"):
             return evaluator.each(score, range(len(self._base)))

@@ -161,7 +161,8 @@ class SumPathProgram(Program):
         for output, base in enumerate(self._forest.base.tolist()):
             with watch.stage("aggregate"):
                 leaves = [block.leaves[:, output] for block in self._forest.blocks]
-                results.append(aggregate(evaluator, keys[1], replies, state, leaves, base))
+                total = aggregate(evaluator, replies, state, leaves, base)
+                results.append(evaluator.release(total, keys[1], scalar=True))
         return results
 
 

@@ -102,10 +102,10 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
         (zero,) = kernels.products([keys.public], mask, np.zeros((1, 1), dtype=np.int64))
         return self.add(zero, kernels.forward(sanitiser.noise, level))
 
-    def releaser(self, keys: RnsKeys[Array]) -> Callable[[Array], bytes]:
+    def releaser(self, keys: RnsKeys[Array], *, scalar: bool = False) -> Callable[[Array], bytes]:
         # A second use finds the list empty, and fails.
-        unused = [self.ahead(partial(self._flooded_zero, keys, keys.plan.public, scalar=False))]
-        return lambda ciphertext: self.release(ciphertext, keys, _zero=unused.pop()())
+        unused = [self.ahead(partial(self._flooded_zero, keys, keys.plan.public, scalar))]
+        return lambda ciphertext: self.release(ciphertext, keys, scalar=scalar, _zero=unused.pop()())
 
     def release(
         self, ciphertext: Array, keys: RnsKeys[Array], *, scalar: bool = False, _zero: Array | None = None
