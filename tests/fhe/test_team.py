@@ -47,13 +47,13 @@ def test_a_job_that_is_started_runs_before_it_is_asked_for():
     assert results() == [None]
 
 
-def test_a_team_rests_only_once_waiting_has_cost_more_than_help_saved():
+def test_a_team_rests_only_once_help_has_cost_more_than_it_saved():
     team, calls, millisecond = Team(2), [], 10**6
-    for waited in (1, 3, 1):
-        team._account(2 * millisecond, waited * millisecond, 4, 4)
+    for gain in (1, -3, 1):
+        team._account(gain * millisecond)
     assert team._rests_until == 0
     for _ in range(5):
-        team._account(millisecond, 10 * millisecond, 7, 1)
+        team._account(-9 * millisecond)
     assert team._rests_until > 0
 
     team._rests_until += 10**12

@@ -6,8 +6,8 @@ never waits for a thread that has claimed nothing. Only a thread that holds a ta
 the caller returns when all tasks are finished.
 
 A thread that loses its core while it holds a task holds up the others. So none yields then, a thread that
-has waited long sleeps and leaves its core to the late one, and a team whose help saves less time than the
-caller loses in waiting rests for a while.
+has waited long sleeps and leaves its core to the late one, and a team that takes longer than the caller
+would alone rests for a while.
 """
 
 import sys
@@ -37,9 +37,9 @@ Job = Callable[[], None]
 _Pending = deque[tuple[Future[Result], Callable[[], Result]]]
 
 # A ticket's own words: the addresses of the caller's ticket and of the team's count of calls, the number of
-# tasks, the one that its thread holds, how many that has claimed, and the nanoseconds that it waited. Then,
+# tasks, the one that its thread holds, how many that has claimed, and the nanoseconds that it spun. Then,
 # in the caller's alone, those that the threads share: the call's number, the claims, and each task's flag.
-_SHARED, _BELL, _TASKS, _HELD, _DONE, _WAITED, _RUNG, _CLAIMED, _FLAGS = range(9)
+_SHARED, _BELL, _TASKS, _HELD, _DONE, _SPUN, _RUNG, _CLAIMED, _FLAGS = range(9)
 _SPINNING_NS = 500_000
 _LINGERING_NS = 1_000_000
 _NAP_MICROSECONDS = 30
@@ -49,6 +49,8 @@ _MOST_SAVED_NS = 10_000_000
 _REST = 40
 
 _WINDOWS = sys.platform == "win32"
+# Time that the caller spends off its core is no work. But Windows counts a thread's time too coarsely.
+_own_time_ns = time.perf_counter_ns if _WINDOWS else time.thread_time_ns
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
@@ -103,7 +105,7 @@ def wait(ticket: Ticket, task: int) -> None:
         while not _observe(_word(ticket, _FLAGS + task)):
             if _nanoseconds() - start > _SPINNING_NS:
                 _nap()
-        ticket[_WAITED] += _nanoseconds() - start
+        ticket[_SPUN] += min(_nanoseconds() - start, _SPINNING_NS)
 
 
 @inlined
@@ -195,14 +197,16 @@ class Team:
         if start >= self._rests_until:
             for thread in range(1, min(tasks, self.size)):
                 self._jobs.put(partial(_help, kernel, ticket, thread, operands))
+        began = _own_time_ns()
         kernel(ticket, 0, *operands)
-        done, waited = ticket[_DONE:_RUNG].tolist()
+        done, spun = ticket[_DONE:_RUNG].tolist()
         if done < tasks:
-            self._account(time.perf_counter_ns() - start - waited, waited, done, tasks - done)
+            alone = max(0, _own_time_ns() - began - spun) * tasks // max(1, done)
+            self._account(alone - (time.perf_counter_ns() - start))
 
-    def _account(self, worked: int, waited: int, own_tasks: int, other_tasks: int) -> None:
+    def _account(self, gain: int) -> None:
         """Callers may race here, which loses at worst one call's account."""
-        saved = self._saved + worked * other_tasks // max(1, own_tasks) - waited
+        saved = self._saved + gain
         if saved < 0:
             self._rests_until = time.perf_counter_ns() - _REST * max(saved, -_MOST_SAVED_NS)
         self._saved = min(max(saved, 0), _MOST_SAVED_NS)
