@@ -22,7 +22,7 @@ from silentwood.parties.terms import Terms
 # Room for 16 clients of the packed circuit, which keeps the whole process near 1.4 GB.
 KEY_CACHE_BYTES = 800 << 20
 BUDGET_WINDOW = 3600.0
-# A longer query has met all its kinds of work by then, and would hardly notice a cold start.
+# A longer query is cut short, since it would hardly notice what is still cold.
 _WARMING_SECONDS = 0.5
 
 

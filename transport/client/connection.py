@@ -203,6 +203,7 @@ class Connection:
                 raise ProtocolError("server", "it lost the keys between the rounds of a query") from None
             raise
         finally:
+            conversation.cancel()  # gRPC's thread may still be working ahead for it.
             messages.close()
             outbox.close()
 

@@ -123,9 +123,7 @@ class Courier:
 
                 def sent(keys: bool) -> None:
                     if keys:
-                        # While the server expands them. If this fails, so does `keyed`, which says why.
-                        with suppress(InputError):
-                            self._store_keys(traffic.batch)
+                        self._try_storing_keys(traffic.batch)  # While the server expands them.
                     elif not traffic.batch:
                         report(Progress("waiting"))
 
@@ -136,6 +134,9 @@ class Courier:
                 except RefusedError as error:
                     forgotten += error.reason == "unknown_keys"
                     raise
+                finally:
+                    # gRPC's thread may be writing the file, and nothing would wait for it at the exit.
+                    self._try_storing_keys(traffic.batch)
             seconds = time.perf_counter() - start - set_up
             costs = seconds, traffic.sent, traffic.received, traffic.keys, query.watch.seconds
             return Answer(query.scores, *costs, query.mark)
@@ -149,6 +150,11 @@ class Courier:
             self._stored.setdefault(batch, self.client.has_keys(terms))
             self.client.keys(terms)
         if batch:
+            self._store_keys(batch)
+
+    def _try_storing_keys(self, batch: bool) -> None:
+        """If this fails, so does the next attempt to send a query, which says why."""
+        with suppress(InputError):
             self._store_keys(batch)
 
     def _store_keys(self, batch: bool) -> None:

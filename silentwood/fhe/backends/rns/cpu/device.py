@@ -4,24 +4,23 @@ Every array whose address is passed is held in a variable until the call returns
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 
 import joblib
 import numpy as np
 
 from silentwood.fhe.backends.rns.cpu import combining, ntt, operations, plaintexts, steps
 from silentwood.fhe.backends.rns.cpu.memory import Buffer, Pool
-from silentwood.fhe.backends.rns.cpu.script import Script
+from silentwood.fhe.backends.rns.cpu.script import Script, real_word
 from silentwood.fhe.backends.rns.cpu.team import Team
 from silentwood.fhe.backends.rns.cpu.vector import WORD
 from silentwood.fhe.backends.rns.evaluator import RnsBackend
 from silentwood.fhe.backends.rns.kernels import Kernels
 from silentwood.fhe.backends.rns.ring import Conversion, Ring
 from silentwood.fhe.interfaces import Item, Products, Result, Sum, Values, Weights
+from silentwood.fhe.modular import centre
 from silentwood.fhe.parameters import Digits
 
-# There is a limit because a circuit may scale by any number.
-_SCRIPTS = 256
 # Scripts take their working memory in multiples of this many polynomials, so that most share one size.
 _WORK_ROWS = 128
 
@@ -36,8 +35,10 @@ def _shape(buffer: Buffer | None) -> operations.Shape:
     return (0, 0) if buffer is None else buffer.shape[:2]
 
 
-def _addresses(buffers: Sequence[Buffer | None]) -> Values:
-    return np.array([0 if buffer is None else buffer.address for buffer in buffers], dtype=np.int64)
+def _addresses(buffers: Sequence[Buffer | int | None]) -> Values:
+    return np.array(
+        [each.address if isinstance(each, Buffer) else each or 0 for each in buffers], dtype=np.int64
+    )
 
 
 class CpuKernels(Kernels[Buffer]):
@@ -57,22 +58,22 @@ class CpuKernels(Kernels[Buffer]):
         self._tables = Buffer(1, *tables.shape)
         self._tables.array[0] = tables
         self._automorphisms: dict[int, Buffer] = {}
-        self._script = lru_cache(_SCRIPTS)(partial(_written, ring, tables[0].nbytes))
+        self._script = cache(partial(_written, ring, tables[0].nbytes))
         self._combining = cache(partial(combining.constants, ring))
 
     def _buffer(self, polynomials: int, moduli: int, degree: int) -> Buffer:
         return Buffer(polynomials, moduli, degree, self._pool)
 
-    def _perform(self, script: Script, *operands: Buffer | None) -> None:
+    def _perform(self, script: Script, *operands: Buffer | int | None) -> None:
         rows = script.work_rows + self._team.size * steps.SCRATCH_ROWS
         work = self._buffer(-(-rows // _WORK_ROWS), _WORK_ROWS, self._degree)
-        bases = _addresses([None, None, work, self._tables, *operands])
+        code, bases = script.code, _addresses([None, None, work, self._tables, *operands])
         scratch = work.address + script.work_rows * self._degree * WORD
         self._team.run(
             steps.perform,
             len(script.tasks),
             self._degree,
-            script.code.ctypes.data,
+            code.ctypes.data,
             bases.ctypes.data,
             scratch,
         )
@@ -111,9 +112,9 @@ class CpuKernels(Kernels[Buffer]):
 
     def linear(self, a: Buffer | None, b: Buffer, factors: Sequence[int]) -> Buffer:
         out = self._buffer(*(a or b).shape)
-        if len(factors) != out.shape[1]:
-            raise ValueError(f"{len(factors)} factors cannot scale {out.shape[1]} primes")
-        self._perform(self._script(operations.linear, _shape(a)[0], _shape(b), tuple(factors)), a, b, out)
+        level = out.shape[1]
+        words = [real_word(centre(*pair)) for pair in zip(factors, self.ring.moduli[:level], strict=True)]
+        self._perform(self._script(operations.linear, _shape(a)[0], _shape(b), level), *words, a, b, out)
         return out
 
     def convert(self, x: Buffer, conversion: Conversion, w: Buffer | None = None) -> Buffer:

@@ -25,13 +25,19 @@ def transform(script: Script, shape: Shape, first: int, back: bool) -> None:
             (script.inverse if back else script.forward)(first + row, source[row], target[row])
 
 
-def linear(script: Script, a_count: int, b_shape: Shape, factors: Sequence[int]) -> None:
-    level = len(factors)
-    a, b = script.operand(a_count, level), script.operand(*b_shape)
+def linear(script: Script, a_count: int, b_shape: Shape, level: int) -> None:
+    """The factors come first. They may be secret and fresh, and so are no part of the script."""
+    factors, a, b = (
+        [script.number() for _ in range(level)],
+        script.operand(a_count, level),
+        script.operand(*b_shape),
+    )
     for index, target in enumerate(script.operand(a_count or b_shape[0], level)):
         for prime, factor in enumerate(factors):
             script.task()
-            terms = [Term(x[index][prime], scale) for x, scale in ((a, 1), (b, factor)) if index < len(x)]
+            terms = [
+                Term(x[index][prime], given=scale) for x, scale in ((a, None), (b, factor)) if index < len(x)
+            ]
             script.mix(prime, target[prime], terms)
 
 

@@ -28,20 +28,29 @@ class Place(NamedTuple):
 
 
 class Term(NamedTuple):
-    """A polynomial times a factor. It is first put in an `order`, or it is a digit under a `source` prime."""
+    """A polynomial times a factor, or else times a number that is `given` as the script is run.
+
+    It may first be put in an `order`, or be a digit under a `source` prime.
+    """
 
     place: Place
     factor: int = 1
     order: Place = Place(steps.CONSTANT, 0)
     source: int | None = None
+    given: Place | None = None
 
 
 # By polynomial, and then by modulus.
 Grid = list[list[Place]]
 
 
+def real_word(value: float) -> int:
+    word: int = struct.unpack("q", struct.pack("d", value))[0]
+    return word
+
+
 def _real(value: float) -> Place:
-    return Place(steps.CONSTANT, *struct.unpack("q", struct.pack("d", value)))
+    return Place(steps.CONSTANT, real_word(value))
 
 
 class Script:
@@ -71,6 +80,10 @@ class Script:
         """The next of the arrays that the script is run on."""
         self._slot += 1
         return self._grid(self._slot, 0, count, level)
+
+    def number(self) -> Place:
+        """The next operand is no array, but the `real_word` of a centred residue."""
+        return self.operand(1, 1)[0][0]
 
     def work(self, count: int, level: int) -> Grid:
         self.work_rows += count * level
@@ -116,9 +129,9 @@ class Script:
     def mix(self, prime: int, target: Place, terms: Sequence[Term], wrap: int = 0) -> None:
         """The centred sum of terms below 2^50, plus `wrap` times the integer nearest to Σ digit / source."""
         arguments = [target, self._residue(wrap, prime)]
-        for place, factor, order, source in terms:
+        for place, factor, order, source, given in terms:
             share = 0 if source is None else 1 / self.ring.moduli[source]
-            arguments += (place, order, self._residue(factor, prime), _real(share))
+            arguments += (place, order, given or self._residue(factor, prime), _real(share))
         self._step(steps.MIX, prime, arguments, [term.place for term in terms], [target])
 
     def tensor(self, prime: int, a: Sequence[Place], b: Sequence[Place], out: Sequence[Place]) -> None:
