@@ -98,6 +98,22 @@ def test_stored_keys_spare_the_upload_and_outlive_a_restart(tmp_path):
     assert [(path.name, path.stat().st_mode & 0o777) for path in tmp_path.iterdir()] == [("keys", 0o600)]
 
 
+def test_no_query_is_sent_under_keys_that_could_not_be_stored(tmp_path):
+    folder = tmp_path / "gone"
+    folder.mkdir()
+    with (
+        silentwood.serve(MODEL, "127.0.0.1:0", threads=1, budget=1) as server,
+        silentwood.connect(server.address, keys=folder / "keys") as remote,
+    ):
+        folder.rmdir()
+        with pytest.raises(InputError, match="cannot keep keys"):
+            remote.predict(X[:1])
+        folder.mkdir()
+        # The budget's one query is still there.
+        assert remote.predict(X[:1]) == RIGHT[0]
+    assert [path.name for path in folder.iterdir()] == ["keys"]
+
+
 def test_a_key_file_is_never_lost_to_a_mistake(tmp_path, monkeypatch):
     client, path = quick.greeted(quick.server(MODEL), Client), tmp_path / "keys"
     save_key_file(client, path)
