@@ -110,21 +110,24 @@ def test_diagonals_reach_each_multiple_of_the_stride_once(period, stride):
 
 
 @pytest.mark.parametrize(
-    ("bits", "features", "stride", "period", "spacing", "shifts", "paired"),
+    ("bits", "features", "stride", "period", "spacing", "shifts", "kind"),
     [
-        (16, 3, 1, 128, 1024, (4, 1, 1), False),
-        (16, 3, 32, 2048, 4096, (16, 2, 2), False),
-        (32, 3, 16, 512, 2048, (8, 2, 1), True),
-        (32, 3, 32, 8192, 8192, (16, 2, 1), True),
-        (32, 500, 8, 1024, 8192, (16, 8, 1), False),
-        (64, 3, 32, 1024, 1024, (16, 2, 3), True),
+        (16, 3, 1, 128, 1024, (4, 1, 1), {}),
+        (16, 3, 32, 2048, 4096, (16, 2, 2), {}),
+        (32, 3, 16, 512, 2048, (8, 2, 1), {"paired": True}),
+        (32, 3, 32, 8192, 8192, (16, 2, 1), {"paired": True}),
+        (32, 500, 8, 1024, 8192, (16, 8, 1), {}),
+        (64, 3, 32, 1024, 1024, (16, 2, 3), {"paired": True}),
+        (16, 3, 1, 128, 1024, (4, 1, 1), {"mirrored": True}),
+        (32, 500, 8, 1024, 8192, (16, 8, 1), {"mirrored": True}),
+        (64, 3, 32, 2048, 4096, (16, 2, 2), {"mirrored": True}),
     ],
 )
-def test_each_kind_of_route_is_exact(monkeypatch, bits, features, stride, period, spacing, shifts, paired):
+def test_each_kind_of_route_is_exact(monkeypatch, bits, features, stride, period, spacing, shifts, kind):
     rng = np.random.default_rng(0)
     route = Route.of(Diagonals.of(period, stride), spacing, shifts, 8192)
     monkeypatch.setattr(placement, "routes", lambda *_: {route: 0})
-    monkeypatch.setattr(planning, "_selection", lambda _, layout: Selection(layout, paired))
+    monkeypatch.setattr(planning, "_selections", lambda _, layout: [Selection(layout, **kind)])
     model = forest(features, [complete(3, features, rng, bits) for _ in range(12)], bits)
     plan = PackedPlan(model)
     assert [block.route for block in plan.blocks] == [route]
@@ -139,6 +142,25 @@ def test_many_passes_are_paired(bits, rings, backend):
     plan = PackedPlan(model, rings)
     assert plan.selection.paired
     assert_exact(plan, model, near_cuts(model, 1, rng), open_backend(backend))
+
+
+@pytest.mark.parametrize(("bits", "rings"), [(32, INSECURE_RINGS), (64, INSECURE_WIDE_RINGS)])
+@pytest.mark.parametrize("backend", ["numba", "seal"])
+def test_few_cuts_take_a_mirrored_pass(bits, rings, backend):
+    rng = np.random.default_rng(1)
+    model = forest(2, [complete(2, 2, rng, bits)], bits)
+    plan = PackedPlan(model, rings)
+    assert plan.selection.mirrored
+    assert_exact(plan, model, near_cuts(model, 4, rng), open_backend(backend))
+
+
+def test_a_mirrored_pass_never_costs_a_block(monkeypatch):
+    model = forest(2, [complete(3, 2, np.random.default_rng(1))])
+    plan = PackedPlan(model)
+    assert plan.selection.mirrored
+    monkeypatch.setattr(planning, "FLOODING_BUDGET", plan._budget + 0.1)
+    plan = PackedPlan(model)
+    assert (plan.selection.mirrored, len(plan.blocks)) == (False, 1)
 
 
 @pytest.mark.parametrize(("features", "segments"), [(196, 32), (197, 16), (400, 8)])

@@ -231,9 +231,19 @@ def widened(narrow):
     return replace(narrow, schema=replace(narrow.schema, bits=64), trees=tuple(trees))
 
 
-@pytest.mark.parametrize("paired", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_3_the_estimate_holds_at_64_bits(monkeypatch, paired):
-    monkeypatch.setattr(planning, "_selection", lambda _, layout: Selection(layout, paired))
+@pytest.mark.parametrize("backend", ["numba", pytest.param("seal", marks=pytest.mark.slow)])
+def test_3_the_estimate_holds_for_a_mirrored_pass(backend):
+    model, X = trained(rounds=40, depth=6, rows=1500, max_bin=16)
+    plan = PackedPlan(silentwood.load(model))
+    assert plan.selection.mirrored
+    check_estimate(plan, backend, order_keys(X[0]))
+
+
+@pytest.mark.parametrize(
+    "kind", [{}, {"mirrored": True}, pytest.param({"paired": True}, marks=pytest.mark.slow)], ids=str
+)
+def test_3_the_estimate_holds_at_64_bits(monkeypatch, kind):
+    monkeypatch.setattr(planning, "_selections", lambda _, layout: [Selection(layout, **kind)])
     model, X = trained(rounds=40, depth=6, rows=1500)
     plan = PackedPlan(widened(silentwood.load(model)))
     assert plan.layout.key_plans[0].parameters.secure
@@ -241,6 +251,7 @@ def test_3_the_estimate_holds_at_64_bits(monkeypatch, paired):
 
 
 def test_3_a_noisy_block_is_halved_and_a_noisy_ring_refused(monkeypatch):
+    monkeypatch.setattr(planning, "_selections", lambda _, layout: [Selection(layout)])
     model, X = trained(rounds=60, depth=6, rows=1500)
     loaded = silentwood.load(model)
     demanded = PackedPlan(loaded).figures()["noise_budget"] + 1

@@ -14,15 +14,15 @@ from support.cards import CountingCard
 from support.local import LocalRun
 from support.paper import random_forest, small_plan
 
-# 469 in all, as docs/gpu-kernels.md says.
+# 420 in all, as docs/gpu-kernels.md says.
 LAUNCHES = {
-    "forward": 182,
-    "inverse": 170,
-    "key_products": 30,
-    "key_quotients": 30,
+    "forward": 164,
+    "inverse": 152,
+    "key_products": 28,
+    "key_quotients": 28,
     "products": 6,
-    "convert": 22,
-    "tensor": 10,
+    "convert": 17,
+    "tensor": 6,
     "linear": 17,
     "fill": 1,
     "scatter": 1,
@@ -51,7 +51,7 @@ def test_the_launches_and_bytes_of_a_query(warm):
         counts = dict(card.counts)
         assert counts.pop("bytes down") == 2 * (first + second)
         # What is left is the shuffle's sparse entries, and the addresses of the dot products' operands.
-        assert counts.pop("bytes up") - messages - shuffle - sanitisers == 680
+        assert counts.pop("bytes up") - messages - shuffle - sanitisers == 536
         assert counts == LAUNCHES
     assert max(max(grid) for grid in card.grids) <= Geometry.blocks <= 65535
 

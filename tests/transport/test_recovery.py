@@ -102,8 +102,8 @@ def test_no_query_is_sent_under_keys_that_could_not_be_stored(tmp_path):
     folder = tmp_path / "gone"
     folder.mkdir()
     with (
-        silentwood.serve(MODEL, "127.0.0.1:0", threads=1, budget=1) as server,
-        silentwood.connect(server.address, keys=folder / "keys") as remote,
+        silentwood.serve(MODEL, "127.0.0.1:0", threads=1, budget=1, tokens={"ann": "a" * 32}) as server,
+        silentwood.connect(server.address, token="a" * 32, keys=folder / "keys") as remote,
     ):
         folder.rmdir()
         with pytest.raises(InputError, match="cannot keep keys"):

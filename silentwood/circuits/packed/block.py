@@ -131,6 +131,6 @@ def build_block(failures: Failures, selection: Selection, misses: Counter[Route]
         constants=failures.constants,
         paths=failures.paths,
         cells=cells[failures.terms, of_term % stride],
-        signs=failures.signs,
+        signs=-failures.signs if selection.mirrored else failures.signs,
         leaves=np.concatenate([no_leaves, *(tree.leaves for trees in segments for tree in trees)]),
     )

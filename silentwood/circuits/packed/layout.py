@@ -77,7 +77,7 @@ class PackedLayout(Layout):
 
     def __init__(self, manifest: Manifest, rings: Rings | None = None) -> None:
         bits = manifest.schema.bits
-        paths, scores = rings or rings_for(bits)
+        paths, scores = self.rings = rings or rings_for(bits)
         self.manifest = manifest
         self.width = paths.degree // 2
         self.run = self.width // RUNS

@@ -152,7 +152,7 @@ def place(
     demand, layout = _Demand(features, selection), selection.layout
     fewest = cache(lambda spacing: sum(demand.passes(spacing).values()))
     # The sites of a lane that one shift takes to different cells.
-    apart = cache(lambda period: len(selection.sites(max(period, layout.run))))
+    apart = cache(lambda period: len(selection.sites(max(period, layout.run << selection.mirrored))))
 
     @cache
     def wanted(stride: int) -> NDArray[np.bool_]:

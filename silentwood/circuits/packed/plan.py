@@ -3,8 +3,9 @@
 import gc
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 from silentwood.circuits.circuit import Plan
 from silentwood.circuits.manifest import Manifest
@@ -49,14 +50,17 @@ def _uncollected() -> Iterator[None]:
             gc.enable()
 
 
-def _selection(drafts: Sequence[Failures], layout: PackedLayout) -> Selection:
-    """Paired passes need a key that 16 bits lack, and more memory than several groups should take."""
-    single, paired = Selection(layout, paired=False), Selection(layout, paired=True)
-    if layout.digits < 8 or layout.groups > 1:
-        return single
+def _selections(drafts: Sequence[Failures], layout: PackedLayout) -> list[Selection]:
+    """One that must serve, and any that may be cheaper.
+
+    Paired passes need a key that 16 bits lack, and more memory than several groups should take.
+    """
+    single, mirrored = Selection(layout), Selection(layout, mirrored=True)
     passes = [fewest_passes(draft.features, single) for draft in drafts]
+    if passes == [fewest_passes(drafts[0].features, mirrored)]:
+        return [single, mirrored]
     cost = _PAIRED_QUERY + _PAIRED_PASS * sum(-(-number // 2) for number in passes)
-    return paired if cost < sum(passes) else single
+    return [Selection(layout, paired=layout.digits == 8 and layout.groups == 1 and cost < sum(passes))]
 
 
 def _halves(trees: list[PathSet]) -> list[list[PathSet]]:
@@ -66,6 +70,13 @@ def _halves(trees: list[PathSet]) -> list[list[PathSet]]:
         if parts := tree.split(tree.false_paths // 2) or tree.split(tree.false_paths - 1):
             return [[part] for part in parts]
     raise ModelError("one path of the model takes more comparisons than a block holds")
+
+
+class _Planned(NamedTuple):
+    selection: Selection
+    blocks: list[Block]
+    budget: float
+    counts: Counter[str]
 
 
 class PackedPlan(Plan):
@@ -85,27 +96,36 @@ class PackedPlan(Plan):
             "paths": paths.paths,
             "shared_paths": paths.shared_paths,
         }
-        self.selection = _selection(drafts, layout)
-        self._misses: Counter[Route] = Counter()
-        self.blocks = [block for draft in drafts for block in self._sound_blocks(draft)]
-        self.layout = PackedLayout(replace(manifest, blocks=len(self.blocks)), rings)
-        self.selection = replace(self.selection, layout=self.layout)
-        self._budget, self._counts = self._rehearse(self.blocks)
+        first, *others = _selections(drafts, layout)
+        plans = [self._planned(drafts, first)]
+        with suppress(ModelError):
+            plans += [self._planned(drafts, selection) for selection in others]
+        self.selection, self.blocks, self._budget, self._counts = min(
+            plans, key=lambda plan: (len(plan.blocks), plan.counts["transforms"])
+        )
+        self.layout = self.selection.layout
         if self._budget < FLOODING_BUDGET:
             raise ModelError("the model has too many leaves for their sum to leave room for noise flooding")
 
-    def _rehearse(self, blocks: Sequence[Block]) -> tuple[float, Counter[str]]:
-        return rehearse(WorstShuffleProgram(self.selection, blocks, self._base, EstimatingBackend()))
+    def _planned(self, drafts: Sequence[Failures], selection: Selection) -> _Planned:
+        misses: Counter[Route] = Counter()
+        blocks = [block for draft in drafts for block in self._sound_blocks(draft, selection, misses)]
+        manifest, rings = selection.layout.manifest, selection.layout.rings
+        selection = replace(selection, layout=PackedLayout(replace(manifest, blocks=len(blocks)), rings))
+        return _Planned(selection, blocks, *self._rehearse(selection, blocks))
 
-    def _sound_blocks(self, draft: Failures) -> Iterator[Block]:
+    def _rehearse(self, selection: Selection, blocks: Sequence[Block]) -> tuple[float, Counter[str]]:
+        return rehearse(WorstShuffleProgram(selection, blocks, self._base, EstimatingBackend()))
+
+    def _sound_blocks(self, draft: Failures, selection: Selection, misses: Counter[Route]) -> Iterator[Block]:
         """Where the noise would be too great the block is halved. The flooding never gives way."""
-        block = build_block(draft, self.selection, self._misses)
-        if block is not None and self._rehearse([block])[0] >= FLOODING_BUDGET:
+        block = build_block(draft, selection, misses)
+        if block is not None and self._rehearse(selection, [block])[0] >= FLOODING_BUDGET:
             yield block
             return
         for half in _halves([tree for trees in draft.segments for tree in trees]):
-            for segments in deal(half, self.selection.layout.distribution):
-                yield from self._sound_blocks(Failures(segments))
+            for segments in deal(half, selection.layout.distribution):
+                yield from self._sound_blocks(Failures(segments), selection, misses)
 
     def bind(self, backend: Backend) -> PackedProgram:
         return PackedProgram(self.selection, self.blocks, self._base, backend)

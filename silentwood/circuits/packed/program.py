@@ -26,7 +26,7 @@ KEPT_GROUPS = 8
 _EARLY_SCORES = 8
 
 Ciphertext = Any
-# *Greater*, then *equal*.
+# *Greater*, then *equal*. A mirrored pass has one ciphertext for both.
 Pair = list[Ciphertext]
 
 
@@ -41,7 +41,7 @@ class _Round:
     """The steps of round 1, under one client's keys."""
 
     def __init__(self, selection: Selection, evaluator: AnyEvaluator, keys: Any) -> None:
-        self.layout, self.paired = selection.layout, selection.paired
+        self.layout, self.paired, self.mirrored = selection.layout, selection.paired, selection.mirrored
         self.evaluator = evaluator
         self.keys = keys
 
@@ -75,10 +75,13 @@ class _Round:
         rows = self.evaluator.dot(rotations, selectors)
         if self.paired:
             return [rows[:2], rows[2:]]
-        return [[self.rotate(rows[index + 1], SWAP, rows[index]) for index in (0, 2)]]
+        return [[self.rotate(rows[index + 1], SWAP, rows[index]) for index in range(0, len(rows), 2)]]
 
     def fold(self, high: Pair, low: Pair, level: int) -> Pair:
         """G = G_hi + E_hi G_lo and, unless `low` has no E, E = E_hi E_lo. Both drop to the level."""
+        if self.mirrored:
+            # With E_hi - 1 for E_hi, and so with G_lo added.
+            high = [self.evaluator.add(high[0], low[0]), self.rotate(high[0], SWAP, high[0])]
         return self.evaluator.multiply_add(high[1], low, high[0], level, self.keys)
 
     def compare(self, planes: Sequence[list[Pair]]) -> Ciphertext:

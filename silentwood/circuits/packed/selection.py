@@ -7,6 +7,9 @@ In a *single* pass each digit is selected in its own place, and half of them rot
 *paired* pass the high and the low digit of each pair are selected into one slot of two ciphertexts. The
 first fold then needs no rotation, and the slots between hold as many sites again. That takes 48 rotations
 of the query where single passes take 8, so it pays only for a model of many passes.
+
+A *mirrored* pass has half the sites, since each takes its column in both rows: one for *greater* and one
+for *less*, both negated. One more than their sum is *equal*, so a fold takes one ciphertext and one product.
 """
 
 from dataclasses import dataclass
@@ -23,7 +26,8 @@ from silentwood.fhe.parameters import SWAP
 @dataclass(frozen=True)
 class Selection:
     layout: PackedLayout
-    paired: bool
+    paired: bool = False
+    mirrored: bool = False
 
     @property
     def axes(self) -> Axes:
@@ -37,14 +41,17 @@ class Selection:
         starts = np.arange(0, spacing, layout.run)
         if self.paired:
             starts = np.r_[starts, (starts - layout.lanes) % spacing]
-        return np.concatenate((starts, starts + layout.width))[:, np.newaxis] + np.arange(layout.lanes)
+        rows = [starts // layout.run % 2] if self.mirrored else [0, 1]
+        starts = np.concatenate([starts + row * layout.width for row in rows])
+        return starts[:, np.newaxis] + np.arange(layout.lanes)
 
     def selectors(self, sites: Values, digits: Values) -> Weights:
         """Weights that compare one plane at these sites with the (digits, sites) of their cuts.
 
         The rows of a paired pass are greater and equal for the high digits, then for the low. A site of a
         single pass sees only the 8 values of its own row, and gets the other 8 from the slot opposite. So
-        its rows are greater, greater to be swapped, equal, and equal to be swapped.
+        its rows are greater, greater to be swapped, equal, and equal to be swapped. A mirrored pass has
+        only the first two, in which *less* goes to the row opposite.
         """
         layout = self.layout
         width, lanes = layout.width, layout.lanes
@@ -62,6 +69,11 @@ class Selection:
         ahead = low + (sites % layout.run >= lanes)
         values = RUNS * (row ^ side) + ((column + lanes * ahead) // layout.run + turn) % RUNS
         columns = count(self.axes)
+        if self.mirrored:
+            chosen = values != digits
+            cells = ((side ^ (values < digits)) * columns + turn)[chosen]
+            slots = np.broadcast_to((row ^ side) * width + column, chosen.shape)[chosen]
+            return Weights.from_entries(2, columns, cells, slots, np.broadcast_to(-1, slots.shape))
         if self.paired:
             cells, equal = 2 * low * columns + (side * RUNS + turn) * 3 + ahead, columns
         else:

@@ -118,7 +118,8 @@ class Estimator(Evaluator[Estimate, KeyPlan]):
         a = self._disturbed(a, parameters.rounding_noise, a.level)
         products = []
         for b in others:
-            spread = growth * math.hypot(*(x.spread * math.sqrt(x.depth + 1) for x in (a, b)))
+            # By the peaks, since the sum of an operand's own rotations is not as even as fresh noise.
+            spread = growth * math.hypot(*(x.peak * math.sqrt(x.depth + 1) for x in (a, b)))
             products.append(self._switched(Estimate(a.level, spread, spread, max(a.depth, b.depth) + 1)))
         return products
 
