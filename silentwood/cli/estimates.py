@@ -11,7 +11,7 @@ from silentwood.fhe.parameters import PACKED_PATHS
 from silentwood.parties.terms import Terms
 
 # A server's time over that of its NTTs alone.
-_ROW_OVER_FLOOR = 2.7
+_ROW_OVER_FLOOR = 2.0
 _BATCH_OVER_FLOOR = 2.8
 # What a client encrypts in the time of one of SEAL's rotations.
 _BYTES_A_ROTATION = 500_000
