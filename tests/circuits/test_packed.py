@@ -136,22 +136,13 @@ def test_each_kind_of_route_is_exact(monkeypatch, bits, features, stride, period
 
 @pytest.mark.parametrize(("bits", "rings"), [(32, INSECURE_RINGS), (64, INSECURE_WIDE_RINGS)])
 @pytest.mark.parametrize("backend", ["numba", "seal"])
-def test_many_passes_are_paired(bits, rings, backend):
+@pytest.mark.parametrize(("kind", "depth", "tested", "rows"), [("paired", 8, 1, 1), ("mirrored", 2, 2, 4)])
+def test_many_cuts_take_paired_passes_and_few_a_mirrored_one(bits, rings, backend, kind, depth, tested, rows):
     rng = np.random.default_rng(1)
-    model = forest(2, [complete(8, 1, rng, bits)], bits)
+    model = forest(2, [complete(depth, tested, rng, bits)], bits)
     plan = PackedPlan(model, rings)
-    assert plan.selection.paired
-    assert_exact(plan, model, near_cuts(model, 1, rng), open_backend(backend))
-
-
-@pytest.mark.parametrize(("bits", "rings"), [(32, INSECURE_RINGS), (64, INSECURE_WIDE_RINGS)])
-@pytest.mark.parametrize("backend", ["numba", "seal"])
-def test_few_cuts_take_a_mirrored_pass(bits, rings, backend):
-    rng = np.random.default_rng(1)
-    model = forest(2, [complete(2, 2, rng, bits)], bits)
-    plan = PackedPlan(model, rings)
-    assert plan.selection.mirrored
-    assert_exact(plan, model, near_cuts(model, 4, rng), open_backend(backend))
+    assert getattr(plan.selection, kind)
+    assert_exact(plan, model, near_cuts(model, rows, rng), open_backend(backend))
 
 
 def test_a_mirrored_pass_never_costs_a_block(monkeypatch):

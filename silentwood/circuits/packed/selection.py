@@ -69,16 +69,13 @@ class Selection:
         ahead = low + (sites % layout.run >= lanes)
         values = RUNS * (row ^ side) + ((column + lanes * ahead) // layout.run + turn) % RUNS
         columns = count(self.axes)
-        if self.mirrored:
-            chosen = values != digits
-            cells = ((side ^ (values < digits)) * columns + turn)[chosen]
-            slots = np.broadcast_to((row ^ side) * width + column, chosen.shape)[chosen]
-            return Weights.from_entries(2, columns, cells, slots, np.broadcast_to(-1, slots.shape))
         if self.paired:
             cells, equal = 2 * low * columns + (side * RUNS + turn) * 3 + ahead, columns
         else:
-            cells, equal, row = side * columns + turn, 2 * columns, row ^ side
-        chosen = values >= digits
+            swapped = side ^ (values < digits) if self.mirrored else side
+            cells, equal, row = swapped * columns + turn, 2 * columns, row ^ side
+        chosen = values != digits if self.mirrored else values >= digits
         cells = cells + np.int16(equal) * (values == digits)
         slots = np.broadcast_to(row * width + column, chosen.shape)[chosen]
-        return Weights.from_entries(4, columns, cells[chosen], slots, np.broadcast_to(1, slots.shape))
+        rows, weight = (2, -1) if self.mirrored else (4, 1)
+        return Weights.from_entries(rows, columns, cells[chosen], slots, np.broadcast_to(weight, slots.shape))
