@@ -16,7 +16,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--every-row", action="store_true", help="check all the benchmarks' test rows, not 200 of each"
     )
-    parser.addoption("--release", type=Path, help="a folder with a release's source/ and installed/")
+    parser.addoption("--releases", type=Path, help="a folder with VERSION/source and VERSION/installed")
     parser.addoption("--client", type=Path, help="a virtual environment that holds a client alone")
 
 

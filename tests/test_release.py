@@ -1,4 +1,4 @@
-"""What was released works with today's code. `make check-release` installs the release and runs these."""
+"""What was released works with today's code. `make check-release` installs each release and runs these."""
 
 import csv
 import io
@@ -14,12 +14,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-# The pages of the release that hold Python examples.
-PAGES = ["README.md"] + [
-    f"docs/{name}.md" for name in ("clustering", "embedding", "inputs", "models", "python-api", "simulation")
-]
+RELEASES = ["0.1.0", "0.2.0"]
+# The pages that hold Python examples, each with the first release in which it does.
+PAGES = {"README.md": "0.1.0", "docs/pipelines.md": "0.2.0"} | {
+    f"docs/{name}.md": "0.1.0"
+    for name in ("clustering", "embedding", "inputs", "models", "python-api", "simulation")
+}
 TOKEN = "a-token-of-both-releases"
 ROWS = 3
+CROSSED = [("released", "today"), ("today", "released")]
 
 SURFACE = """
 import inspect, json, sys, typer.main
@@ -52,14 +55,21 @@ class Installation:
         if ahead:
             self.environment["PYTHONPATH"] = str(ahead)
 
-    def python(self, *arguments):
+    def run(self, *arguments):
         command = [sys.executable, *map(str, arguments)]
-        done = subprocess.run(command, cwd=self.folder, env=self.environment, capture_output=True, text=True)
+        return subprocess.run(command, cwd=self.folder, env=self.environment, capture_output=True, text=True)
+
+    def python(self, *arguments):
+        done = self.run(*arguments)
         assert done.returncode == 0, done.stderr
         return done.stdout
 
     def predict(self, address, *arguments):
         return self.python("-m", "silentwood", "predict", "--server", address, *arguments)
+
+    def digest(self, address):
+        report = self.python("-m", "silentwood", "inspect", "--server", address)
+        return re.search(r"digest\W+([0-9a-f]{16,})", report)[1]
 
     @contextmanager
     def serve(self, *arguments):
@@ -75,12 +85,17 @@ class Installation:
                 server.terminate()
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="module", params=RELEASES)
 def release(request):
-    folder = request.config.getoption("--release")
+    folder = request.config.getoption("--releases")
     if folder is None:
-        pytest.skip("needs --release=FOLDER: see `make check-release`")
-    return folder.resolve(strict=True)
+        pytest.skip("needs --releases=FOLDER: see `make check-release`")
+    return (folder / request.param).resolve(strict=True)
+
+
+def since(first, release):
+    if RELEASES.index(release.name) < RELEASES.index(first):
+        pytest.skip(f"new in {first}")
 
 
 @pytest.fixture(scope="module")
@@ -136,7 +151,7 @@ def column(output, index):
     return [row[index] for row in csv.reader(io.StringIO(output))][1:]
 
 
-@pytest.mark.parametrize(("client", "server"), [("released", "today"), ("today", "released")])
+@pytest.mark.parametrize(("client", "server"), CROSSED)
 @pytest.mark.parametrize("model", ["trained.json", "lightgbm.txt"])
 def test_either_client_gets_the_native_margins_from_the_other_server(
     versions, native, address, client, server, model
@@ -157,6 +172,58 @@ def test_a_released_key_file_is_used_as_it_is_and_the_output_is_the_same(version
     assert keys.read_bytes() == written
 
 
+@pytest.mark.parametrize(("client", "server"), CROSSED)
+def test_a_released_pin_holds_when_either_side_is_upgraded_and_still_covers_batches(
+    release, versions, native, address, client, server
+):
+    since("0.2.0", release)
+    pin = versions["released"].digest(address("released", "trained.json"))
+    stats = versions[client].folder / f"{client}.batches"
+    options = ["--raw", "--bulk", "--expect", pin, "--batch-stats", stats]
+    output = versions[client].predict(address(server, "trained.json"), "rows.csv", *options)
+    np.testing.assert_allclose(np.array(column(output, -1), float), native["trained.json"], atol=1e-5)
+    assert [json.loads(line)["rows"] for line in stats.read_text().splitlines()] == [ROWS]
+
+
+@pytest.mark.parametrize("model", ["trained.json", "lightgbm.txt"])
+def test_a_released_client_is_greeted_as_its_own_server_greets_it(release, versions, address, model):
+    since("0.2.0", release)
+    reports = [
+        versions["released"].python("-m", "silentwood", "inspect", "--server", place).replace(place, "")
+        for place in (address("released", model), address("today", model))
+    ]
+    assert "digest" in reports[0] and "mark" in reports[0]
+    assert reports[0] == reports[1]
+
+
+def test_a_released_key_file_of_several_sets_is_used_as_it_is(release, versions, native, address):
+    since("0.2.0", release)
+    folder, place = versions["today"].folder, address("today", "trained.json")
+    keys, stats = folder / "several.keys", folder / "several.jsonl"
+    ways = [["rows.csv", "--keys", keys, way] for way in ("--no-bulk", "--bulk")]
+    before = [versions["released"].predict(place, *way) for way in ways]
+    written = keys.read_bytes()
+    for way, output in zip(ways, before, strict=True):
+        assert versions["today"].predict(place, *way, "--stats", stats) == output
+        assert [json.loads(line)["key_bytes"] for line in stats.read_text().splitlines()] == [0] * ROWS
+    assert keys.read_bytes() == written
+
+
+def test_a_job_that_a_release_left_unfinished_is_finished_today(release, versions, native, address):
+    since("0.2.0", release)
+    output = versions["today"].folder / "unfinished.csv"
+    job = ["rows.csv", "--keep", "ward", "--in-flight", 1]
+    with versions["released"].serve("trained.json", "--budget", "1") as place:
+        predict = ["-m", "silentwood", "predict", "--server", place, "--retry-for", 0]
+        assert versions["released"].run(*predict, *job, "-o", output).returncode == 1
+    assert len(output.read_text().splitlines()) == 2
+
+    place, stats = address("today", "trained.json"), output.with_suffix(".jsonl")
+    versions["today"].predict(place, *job, "-o", output, "--resume", "--stats", stats)
+    assert output.read_text() == versions["released"].predict(place, *job)
+    assert len(stats.read_text().splitlines()) == ROWS - 1
+
+
 def test_every_released_flag_and_parameter_is_still_there(versions):
     released, today = (json.loads(versions[name].python("-c", SURFACE)) for name in ("released", "today"))
     assert "silentwood serve --pad-to" in released
@@ -166,6 +233,7 @@ def test_every_released_flag_and_parameter_is_still_there(versions):
 
 @pytest.mark.parametrize("page", PAGES)
 def test_the_released_examples_run_on_todays_code(release, page, tmp_path):
+    since(PAGES[page], release)
     text = (release / "source" / page).read_text("utf-8")
     examples = re.findall(r"^```python\n(.*?)^```$", text, re.MULTILINE | re.DOTALL)
     assert examples
