@@ -10,7 +10,7 @@ import numpy as np
 
 from silentwood.circuits.registry import describe_bulk, layout_for
 from silentwood.errors import InputError
-from silentwood.forest.loading import load
+from silentwood.importers.loading import load
 from silentwood.rows.files.table import read_table
 from silentwood.rows.values import row_keys
 from silentwood.simulations.child_process import Child

@@ -9,18 +9,20 @@ import pytest
 ROOT = Path(__file__).parent.parent
 FOLDERS = ("silentwood", "parties", "protos", "simulations", "transport")
 
-SHARED = {"errors", "caching", "installation"}
+SHARED = {"errors", "caching", "children", "files", "installation", "text"}
 CORE = {"forest", "fhe", "circuits"}
 MAY_IMPORT = {
     "forest": set(),
     "fhe": set(),
     "rows": {"forest"},
     "circuits": CORE,
-    "api": {"forest", "rows", "circuits"},
+    "importers": {"forest"},
+    "training": {"forest", "importers"},
+    "api": {"forest", "importers", "training", "rows", "circuits"},
     "protos": set(),
     "parties": {*CORE, "rows", "protos"},
     "transport": {*CORE, "rows", "protos", "parties"},
-    "simulations": {*CORE, "rows", "api", "parties", "transport"},
+    "simulations": {*CORE, "importers", "training", "rows", "api", "parties", "transport"},
 }
 OUTSIDE = {
     "grpc": ("protos", "transport"),
@@ -95,6 +97,12 @@ def test_a_layer_imports_only_what_is_below_it(layer):
         assert not [
             name for name in ours(imports(module)) if not within(name, {layer, *SHARED, *MAY_IMPORT[layer]})
         ]
+
+
+def test_circuits_and_clients_see_a_model_only_in_its_one_form():
+    loaded = loaded_with(["circuits", *(place for place in CLIENT if not within(place, ["cli"]))])
+    assert "forest.schema" in loaded
+    assert not {name: bringer for name, bringer in loaded.items() if within(name, ["importers", "training"])}
 
 
 @pytest.mark.parametrize("library", OUTSIDE)

@@ -4,9 +4,9 @@ import os
 from functools import partial
 from typing import Any
 
-from silentwood.forest.loaders.assembly import labels_of
-from silentwood.forest.loaders.reading import Categories, Sorted
 from silentwood.forest.schema import Label, Schema
+from silentwood.importers.assembly import labels_of
+from silentwood.importers.options import Categories, Sorted
 from silentwood.rows.columns import Columns
 from silentwood.rows.expectation import Expectation
 from silentwood.rows.files.table import Table, read_table

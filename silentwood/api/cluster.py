@@ -16,19 +16,19 @@ import scipy.sparse
 from silentwood.api.categories import categories_in
 from silentwood.circuits.registry import compile_plan
 from silentwood.errors import InputError, ModelError
-from silentwood.forest import training
-from silentwood.forest.clustering.blindness import blind_spots
-from silentwood.forest.clustering.ensemble import Ensemble
-from silentwood.forest.clustering.losses import METRICS, Reals
-from silentwood.forest.clustering.merging import Tally, merge_thresholds
-from silentwood.forest.clustering.native import Native, open_native
-from silentwood.forest.clustering.settings import Settings
-from silentwood.forest.clustering.trial import Sample, route
-from silentwood.forest.loading import load
 from silentwood.forest.model import Forest
 from silentwood.forest.order_keys import ABSENT, order_keys
+from silentwood.importers.loading import load
 from silentwood.rows.options import Note, warn
 from silentwood.rows.values import row_keys, row_values
+from silentwood.training import fitting
+from silentwood.training.clustering.blindness import blind_spots
+from silentwood.training.clustering.ensemble import Ensemble
+from silentwood.training.clustering.losses import METRICS, Reals
+from silentwood.training.clustering.merging import Tally, merge_thresholds
+from silentwood.training.clustering.native import Native, open_native
+from silentwood.training.clustering.settings import Settings
+from silentwood.training.clustering.trial import Sample, route
 
 Pair = tuple[Any, Any]
 Figures = dict[str, float]
@@ -66,7 +66,7 @@ class Clustered:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `.json` or `.ubj` for XGBoost and `.skops` for AdaBoost, whole or not at all."""
-        training.save(self.model, Path(path))
+        fitting.save(self.model, Path(path))
 
     def __str__(self) -> str:
         table = report({"before": self.before, "after": self.after})

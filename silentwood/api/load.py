@@ -6,12 +6,13 @@ from typing import Any
 
 from silentwood.api.categories import categories_in, rows_at
 from silentwood.errors import InputError
-from silentwood.forest import loading, narrowing
 from silentwood.forest.model import Forest
 from silentwood.forest.quantising import quantise
 from silentwood.forest.schema import Schema, check_servable
-from silentwood.rows.text import quoted
+from silentwood.importers import loading
+from silentwood.importers.used_features import used_features_only as only_used
 from silentwood.rows.values import row_values
+from silentwood.text import quoted
 
 _ROUNDING = (
     "32 bits: the model compares in float64, so a value that agrees with a threshold in its first 7 digits, "
@@ -58,7 +59,7 @@ def load(
         dtype=_float(dtype),
     )
     if used_features_only:
-        forest = narrowing.used_features_only(forest)
+        forest = only_used(forest)
     if twins := [note for note in _twins(forest.schema) if note not in forest.notes]:
         forest = replace(forest, notes=(*forest.notes, *twins))
     if bits == 32 and forest.wide:

@@ -12,14 +12,14 @@ import typer
 
 from silentwood.cli.options.model import AllTrees, Categories, Missing
 from silentwood.cli.options.rows import note, reads_rows
-from silentwood.forest.clustering.settings import Settings
-from silentwood.forest.training import check_destination, library_of
 from silentwood.rows.options import ReadOptions
+from silentwood.training.clustering.settings import Settings
+from silentwood.training.fitting import check_destination, library_of
 
 if TYPE_CHECKING:
     from silentwood.api.cluster import Pair
-    from silentwood.forest.clustering.merging import Tally
-    from silentwood.forest.clustering.native import Native
+    from silentwood.training.clustering.merging import Tally
+    from silentwood.training.clustering.native import Native
 
 
 def clustering_option(metavar: str, description: str) -> Any:
@@ -116,9 +116,9 @@ def command(
 ) -> None:
     """Merge a model's nearby thresholds, for faster queries. The output is an ordinary model file."""
     from silentwood.api.categories import categories_in
-    from silentwood.forest.clustering.native import open_native
     from silentwood.rows.files.table import read_table
     from silentwood.rows.labelled import read_labelled
+    from silentwood.training.clustering.native import open_native
 
     settings = Settings(intensity, guard, tolerance, refit, learning_rate, regularisation, seed, distortion)
     files = {"train": train, "validation": validation} | ({} if test is None else {"test": test})

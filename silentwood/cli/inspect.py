@@ -22,7 +22,7 @@ from silentwood.forest.model import LEAF, Forest
 from silentwood.forest.schema import Feature
 from silentwood.parties.terms import Terms
 from silentwood.rows.options import ReadOptions
-from silentwood.rows.text import terminal_safe
+from silentwood.text import terminal_safe
 from silentwood.transport.client.choice import break_even
 from silentwood.transport.client.remote import ConnectOptions, connect
 

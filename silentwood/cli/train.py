@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from silentwood.cli import cluster as shared
 from silentwood.cli.options.rows import note, reads_rows
 from silentwood.errors import InputError
-from silentwood.forest import training
-from silentwood.forest.clustering.settings import Settings
 from silentwood.rows.options import ReadOptions
-from silentwood.rows.text import listed, quoted
+from silentwood.text import listed, quoted
+from silentwood.training import fitting
+from silentwood.training.clustering.settings import Settings
 
 _PARTS = ("train", "validation", "test")
 _MOST_NUMBERED_CLASSES = 30
@@ -63,8 +63,8 @@ def command(
 ) -> None:
     """Train XGBoost or AdaBoost on rows split 6:2:2 for training, validation and testing."""
     from silentwood.api.cluster import describe, report
-    from silentwood.forest.clustering.native import open_native
     from silentwood.rows.labelled import read_labelled
+    from silentwood.training.clustering.native import open_native
 
     settings = Settings(0.2, guard, tolerance, refit, learning_rate, regularisation, seed, distortion)
     if intensity is not None:
@@ -72,12 +72,12 @@ def command(
     if not cluster and settings != Settings(seed=seed):
         raise InputError("an option of clustering was given without it: add --cluster")
     library = model or (Library.ADABOOST if output.suffix == ".skops" else Library.XGBOOST)
-    training.check_destination(output, library, [data])
+    fitting.check_destination(output, library, [data])
     frame, labels = read_labelled(data, label, reading, note=note)
     classify = _classifies(labels, label, task)
     settings.guard_for("softmax" if classify else "squared")
     _check_rows(frame, library, classify)
-    parts = training.split_rows(labels, seed=seed, validation=0.2, test=0.2, by_class=classify)
+    parts = fitting.split_rows(labels, seed=seed, validation=0.2, test=0.2, by_class=classify)
     if not all(map(len, parts)):
         raise InputError(f"{data} has too few rows to split 6:2:2: give 3 or more{' of a class' * classify}")
     pairs = {name: (frame.iloc[part], labels[part]) for name, part in zip(_PARTS, parts, strict=True)}
@@ -87,7 +87,7 @@ def command(
         _write_splits(splits, pairs, label, data)
 
     fitted = _fit(library, *pairs["train"], classify, rounds, depth, seed)
-    if library == Library.XGBOOST and (foreign := training.garbled_columns(pairs["train"][0])):
+    if library == Library.XGBOOST and (foreign := fitting.garbled_columns(pairs["train"][0])):
         note(
             f"the categories in {listed(foreign)} are not all ASCII: the model serves them as they are, but "
             "XGBoost's own predict reads them only from 3.4 on, and before that takes their codes"
@@ -96,7 +96,7 @@ def command(
     if cluster:
         shared.cluster_and_save(native, pairs, settings, output)
     else:
-        training.save(fitted, output)
+        fitting.save(fitted, output)
         typer.echo(f"wrote {output}", err=True)
         print(report({"model": describe(native, {name: pairs[name] for name in _PARTS[1:]}, _note_held_out)}))
 
@@ -167,11 +167,11 @@ def _fit(
             show(f"trained {done} of {rounds} rounds", done, rounds)
 
         if library == Library.ADABOOST:
-            fitted = training.fit_adaboost(rows, labels, rounds=rounds, depth=depth, seed=seed)
+            fitted = fitting.fit_adaboost(rows, labels, rounds=rounds, depth=depth, seed=seed)
             # It stops early once a tree makes no mistake.
             show(f"trained {len(fitted.estimators_)} of {rounds} rounds", rounds, rounds)
             return fitted
-        return training.fit_xgboost(
+        return fitting.fit_xgboost(
             rows, labels, rounds=rounds, depth=depth, seed=seed, classify=classify, watch=watch
         )
 
@@ -182,5 +182,5 @@ def _write_splits(folder: Path, pairs: Mapping[str, tuple[Any, Any]], label: str
         raise InputError(f"--splits would overwrite {data}: name another folder")
     folder.mkdir(parents=True, exist_ok=True)
     for name, (rows, labels) in pairs.items():
-        with training.replacing(paths[name]) as draft:
+        with fitting.replacing(paths[name]) as draft:
             rows.assign(**{label: labels}).to_csv(draft, index=False)

@@ -1,1 +1,1 @@
-"""Decision forests in one form, whatever library trained them."""
+"""The one form of a model, whatever library trained it: trees, a schema, order keys and links."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from silentwood.errors import InputError
 from silentwood.rows.columns import Cells, Columns, OnDemand, object_cells
-from silentwood.rows.text import quoted
+from silentwood.text import quoted
 
 
 def arrow_columns(table: Any) -> Columns:

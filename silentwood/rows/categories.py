@@ -17,7 +17,7 @@ from silentwood.rows.columns import Cells, Columns
 from silentwood.rows.numbers import cell_number, is_absent
 from silentwood.rows.options import Note
 from silentwood.rows.spelling import DOUBTFUL, TRUTHS, number, spells_missing, trimmed
-from silentwood.rows.text import counted
+from silentwood.text import counted
 
 _STRAIGHT = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014\xa0", "''\"\"-- ")
 

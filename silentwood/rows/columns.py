@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from silentwood.errors import InputError
 from silentwood.rows.options import DEFAULTS, ReadOptions
 from silentwood.rows.spelling import bare, folded, is_blank
-from silentwood.rows.text import listed, quoted
+from silentwood.text import listed, quoted
 
 Cells = NDArray[Any]
 

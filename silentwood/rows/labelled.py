@@ -18,8 +18,8 @@ from silentwood.rows.files.table import read_table
 from silentwood.rows.numbers import Numbers, is_absent
 from silentwood.rows.options import DEFAULTS, Note, ReadOptions, unsaid, warn
 from silentwood.rows.spelling import TRUTHS, is_number, spells_missing, spells_no_number, trimmed
-from silentwood.rows.text import listed, quoted
 from silentwood.rows.values import checked_parts
+from silentwood.text import listed, quoted
 
 _UNSEEN = "\0unseen"
 

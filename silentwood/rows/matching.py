@@ -8,7 +8,7 @@ from silentwood.forest.schema import Schema
 from silentwood.rows.columns import Columns
 from silentwood.rows.options import Note
 from silentwood.rows.spelling import bare, folded, is_blank, is_id_or_label, is_number, is_word, trimmed
-from silentwood.rows.text import counted, listed, quoted
+from silentwood.text import counted, listed, quoted
 
 # Ever looser. The second is what LightGBM does to the names that it is trained on.
 _SPELLINGS: tuple[Callable[[str], str], ...] = (

@@ -16,7 +16,7 @@ from silentwood.errors import InputError
 from silentwood.rows.arrow import arrow_columns
 from silentwood.rows.columns import Cells, Columns, object_cells
 from silentwood.rows.sparse import matrix_columns
-from silentwood.rows.text import counted, quoted
+from silentwood.text import counted, quoted
 
 _ACCEPTED = "give an array, a list of rows, a DataFrame or a sparse matrix"
 

@@ -9,7 +9,7 @@ from silentwood.forest import links
 from silentwood.forest.schema import Schema
 from silentwood.rows.columns import Columns
 from silentwood.rows.numbers import is_absent
-from silentwood.rows.text import spreadsheet_safe
+from silentwood.text import spreadsheet_safe
 
 
 class Lines:

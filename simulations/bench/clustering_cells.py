@@ -10,10 +10,10 @@ import xgboost
 from sklearn import metrics
 
 from silentwood.api.cluster import cluster
-from silentwood.forest.clustering.native import open_native
 from silentwood.simulations.bench.cases import INTENSITY
 from silentwood.simulations.bench.datasets import Benchmarks, Part
 from silentwood.simulations.bench.results import Cell
+from silentwood.training.clustering.native import open_native
 
 
 @dataclass(frozen=True)

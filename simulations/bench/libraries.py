@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from silentwood.forest.training import replacing, save
 from silentwood.simulations.child_process import SimulationError
+from silentwood.training.fitting import replacing, save
 
 Library = Literal["xgboost", "lightgbm", "random-forest"]
 Rows = NDArray[np.floating[Any]]

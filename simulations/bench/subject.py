@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from silentwood.forest.loading import load
 from silentwood.forest.model import Forest
 from silentwood.forest.order_keys import key_values, value_type
 from silentwood.forest.quantising import quantise
+from silentwood.importers.loading import load
 from silentwood.rows.values import row_keys
 from silentwood.simulations.bench.cases import INTENSITY, Case
 from silentwood.simulations.bench.datasets import Benchmarks

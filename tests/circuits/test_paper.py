@@ -14,8 +14,8 @@ from silentwood.circuits import registry
 from silentwood.circuits.paper import comparison_cache
 from silentwood.circuits.watch import AbandonedError, Watch
 from silentwood.errors import InputError, MalformedError, ModelError
-from silentwood.forest.loading import load
 from silentwood.forest.quantising import quantise, quantised_keys
+from silentwood.importers.loading import load
 from support.local import LocalRun
 from support.natives import assert_close, assert_matches, awkward, frame, keys_of, sample
 from support.paper import BLIND, CIRCUITS, forest_of, random_forest, small_plan

@@ -103,7 +103,7 @@ def test_a_model_that_does_not_fit_is_named_with_the_cause(tmp_path, name):
     from sklearn.ensemble import AdaBoostClassifier
     from xgboost import XGBClassifier
 
-    from silentwood.forest import training
+    from silentwood.training import fitting
 
     model = (XGBClassifier if name.endswith("json") else AdaBoostClassifier)(n_estimators=9)
     model.fit([[0], [1]], [0, 1])
@@ -111,7 +111,7 @@ def test_a_model_that_does_not_fit_is_named_with_the_cause(tmp_path, name):
     resource.setrlimit(resource.RLIMIT_FSIZE, (100, before[1]))
     try:
         with pytest.raises(OSError) as caught:
-            training.save(model, tmp_path / name)
+            fitting.save(model, tmp_path / name)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
     assert explain(caught.value, "train") == f"cannot write {tmp_path / name}: File too large"

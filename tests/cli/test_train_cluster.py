@@ -11,7 +11,7 @@ import xgboost
 
 from silentwood.cli import main
 from silentwood.forest import links
-from silentwood.forest.loading import load
+from silentwood.importers.loading import load
 from silentwood.rows.files.table import read_table
 from silentwood.rows.values import row_keys
 

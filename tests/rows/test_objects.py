@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from silentwood.errors import InputError
-from silentwood.forest.loading import load
 from silentwood.forest.order_keys import ABSENT, MISSING, order_keys
+from silentwood.importers.loading import load
 from silentwood.rows.values import row_keys, row_values
 from support.rows import named, table, unnamed
 

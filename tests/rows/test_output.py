@@ -7,7 +7,7 @@ import pytest
 from silentwood.errors import InputError
 from silentwood.rows.objects import object_columns
 from silentwood.rows.output import Lines, kept_cells, kept_names
-from silentwood.rows.text import spreadsheet_safe, terminal_safe
+from silentwood.text import spreadsheet_safe, terminal_safe
 from support.rows import named, read, unnamed
 
 COLUMNS = object_columns({"prediction": ["=cmd()", None], "@id": [7, 8]})

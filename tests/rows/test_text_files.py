@@ -14,8 +14,8 @@ from numpy.testing import assert_array_equal
 from silentwood.errors import InputError
 from silentwood.rows.files.table import read_table
 from silentwood.rows.options import ReadOptions
-from silentwood.rows.text import terminal_safe
 from silentwood.rows.values import row_values
+from silentwood.text import terminal_safe
 from support.rows import named, read, table, unnamed
 
 NAN = np.nan

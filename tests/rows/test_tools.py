@@ -17,8 +17,8 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
 from silentwood.errors import InputError
-from silentwood.forest.loading import load
 from silentwood.forest.order_keys import ABSENT, order_keys
+from silentwood.importers.loading import load
 from silentwood.rows.numbers import Numbers
 from silentwood.rows.values import row_keys
 from support.rows import named, read, table, unnamed

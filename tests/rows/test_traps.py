@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 
-from silentwood.forest.loading import load
 from silentwood.forest.order_keys import ABSENT
 from silentwood.forest.quantising import quantise
+from silentwood.importers.loading import load
 from silentwood.rows.files.table import read_table
 from silentwood.rows.values import row_keys
 

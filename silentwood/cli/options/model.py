@@ -9,7 +9,7 @@ from silentwood.cli.options.groups import Command, with_group
 from silentwood.cli.options.rows import note
 from silentwood.rows.files.table import read_table
 from silentwood.rows.options import ReadOptions
-from silentwood.rows.text import quoted
+from silentwood.text import quoted
 
 if TYPE_CHECKING:
     from silentwood.forest.model import Forest

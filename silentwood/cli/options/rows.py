@@ -13,7 +13,7 @@ import typer
 
 from silentwood.cli.options.groups import Command, with_group
 from silentwood.rows.options import ReadOptions
-from silentwood.rows.text import terminal_safe
+from silentwood.text import terminal_safe
 
 _DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "space": " "}
 

@@ -12,7 +12,7 @@ from silentwood.errors import InputError
 from silentwood.rows.files.records import Record, text_record
 from silentwood.rows.options import Note
 from silentwood.rows.spelling import is_word, number, spells_missing
-from silentwood.rows.text import counted
+from silentwood.text import counted
 
 # A comma comes last, and so loses a tie, as it is also a decimal mark.
 _DELIMITERS = "\t;|\u2502,"

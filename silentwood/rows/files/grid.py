@@ -19,7 +19,7 @@ from silentwood.rows.files.records import (
 )
 from silentwood.rows.options import Note, ReadOptions, unsaid
 from silentwood.rows.spelling import folded, is_blank, is_id_or_label, is_number, is_word
-from silentwood.rows.text import counted
+from silentwood.text import counted
 
 # Each call reads the file from its start.
 Records = Callable[[Note], Iterable[Record]]

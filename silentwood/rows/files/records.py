@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from silentwood.rows.options import Note
 from silentwood.rows.spelling import is_blank, is_word, number
-from silentwood.rows.text import counted
+from silentwood.text import counted
 
 _RULE = re.compile(r"[\s:=\u2013\u2014-]*")
 _TOTAL = re.compile(r"(grand )?totals?|totaa?le?|sum(me|ma)?|gesamt|итого|合計|合计", re.IGNORECASE)

@@ -19,7 +19,7 @@ from typing import IO, Any
 
 from silentwood.errors import InputError
 from silentwood.rows.scratch import IN_MEMORY, Scratch
-from silentwood.rows.text import terminal_safe
+from silentwood.text import terminal_safe
 
 _BLOCK = 1 << 20
 _MOST_WRAPPINGS = 3

@@ -14,7 +14,7 @@ from silentwood.rows.files.records import Record
 from silentwood.rows.files.source import Source
 from silentwood.rows.options import Note, ReadOptions
 from silentwood.rows.spelling import folded, is_blank, is_number, is_word
-from silentwood.rows.text import listed, quoted
+from silentwood.text import listed, quoted
 
 MOST_BYTES = 100_000_000
 MOST_CELLS = 10_000_000

@@ -1,1 +1,0 @@
-"""One loader for each library."""

@@ -1,0 +1,1 @@
+"""Model files and fitted objects, read into a Forest."""

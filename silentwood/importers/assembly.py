@@ -1,0 +1,163 @@
+"""From trees as a library stores them to a Forest. Nothing that comes out is cyclic, dangling or infinite."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from silentwood.errors import ModelError
+from silentwood.forest.model import LEAF, Forest, Tree
+from silentwood.forest.rounding import rounded
+from silentwood.forest.schema import MAX_CATEGORIES, MAX_COLUMNS, MAX_OUTPUTS, Feature, Label, Schema
+from silentwood.importers.routing import Cuts, Rule, Sides, Split, route
+
+MAX_NODES = 1 << 23
+
+Indices = NDArray[np.int64]
+Router = Callable[[Split, int], tuple[list[Cuts], Sides]]
+
+
+@dataclass(frozen=True)
+class NativeTree:
+    """Arrays over nodes, with the root at 0. A leaf has a negative `left`, and its split is not read.
+
+    `categories` has the set of each categorical split, by node.
+    """
+
+    left: Indices
+    right: Indices
+    feature: Indices
+    threshold: NDArray[np.float64]
+    default_left: Sides
+    values: NDArray[np.float64]
+    categories: Mapping[int, frozenset[int]]
+    mode: Indices | None = None
+    output: int = 0
+
+
+def damaged(cause: str) -> ModelError:
+    return ModelError(f"the model is damaged: {cause}; save it again from the library that trained it")
+
+
+def check_counts(columns: int, outputs: int) -> None:
+    """Refuse sizes that a file merely claims, before anything is allocated for them."""
+    for count, limit, what in [(columns, MAX_COLUMNS, "features"), (outputs, MAX_OUTPUTS, "outputs")]:
+        if not 1 <= count <= limit:
+            raise ModelError(f"the model has {count} {what}, and SilentWood reads 1 to {limit}")
+
+
+def _reachable(left: Indices, right: Indices) -> Indices:
+    """The nodes under the root, level by level. Pruning leaves others behind."""
+    children, levels, count = np.column_stack([left, right]), [np.zeros(1, np.int64)], 1
+    while count <= len(left) and len(level := children[levels[-1][left[levels[-1]] >= 0]].ravel()):
+        if not 0 <= level.min() <= level.max() < len(left):
+            raise damaged("a node's child does not exist")
+        levels.append(level)
+        count += len(level)
+    order = np.concatenate(levels)
+    if np.bincount(order).max() > 1:
+        raise damaged("a tree has a cycle or a node with two parents")
+    return order
+
+
+def bitset_members(words: NDArray[np.uint32]) -> frozenset[int]:
+    """The categories of a set stored as a bit for each, lowest first."""
+    bits = np.unpackbits(words.astype("<u4").view(np.uint8), bitorder="little")
+    return frozenset(np.flatnonzero(bits).tolist())
+
+
+def labels_of(values: Iterable[Any]) -> tuple[Label, ...]:
+    """Classes or categories as plain Python values."""
+    labels = tuple(value.item() if isinstance(value, np.generic) else value for value in values)
+    for label in labels:
+        if not isinstance(label, Label):
+            raise ModelError(
+                f"a class or category of type {type(label).__name__} is not supported; "
+                "use strings or numbers, and NaN for a missing value"
+            )
+    return labels
+
+
+def features_of(
+    columns: int, names: Sequence[str] | None, vocabularies: Mapping[int, Iterable[Any]]
+) -> tuple[Feature, ...]:
+    if names is not None and len(names) != columns:
+        raise damaged(f"it has {len(names)} names for {columns} features")
+    categories = {column: labels_of(vocabulary) for column, vocabulary in vocabularies.items()}
+    if any(len(vocabulary) > MAX_CATEGORIES for vocabulary in categories.values()):
+        raise ModelError(f"a feature has more than {MAX_CATEGORIES} categories; merge the rare ones")
+    return tuple(
+        Feature(f"f{column}" if names is None else str(names[column]), column, categories.get(column))
+        for column in range(columns)
+    )
+
+
+def assemble(
+    schema: Schema, trees: Iterable[NativeTree], base: ArrayLike, rule: Rule, notes: Sequence[str] = ()
+) -> Forest:
+    routed: Router = cache(lambda split, column: route(split, schema.features[column].categories, rule))
+    coded = np.array([feature.categories is not None for feature in schema.features])
+    # Equal tests share one tuple, which spares a large forest most of its memory.
+    known: dict[Cuts, Cuts] = {}
+    converted, nodes = [], 0
+    for tree in trees:
+        nodes += len(tree.left)
+        if nodes > MAX_NODES:
+            raise ModelError(f"the model has over {MAX_NODES} nodes; train fewer or shallower trees")
+        order = _checked_order(tree, schema)
+        cuts, missing_left = _routes(tree, order[tree.left[order] >= 0], coded, rule, routed)
+        converted.append(_converted(tree, order, map(known.setdefault, cuts, cuts), missing_left))
+    scores = np.asarray(base, dtype=np.float64).ravel()
+    if len(scores) not in (1, schema.outputs) or not np.isfinite(scores).all():
+        raise damaged("its base score is not a finite number for each output")
+    schema = replace(schema, bits=rule.bits)
+    forest = Forest(schema, tuple(converted), np.resize(scores, schema.outputs), tuple(notes))
+    return rounded(forest) if rule.bits == 64 else forest
+
+
+def _checked_order(tree: NativeTree, schema: Schema) -> Indices:
+    arrays = (tree.left, tree.right, tree.feature, tree.threshold, tree.default_left, tree.values)
+    if not len(tree.left) or any(len(array) != len(tree.left) for array in arrays):
+        raise damaged("a tree is empty or cut short")
+    if not 0 <= tree.output <= schema.outputs - tree.values.shape[1]:
+        raise damaged("a tree adds to an output that does not exist")
+    order = _reachable(tree.left, tree.right)
+    tested = tree.feature[order[tree.left[order] >= 0]]
+    if ((tested < 0) | (tested >= schema.columns)).any():
+        raise damaged("a node tests a feature that does not exist")
+    return order
+
+
+def _routes(
+    tree: NativeTree, nodes: Indices, coded: Sides, rule: Rule, routed: Router
+) -> tuple[list[Cuts], Sides]:
+    """All as thresholds on numbers at once, and then those that are not."""
+    mode = np.zeros_like(tree.left) if tree.mode is None else tree.mode
+    parts = [part[nodes, None] for part in (tree.threshold, tree.default_left, mode)]
+    cuts, missing_left = route(Split(parts[0], parts[1], parts[2]), None, rule)
+    for index in np.flatnonzero(coded[tree.feature[nodes]] | np.isin(nodes, list(tree.categories))).tolist():
+        categories = tree.categories.get(nodes[index])
+        threshold, default_left, kind = (part[index].item() for part in parts)
+        split = Split(threshold if categories is None else 0.0, default_left, kind, categories)
+        (cuts[index],), (missing_left[index],) = routed(split, tree.feature[nodes[index]])
+    return cuts, missing_left
+
+
+def _converted(tree: NativeTree, order: Indices, cuts: Iterator[Cuts], missing_left: Sides) -> Tree:
+    inner = tree.left[order] >= 0
+    feature, left, right = np.full((3, len(order)), LEAF, dtype=np.int32)
+    # In this order, the children of the nth split are nodes 2n + 1 and 2n + 2.
+    first = 2 * np.arange(len(missing_left)) + 1
+    feature[inner], left[inner], right[inner] = (
+        tree.feature[order[inner]],
+        first + ~missing_left,
+        first + missing_left,
+    )
+    values = np.where(inner[:, None], 0.0, tree.values[order])
+    if not np.isfinite(values).all():
+        raise damaged("a leaf is not a finite number")
+    every = tuple([next(cuts) if splits else () for splits in inner.tolist()])
+    return Tree(feature, left, right, every, values, tree.output)

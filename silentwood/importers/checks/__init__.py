@@ -1,0 +1,1 @@
+"""All that compares a Forest with its original."""

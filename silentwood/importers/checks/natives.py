@@ -1,0 +1,56 @@
+"""How each library is asked for the predictions that a Forest read from its object must give."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from silentwood.forest.schema import Schema
+from silentwood.importers.checks.probes import Native
+from silentwood.importers.formats.skops import kinds_of
+from silentwood.importers.options import Reading
+
+
+def native_of(model: Any, schema: Schema, reading: Reading) -> Native:
+    if kinds_of(model, "xgboost"):
+        return lambda rows: _xgboost(model, schema, reading, rows)
+    options = {"num_iteration": -1} if reading.all_trees and kinds_of(model, "lightgbm") else {}
+    return lambda rows: answers(model, schema, rows, **options)
+
+
+def answers(model: Any, schema: Schema, rows: Any, **options: Any) -> tuple[Any, Any]:
+    """What `predict` and `predict_proba` give, with None for one that the model lacks."""
+    predicted = model.predict(rows, **options)
+    if schema.classes is None:
+        return predicted, None
+    if hasattr(model, "predict_proba"):
+        return predicted, model.predict_proba(rows, **options)
+    # A Booster gives probabilities, of a binary classifier's second class alone, or multi:softmax's labels.
+    if np.ndim(predicted) == 2:
+        return None, predicted
+    return (None, np.c_[1 - predicted, predicted]) if schema.outputs == 1 else (predicted, None)
+
+
+def _xgboost(model: Any, schema: Schema, reading: Reading, rows: Any) -> tuple[Any, Any]:
+    import xgboost
+
+    if hasattr(rows, "columns"):
+        # XGBoost takes integer categories only in the width that it was trained on, but codes in any.
+        codes = [
+            column.cat.codes.replace(-1, np.nan) if hasattr(column, "cat") else column
+            for _, column in rows.items()
+        ]
+        rows = np.column_stack(codes)
+    margin = np.zeros((rows.shape[0], schema.outputs)) if reading.base_margin else None
+    if not hasattr(model, "get_booster"):
+        matrix = xgboost.DMatrix(rows, missing=reading.missing, base_margin=margin)
+        return answers(model, schema, matrix, validate_features=False)
+    if reading.missing is not None:
+        model = copy.copy(model)
+        model.missing = reading.missing
+    options: dict[str, Any] = {"validate_features": False} if schema.named else {}
+    if reading.base_margin:
+        options["base_margin"] = margin
+    if reading.all_trees:
+        options["iteration_range"] = (0, model.get_booster().num_boosted_rounds())
+    return answers(model, schema, rows, **options)
