@@ -4,12 +4,7 @@ from typing import cast
 
 from silentwood.parties.errors import ProtocolError, Reason, RefusedError
 from silentwood.protos.silentwood_pb2 import Refusal
-
-_DETAIL_CHARACTERS = 300
-
-
-def printable(text: str) -> str:
-    return "".join(c if c.isprintable() else " " for c in text[:_DETAIL_CHARACTERS])
+from silentwood.text import one_line
 
 
 def write_refusal(error: BaseException) -> Refusal:
@@ -28,7 +23,7 @@ def reason_of(refusal: Refusal) -> str:
 
 
 def read_refusal(refusal: Refusal) -> ProtocolError | RefusedError:
-    reason, detail = reason_of(refusal), printable(refusal.detail)
+    reason, detail = reason_of(refusal), one_line(refusal.detail)
     if reason == "malformed":
         return ProtocolError("client", detail)
     return RefusedError(cast(Reason, reason), detail)

@@ -8,9 +8,7 @@ keep its way of turning code into data, and store the data ourselves.
 import ast
 import hashlib
 import logging
-import os
 import pickle
-import secrets
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -22,6 +20,8 @@ from typing import Any
 import numba
 from numba.core import caching, config, serialize
 from numba.misc.appdirs import AppDirs
+
+from silentwood.files import replacing
 
 _logger = logging.getLogger("silentwood")
 
@@ -67,7 +67,9 @@ class _Store:
         data = serialize.dumps(code)
         for path in self._paths(key):
             with suppress(OSError):
-                _write(path, hashlib.sha256(data).digest() + data)
+                path.parent.mkdir(parents=True, exist_ok=True)
+                with replacing(path) as draft:
+                    draft.write_bytes(hashlib.sha256(data).digest() + data)
                 return
         unstored.append(self._name)
         _say(
@@ -76,16 +78,6 @@ class _Store:
             "compiled kernels cannot be stored, so each start compiles them: set NUMBA_CACHE_DIR to a folder "
             "that can be written and has room",
         )
-
-
-def _write(path: Path, data: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_suffix(f".{secrets.token_hex(8)}")
-    try:
-        partial.write_bytes(data)
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Text from a file or a server, made harmless: it cannot drive a terminal or run in a spreadsheet."""
+"""Text from a file, a peer or a library, made harmless: it can drive no terminal or spreadsheet."""
 
 import re
 import unicodedata
@@ -21,6 +21,12 @@ def terminal_safe(text: str) -> str:
         ascii(c)[1:-1] if unicodedata.category(c) in _UNSAFE_CATEGORIES or _REORDERING.match(c) else c
         for c in text
     )
+
+
+def one_line(said: object, most: int | None = 300) -> str:
+    """What a peer or a library said, or an error's kind if it says nothing, fit to be part of a message."""
+    text = str(said) or (type(said).__name__ if isinstance(said, BaseException) else "")
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(text.split())[:most])[:most]
 
 
 def spreadsheet_safe(text: str) -> str:

@@ -82,7 +82,7 @@ def test_kernels_are_read_where_nothing_can_be_written(package, monkeypatch):
     package.start()
     # The first choice of folder cannot be made, and nothing is saved anywhere.
     monkeypatch.setattr(caching.config, "CACHE_DIR", str(package.root / "constants.py"))
-    monkeypatch.setattr(caching, "_write", None)
+    monkeypatch.setattr(caching, "replacing", None)
     assert outcome(package.start()) == (2, "read")
 
 

@@ -4,22 +4,18 @@ A batch is written to disk as fast as it comes, and nothing is computed until al
 at which the server reads says nothing of the model.
 """
 
-import errno
-import os
-import tempfile
 import threading
 from collections import deque
 from collections.abc import Sequence
 from fractions import Fraction
 
 from silentwood.circuits.watch import AbandonedError
+from silentwood.files import Scratch
 from silentwood.parties.errors import RefusedError
 
 # Batches that have room at once. The rest wait for the answer to their booking.
 MOST_ADMITTED = 4
 _POLL_SECONDS = 0.1
-# How a file system says that it cannot claim space ahead.
-_UNSUPPORTED = (errno.EOPNOTSUPP, errno.EINVAL)
 
 
 class Line:
@@ -53,45 +49,33 @@ class Line:
             self._change.notify_all()
 
 
-class Spool(Sequence[bytes]):
-    """Ciphertexts of one size in a file that has no name, so that it goes however the process ends.
-
-    Its `size` bytes are claimed at once where the system can, so a full disk shows before the upload.
-    """
+class Upload(Sequence[bytes]):
+    """A batch's ciphertexts, all of one size, on disk. A full disk shows before the first is sent."""
 
     def __init__(self, size: int) -> None:
-        self._file = tempfile.TemporaryFile(prefix="silentwood-")  # noqa: SIM115
-        self._lock = threading.Lock()
+        self._scratch = Scratch()
         self._count = self._item_bytes = 0
+        self.close = self._scratch.close
         try:
-            if hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(self._file.fileno(), 0, size)
-        except OSError as error:
-            if error.errno not in _UNSUPPORTED:
-                self._file.close()
-                raise
+            self._scratch.claim(size)
+        except OSError:
+            self.close()
+            raise
 
     def __len__(self) -> int:
         return self._count
 
     def __getitem__(self, index: int) -> bytes:  # type: ignore[override]
-        with self._lock:
-            self._file.seek(range(self._count)[index] * self._item_bytes)
-            return self._file.read(self._item_bytes)
+        start = range(self._count)[index] * self._item_bytes
+        return self._scratch.read(start, start + self._item_bytes)
 
     def append(self, item: bytes) -> None:
-        with self._lock:
-            self._file.seek(self._count * len(item))
-            self._file.write(item)
-            self._file.flush()
-            self._count, self._item_bytes = self._count + 1, len(item)
+        self._scratch.write(self._count * len(item), item)
+        self._count, self._item_bytes = self._count + 1, len(item)
 
     def clear(self) -> None:
         """The disk stays claimed, for the next payload."""
         self._count = 0
-
-    def close(self) -> None:
-        self._file.raw.close()  # Closing the buffer would try a failed write again.
 
 
 class Batches:

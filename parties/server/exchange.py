@@ -17,7 +17,7 @@ from silentwood.errors import BackendError, InputError, MalformedError, ModelErr
 from silentwood.fhe.interfaces import Backend
 from silentwood.parties import framing
 from silentwood.parties.errors import RefusedError
-from silentwood.parties.server.batches import Batches, Spool
+from silentwood.parties.server.batches import Batches, Upload
 from silentwood.parties.server.budget import Budget, Receipt
 from silentwood.parties.server.key_cache import Entry, KeyCache
 from silentwood.parties.server.offers import Offer
@@ -53,7 +53,7 @@ class Exchange:
         self._workers = 0
         self._lock = threading.Lock()
         self._entry: Entry | None = None
-        self._spool: Spool | None = None
+        self._spool: Upload | None = None
         self._payload: framing.Payload | None = None
         self._receipt: Receipt | None = None
         self._secret: Any = None
@@ -97,7 +97,7 @@ class Exchange:
             share = batches.share(offer.spool_bytes + offer.spill_bytes, offer.upload_bytes, keys.capacity)
             batches.room.take(share, self.ended if wait else None)
             self._held.callback(batches.room.give_back, share)
-            self._spool = Spool(offer.spool_bytes)
+            self._spool = Upload(offer.spool_bytes)
             self._held.callback(self._spool.close)
 
     def take(self, body: Any, message: ClientMessage) -> Callable[[], list[bytes]] | None:
@@ -172,7 +172,7 @@ class Exchange:
         return entry
 
     def _work(
-        self, step: Callable[[Sequence[bytes]], list[bytes]], items: list[bytes] | Spool
+        self, step: Callable[[Sequence[bytes]], list[bytes]], items: list[bytes] | Upload
     ) -> list[bytes]:
         self.ours = framing.new_flight()
         with self._or_rows():

@@ -14,6 +14,7 @@ import typer
 
 from silentwood.cli import failures
 from silentwood.installation import advice
+from silentwood.text import one_line
 
 COMMANDS = ("demo", "serve", "predict", "inspect", "train", "cluster", "simulate", "bench", "compile")
 
@@ -88,4 +89,4 @@ def main() -> None:
     except Exception as error:
         if (line := failures.explain(error, wanted)) is None:
             raise
-        sys.exit(f"error: {' '.join(line.split())}")
+        sys.exit(f"error: {one_line(line, None)}")

@@ -11,12 +11,11 @@ import json
 import os
 import sys
 import zlib
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from silentwood.errors import InputError
+from silentwood.errors import InputError, writing
 from silentwood.rows.options import Note
 
 _FORMAT = {"format": "silentwood job", "version": 1}
@@ -50,16 +49,6 @@ class _Entry(NamedTuple):
     mark: str = ""
 
 
-@contextlib.contextmanager
-def naming(file: object) -> Iterator[None]:
-    """A failed write does not say what it was writing."""
-    try:
-        yield
-    except OSError as error:
-        error.filename = error.filename or str(file)
-        raise
-
-
 def journal_of(path: Path) -> Path:
     return path.with_name(f"{path.name}.resume")
 
@@ -89,7 +78,7 @@ class Stream:
         """Everything is flushed already."""
 
     def _put(self, text: str) -> None:
-        with naming("standard output"):
+        with writing("standard output"):
             sys.stdout.write(text)
             sys.stdout.flush()
 
@@ -144,7 +133,7 @@ class OutputFile:
         self._put(text.encode(), text.count("\n"), mark)
 
     def close(self) -> None:
-        with self._files, naming(self._path):
+        with self._files, writing(self._path):
             if hasattr(self, "_output"):
                 os.fsync(self._journal.fileno())
                 os.fsync(self._output.fileno())
@@ -224,7 +213,7 @@ class OutputFile:
     def _append(self, file: BinaryIO, path: Path, data: bytes) -> None:
         """All of it, or none."""
         size, rest = os.fstat(file.fileno()).st_size, memoryview(data)
-        with naming(path):
+        with writing(path):
             try:
                 while rest:
                     rest = rest[file.write(rest) :]

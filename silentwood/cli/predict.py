@@ -13,10 +13,10 @@ from typing import Annotated, Any, BinaryIO
 
 import typer
 
-from silentwood.cli.destination import Identity, OutputFile, Stream, journal_of, naming
+from silentwood.cli.destination import Identity, OutputFile, Stream, journal_of
 from silentwood.cli.options.connection import connects
 from silentwood.cli.options.rows import note, reads_rows
-from silentwood.errors import InputError, SilentWoodError
+from silentwood.errors import InputError, SilentWoodError, writing
 from silentwood.fhe.client.halves import forking
 from silentwood.rows.files.table import read_table
 from silentwood.rows.options import ReadOptions
@@ -186,7 +186,7 @@ def _shares(answer: Answer) -> list[dict[str, Any]]:
 
 def _log(file: BinaryIO, records: list[dict[str, Any]]) -> None:
     rest = memoryview("".join(json.dumps(record) + "\n" for record in records).encode())
-    with naming(file.name):
+    with writing(file.name):
         while rest:
             rest = rest[file.write(rest) :]
 

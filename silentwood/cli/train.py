@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from silentwood.cli import cluster as shared
 from silentwood.cli.options.rows import note, reads_rows
 from silentwood.errors import InputError
+from silentwood.files import replacing
 from silentwood.rows.options import ReadOptions
 from silentwood.text import listed, quoted
 from silentwood.training import fitting
@@ -182,5 +183,5 @@ def _write_splits(folder: Path, pairs: Mapping[str, tuple[Any, Any]], label: str
         raise InputError(f"--splits would overwrite {data}: name another folder")
     folder.mkdir(parents=True, exist_ok=True)
     for name, (rows, labels) in pairs.items():
-        with fitting.replacing(paths[name]) as draft:
+        with replacing(paths[name]) as draft:
             rows.assign(**{label: labels}).to_csv(draft, index=False)

@@ -28,6 +28,7 @@ from silentwood.importers.formats.archives import model_bytes
 from silentwood.importers.formats.skops import Saved, kinds_of, name_of
 from silentwood.importers.libraries import lightgbm, sklearn, xgboost
 from silentwood.importers.options import Reading
+from silentwood.text import one_line
 
 MAX_FILE_BYTES = 256 << 20
 
@@ -69,21 +70,19 @@ def _causes(live: str | None) -> Iterator[None]:
             "there is not enough memory to read the model; free some, or raise the limit"
         ) from None
     except (ImportError, OSError) as error:
-        raise ModelError(f"a library that reads it does not load on this machine: {_said(error)}") from error
+        raise ModelError(
+            f"a library that reads it does not load on this machine: {one_line(error)}"
+        ) from error
     # A model can break any assumption of a parser, ours or a library's, with any kind of error.
     except Exception as error:
         if live:
-            raise ModelError(f"{live} cannot be read: {_said(error)}") from error
+            raise ModelError(f"{live} cannot be read: {one_line(error)}") from error
         if isinstance(error, KeyError) or isinstance(getattr(error, "obj", None), Saved):
             raise damaged(f"it lacks the field {error.args[0]!r:.40}") from error
         if isinstance(error, TypeError | AttributeError):
             cause = "a field holds the wrong kind of value, such as text or a fraction for an index"
             raise damaged(cause) from error
-        raise damaged(_said(error)) from error
-
-
-def _said(error: Exception) -> str:
-    return ascii(" ".join(str(error).split()) or type(error).__name__)[1:-1][:240]
+        raise damaged(one_line(error)) from error
 
 
 def _from_object(model: Any, reading: Reading) -> Forest:

@@ -16,7 +16,7 @@ from silentwood.forest.schema import Schema
 from silentwood.rows.files.table import Table
 from silentwood.rows.options import Note
 from silentwood.rows.output import kept_cells, kept_names
-from silentwood.rows.scratch import Scratch
+from silentwood.rows.scratch import RowScratch
 from silentwood.rows.values import checked_parts
 
 _STEP = 1024
@@ -30,7 +30,7 @@ class Spool:
         self._type = np.dtype(key_type(schema.bits))
         self._width = len(schema.features)
         self._rows = 0
-        self._order_keys, self._cells, self._ends = Scratch(), Scratch(), Scratch()
+        self._order_keys, self._cells, self._ends = RowScratch(), RowScratch(), RowScratch()
         self._ends.append(bytes(8))
         self._digests = hashlib.sha256(), hashlib.sha256()
 

@@ -3,10 +3,8 @@
 import json
 import os
 import re
-import secrets
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate, chain
 from pathlib import Path
 from typing import Any
@@ -14,7 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from silentwood.errors import InputError, writing
+from silentwood.errors import InputError
+from silentwood.files import replacing
+from silentwood.text import one_line
 
 Rows = NDArray[np.intp]
 
@@ -131,7 +131,7 @@ def fit_adaboost(rows: Any, labels: NDArray[Any], *, rounds: int, depth: int, se
 
 def first_line(error: Exception) -> str:
     """A library's message, without XGBoost's time, source file and stack trace."""
-    return re.sub(r"^\[[\d:]+\] \S+:\d+: ", "", str(error).partition("\n")[0])
+    return one_line(re.sub(r"^\[[\d:]+\] \S+:\d+: ", "", str(error).partition("\n")[0]))
 
 
 def booster_of(model: Any) -> Any:
@@ -178,20 +178,3 @@ def save(model: Any, path: Path) -> None:
                 with draft.open("ab") as file:
                     file.write(bytes(1 << 16))
                 raise OSError(f"{path} could not be written: {first_line(error)}") from error
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A draft beside `path`, with the same suffix, that takes its place if the block succeeds."""
-    draft = path.with_name(f".{secrets.token_hex(6)}{path.suffix}")
-    try:
-        with writing(path):
-            yield draft
-            with draft.open("rb+") as written:
-                os.fsync(written.fileno())
-            if path.exists():
-                # A model is its owner's secret: one that was kept private stays so.
-                draft.chmod(path.stat().st_mode)
-            draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.errors import InputError
+from silentwood.files import replacing
 from silentwood.simulations.bench.libraries import Library, save_default
-from silentwood.training.fitting import fit_xgboost, replacing, save, split_rows
+from silentwood.training.fitting import fit_xgboost, save, split_rows
 
 Part = tuple[NDArray[np.float32], NDArray[np.int64]]
 

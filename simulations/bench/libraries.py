@@ -7,8 +7,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from silentwood.files import replacing
 from silentwood.simulations.child_process import SimulationError
-from silentwood.training.fitting import replacing, save
+from silentwood.training.fitting import save
 
 Library = Literal["xgboost", "lightgbm", "random-forest"]
 Rows = NDArray[np.floating[Any]]

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from silentwood.errors import InputError
-from silentwood.training.fitting import replacing
+from silentwood.files import replacing
 
 FORMAT = "silentwood-results"
 VERSION = 1

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 
 from silentwood.simulations.networks.network import Network, NetworkError
+from silentwood.text import one_line
 
 SERVER_DEVICE, CLIENT_DEVICE = "to-client", "to-server"
 # From the range that is set aside for benchmarks.
@@ -29,7 +30,7 @@ def _tool(name: str) -> str:
 
 
 def _complaint(stderr: str) -> str:
-    return " ".join(stderr.split()).removeprefix("Error: ").rstrip(".")
+    return one_line(stderr).removeprefix("Error: ").rstrip(".")
 
 
 class Host:

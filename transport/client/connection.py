@@ -17,8 +17,8 @@ import grpc
 from silentwood.parties.client.party import Conversation
 from silentwood.parties.errors import ProtocolError, Reason, RefusedError, UnavailableError
 from silentwood.parties.framing import HEARTBEAT_SECONDS
-from silentwood.parties.refusals import printable
 from silentwood.rows.options import Note
+from silentwood.text import one_line
 from silentwood.transport.client.diagnosis import Route, cause_of
 from silentwood.transport.client.scope import Scope, until_silent
 from silentwood.transport.contract import CHANNEL_OPTIONS, METHOD, ROUTING_KEY, SERVICE, STATUSES
@@ -231,7 +231,7 @@ class Connection:
 
     def _explain(self, error: grpc.RpcError, conversation: Conversation) -> Exception:
         """A status without a refusal before it, as from a proxy or from gRPC itself."""
-        code, detail = error.code(), printable(error.details() or "")
+        code, detail = error.code(), one_line(error.details() or "")
         if code in _BROKEN:
             self._reached |= not any(sign in detail.lower() for sign in _NEVER_CONNECTED)
             return _BrokenError(detail)

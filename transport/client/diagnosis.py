@@ -5,7 +5,7 @@ import os
 import re
 from dataclasses import dataclass
 
-from silentwood.parties.refusals import printable
+from silentwood.text import one_line
 from silentwood.transport.addresses import Address
 
 _PREAMBLE = re.compile(r".*(last error|ipv[46]:\S+|OPENSSL_internal): ?")
@@ -34,7 +34,7 @@ def proxy_for(address: Address) -> str:
     ]
     if any(address.host.lower().endswith(entry) or _covers(entry, address.host) for entry in entries):
         return ""
-    return f"{printable(value.removeprefix('http://').rpartition('@')[2].rstrip('/'))}, from {name}"
+    return f"{one_line(value.removeprefix('http://').rpartition('@')[2].rstrip('/'))}, from {name}"
 
 
 def cause_of(detail: str) -> str:

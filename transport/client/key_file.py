@@ -1,12 +1,12 @@
 """A client's keys in a file that only its owner can read, replaced whole or not at all."""
 
 import os
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from silentwood.errors import InputError
+from silentwood.files import replacing
 from silentwood.parties.client.party import Client
 
 
@@ -35,18 +35,7 @@ def load_key_file(client: Client, path: Path) -> None:
 def save_key_file(client: Client, path: Path) -> None:
     """Store every set of keys that the client holds."""
     with _keeping(path):
-        _write(path.resolve(), client.dump_keys())
-
-
-def _write(path: Path, data: bytes) -> None:
-    if path.exists() and not path.is_file():
-        raise InputError(f"cannot keep keys in {path}: it is not a regular file")
-    handle, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")  # Mode 0600.
-    try:
-        with os.fdopen(handle, "wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    finally:
-        Path(temporary).unlink(missing_ok=True)
+        if path.exists() and not path.is_file():
+            raise InputError(f"cannot keep keys in {path}: it is not a regular file")
+        with replacing(path.resolve(), 0o600) as draft:
+            draft.write_bytes(client.dump_keys())

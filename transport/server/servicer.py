@@ -17,9 +17,10 @@ import grpc
 
 from silentwood.forest.model import Forest
 from silentwood.parties.errors import ProtocolError, RefusedError
-from silentwood.parties.refusals import printable, reason_of, write_refusal
+from silentwood.parties.refusals import reason_of, write_refusal
 from silentwood.parties.server.party import Server
 from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
+from silentwood.text import one_line
 from silentwood.transport.contract import METHOD, SERVICE, STATUSES
 from silentwood.transport.logs import log
 from silentwood.transport.security import Gate
@@ -41,7 +42,7 @@ def _whereabouts(context: Any) -> dict[str, Any]:
     if peer := getattr(context, "peer", str)():
         found["address"] = unquote(peer).removeprefix("ipv4:").removeprefix("ipv6:")
     if forwarded := dict(context.invocation_metadata() or ()).get("x-real-ip"):
-        found["forwarded"] = printable(str(forwarded)[:64])
+        found["forwarded"] = one_line(forwarded, 64)
     return found
 
 

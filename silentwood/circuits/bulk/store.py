@@ -4,14 +4,14 @@ Memory is recycled by size, so each level has a quota of its own. The ciphertext
 that is needed last. The file has no name, so the system frees it however the process ends.
 """
 
-import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import Any
 
 from silentwood.circuits.bulk.steps import Step
 from silentwood.fhe.interfaces import AnyEvaluator
+from silentwood.files import Scratch
 
 # Threads may run this many steps ahead of the first one that is not finished.
 LOOKAHEAD = 16
@@ -68,7 +68,7 @@ class Store:
         self._quotas = quotas
         self._users = users_of(steps)
         self._held: defaultdict[int, dict[int, Any]] = defaultdict(dict)
-        self._file: IO[bytes] | None = None
+        self._file: Scratch | None = None
         # Where each one on disk begins, and its size. A place that is let go serves its level again.
         self._places: dict[int, tuple[int, int]] = {}
         self._vacant: defaultdict[int, list[int]] = defaultdict(list)
@@ -93,8 +93,7 @@ class Store:
             return self._held[level][step]
         assert self._file is not None
         start, size = self._places[step]
-        self._file.seek(start)
-        ciphertext = self._evaluator.unstow(self._file.read(size), level)
+        ciphertext = self._evaluator.unstow(self._file.read(start, start + size), level)
         self.put(step, ciphertext)
         return ciphertext
 
@@ -110,12 +109,10 @@ class Store:
         if step in self._places:
             return
         if self._file is None:
-            self._file = tempfile.TemporaryFile(prefix="silentwood-")  # noqa: SIM115
+            self._file = Scratch()
         data = self._evaluator.stow(ciphertext)
         if not self._vacant[level]:
             self._vacant[level].append(self._end)
             self._end += data.nbytes
         self._places[step] = self._vacant[level].pop(), data.nbytes
-        self._file.seek(self._places[step][0])
-        self._file.write(data)
-        self._file.flush()
+        self._file.write(self._places[step][0], data)

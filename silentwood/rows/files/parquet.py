@@ -11,7 +11,7 @@ from silentwood.rows.arrow import arrow_columns
 from silentwood.rows.columns import Columns
 from silentwood.rows.files.source import Source
 from silentwood.rows.options import ReadOptions
-from silentwood.rows.scratch import Scratch
+from silentwood.rows.scratch import RowScratch
 
 _BYTES_A_CELL = 40
 # A long text that comes many times is saved once, so the file's own sizes can be far too low.
@@ -61,7 +61,7 @@ def _batches(file: Any, rows: int) -> Iterator[Any]:
         yield from file.iter_batches(rows, use_threads=False)
         return
     for group in range(file.num_row_groups):
-        with closing(Scratch()) as scratch:
+        with closing(RowScratch()) as scratch:
             spans = [
                 [
                     _set_aside(batch, scratch)
@@ -74,7 +74,7 @@ def _batches(file: Any, rows: int) -> Iterator[Any]:
                 yield pyarrow.table([column for table in tables for column in table.columns], schema.names)
 
 
-def _set_aside(batch: Any, scratch: Scratch) -> tuple[int, int]:
+def _set_aside(batch: Any, scratch: RowScratch) -> tuple[int, int]:
     import pyarrow
 
     start, sink = scratch.size, pyarrow.BufferOutputStream()

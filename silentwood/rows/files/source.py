@@ -18,7 +18,8 @@ from functools import partial
 from typing import IO, Any
 
 from silentwood.errors import InputError
-from silentwood.rows.scratch import IN_MEMORY, Scratch
+from silentwood.files import Scratch
+from silentwood.rows.scratch import IN_MEMORY, RowScratch
 from silentwood.text import terminal_safe
 
 _BLOCK = 1 << 20
@@ -37,7 +38,7 @@ class Source:
     @classmethod
     def copied(cls, file: str, blocks: Iterable[bytes]) -> "Source":
         """A source that holds its own copy."""
-        content = Scratch()
+        content = RowScratch()
         for block in blocks:
             content.append(block)
         return cls(file, content)

@@ -19,6 +19,7 @@ from silentwood.importers.formats.archives import model_bytes
 from silentwood.importers.libraries.sklearn import version_of
 from silentwood.importers.loading import MAX_FILE_BYTES, load
 from silentwood.importers.options import Categories
+from silentwood.text import one_line
 from silentwood.training.clustering import adaboost_model, xgboost_model
 from silentwood.training.clustering.ensemble import Ensemble
 from silentwood.training.fitting import booster_of, first_line
@@ -87,9 +88,7 @@ def _from_file(path: Path) -> Any:
         import xgboost
     except (OSError, ValueError) as error:
         # Without an OpenMP library, XGBoost raises an error of its own, which is a ValueError.
-        raise ModelError(
-            f"XGBoost does not load on this machine: {' '.join(str(error).split()):.400}"
-        ) from None
+        raise ModelError(f"XGBoost does not load on this machine: {one_line(error, 400)}") from None
     try:
         return xgboost.Booster(model_file=bytearray(data))
     except (xgboost.core.XGBoostError, UnicodeDecodeError) as error:

@@ -12,6 +12,7 @@ from importlib.util import find_spec
 from silentwood.errors import BackendError, SilentWoodError
 from silentwood.fhe.backends.rns.gpu.memory import MEMORY_VARIABLE
 from silentwood.fhe.interfaces import Backend
+from silentwood.text import one_line
 
 # Room for the fixed plaintexts, a full key cache and some queries. A larger card keeps the rest for others.
 _DEFAULT_BYTES = 8 << 30
@@ -75,7 +76,7 @@ def open_gpu() -> Backend:
         raise
     except Exception as error:
         # The driver, the compiler, the linker and their bindings share no narrower class.
-        cause = " ".join(f"{type(error).__name__}: {error}".split())[:300]
+        cause = one_line(f"{type(error).__name__}: {error}")
         raise BackendError(
             f"the GPU cannot be used ({cause}): it needs a driver for CUDA 12 and silentwood[cuda], "
             "or choose the numba backend"
