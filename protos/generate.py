@@ -1,12 +1,13 @@
 """`python -m silentwood.protos.generate [--check]` writes the stubs, or fails if they are out of date.
 
-The generator ties its output to its own versions of protobuf and gRPC, which would force them on every
-application that embeds us. The stubs need far less, so those ties are cut, and `.ci/check-versions` runs
-the stubs at the lower bounds that pyproject.toml states.
+Protobuf runs stubs from an older generator, but makes no promise for those from a newer one. So they come
+from the oldest release that pyproject.toml accepts. That generator cannot be installed beside a current
+protobuf, so uv fetches it into an environment of its own, and keeps it for the next time.
 """
 
 import argparse
-import re
+import hashlib
+import os
 import subprocess
 import sys
 import tempfile
@@ -14,28 +15,45 @@ from pathlib import Path
 
 FOLDER = Path(__file__).parent
 
-_TIES = re.compile(
-    r"""
-    ^from\ google.protobuf\ import\ runtime_version\ .*\n
-    | ^_runtime_version.ValidateProtobufRuntimeVersion\(\n (?:\ .*\n)+ \)\n
-    | ^import\ warnings\n
-    | ^GRPC_GENERATED_VERSION (?s:.*?) \n(?=\n\nclass\ )
-    # Registering a method saves a look-up in each call, and needs gRPC 1.64.
-    | ,\s+_registered_method=True
-    | ^\ +server.add_registered_method_handlers.*\n
-    """,
-    re.MULTILINE | re.VERBOSE,
-)
+# The last Python for which the generator has wheels, and the last setuptools that it runs with.
+_PYTHON = (3, 11)
+_GENERATOR = ("grpcio-tools==1.49.1", "setuptools<80")
+
+
+def _protoc(*arguments: str) -> str:
+    environment = dict(os.environ)
+    if index := environment.get("PIP_INDEX_URL") or _pips_index():
+        environment.setdefault("UV_DEFAULT_INDEX", index)  # uv reads none of pip's settings.
+    python = sys.executable if sys.version_info[:2] == _PYTHON else "{}.{}".format(*_PYTHON)
+    command = [sys.executable, "-m", "uv", "run", "--quiet", "--no-project", "--isolated", "--python", python]
+    command += [f"--with={requirement}" for requirement in _GENERATOR]
+    command += ["python", "-W", "ignore", "-m", "grpc_tools.protoc", *arguments]
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True)
+    if done.returncode:
+        sys.exit("no stubs were made, for the reason above; the generator needs uv, from the `dev` extra")
+    return done.stdout
+
+
+def _pips_index() -> str:
+    command = [sys.executable, "-m", "pip", "config", "get", "global.index-url"]
+    return subprocess.run(command, capture_output=True, text=True).stdout.strip()
+
+
+def origin(protoc: str) -> str:
+    """The first line of each stub. With it, a test can tell a stale one without the generator."""
+    digest = hashlib.sha256((FOLDER / "silentwood.proto").read_text().encode()).hexdigest()
+    return f"# Made by protoc {protoc} from the silentwood.proto whose SHA-256 begins {digest[:16]}.\n"
 
 
 def stubs() -> dict[str, str]:
     """The text of each generated file, by name."""
+    # "libprotoc 3.21.6" is release 21.6, which for Python is numbered 4.21.6.
+    first_line = origin(_protoc("--version").strip().partition(".")[2])
     with tempfile.TemporaryDirectory() as output:
+        outputs = [f"--{kind}_out={output}" for kind in ("python", "pyi", "grpc_python")]
         # The virtual path makes the stubs import each other by their installed names.
-        command = [sys.executable, "-m", "grpc_tools.protoc", f"--proto_path=silentwood/protos={FOLDER}"]
-        command += [f"--{kind}_out={output}" for kind in ("python", "pyi", "grpc_python")]
-        subprocess.run([*command, "silentwood/protos/silentwood.proto"], check=True)
-        return {path.name: _TIES.sub("", path.read_text()) for path in Path(output).rglob("*_pb2*")}
+        _protoc(f"--proto_path=silentwood/protos={FOLDER}", *outputs, "silentwood/protos/silentwood.proto")
+        return {path.name: first_line + path.read_text() for path in Path(output).rglob("*_pb2*")}
 
 
 def main() -> None:

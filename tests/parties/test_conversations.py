@@ -170,7 +170,3 @@ def test_the_example_predicts_over_a_pipe():
     ).stdout.splitlines()
     private, native = (line.partition(":")[2].strip() for line in lines)
     assert private == native == "[0 1 2]"
-
-
-def test_the_stubs_are_current():
-    subprocess.run([sys.executable, "-m", "silentwood.protos.generate", "--check"], check=True)
