@@ -1,6 +1,8 @@
 """Threads that share kernels and jobs. No test depends on how they are scheduled."""
 
 import gc
+import subprocess
+import sys
 import threading
 import weakref
 
@@ -30,7 +32,7 @@ def test_each_passes_an_error_on_and_the_team_works_afterwards(failing):
 
 def test_each_needs_no_other_thread_and_leaves_nothing_with_it():
     team, free = Team(2), threading.Event()
-    team._jobs.put(free.wait)
+    team._helpers().jobs.put(free.wait)
     held = {1, 2}
     alive = weakref.ref(held)
     assert team.each(held.__contains__, range(4)) == [False, True, True, False]
@@ -61,3 +63,25 @@ def test_a_team_rests_only_once_help_has_cost_more_than_it_saved():
     together = threading.Barrier(2)
     team.each(lambda _: together.wait(60), range(2))
     assert calls == [0]
+
+
+FORKED = """
+import os, threading
+from silentwood.fhe.backends.rns.cpu.team import Team
+
+team = Team(2)
+team.each(str, range(4))
+if os.fork() == 0:
+    together, threads = threading.Barrier(2, timeout=60), set()
+    team.run(lambda _, thread: (threads.add(thread), together.wait()), 2)
+    team.each(lambda _: together.wait(), range(2))
+    print(sorted(threads), flush=True)
+    os._exit(0)
+os.wait()
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
+def test_a_team_that_was_made_before_a_fork_has_helpers_after_it():
+    done = subprocess.run([sys.executable, "-c", FORKED], capture_output=True, text=True)
+    assert done.stdout == "[0, 1]\n", done.stderr

@@ -1,16 +1,29 @@
-"""A sum of products of sums, relinearised and switched down, on one thread.
+"""The one step of the bulk circuit, `Evaluator.combine`, as a single kernel on one thread.
 
-Memory is its limit, so it visits each prime only twice. The first visit forms the tensor, times the product P
-of the special primes, and takes its third polynomial to coefficients. The second adds the digits times the
-key, and divides by the *sources*, which are the special primes and the dropped ones, and which are visited
-first.
+A step computes a1 b1 + a2 b2 + ... + c, where every letter is a sum of ciphertexts times small integers. Done
+by the book, that is three operations, each of which reads and writes megabytes:
 
-A digit, and the remainder of that division, are numbers under several primes. Each is held in mixed radix, as
-k0 + p0 k1 + p0 p1 k2 ... with every k centred, so it is exact and costs a product a prime to carry to
-another.
+1. *Tensor.* Multiply the pairs of polynomials out, which gives three: (c0, c1, c2).
+2. *Relinearise.* Cut c2 into *digits*, each its value under a run of the primes. Multiply each digit by its
+   part of the key, and add those to P c0 and P c1, where P is the product of the key's *special* primes.
+3. *Switch down.* Divide by P, and by the primes that the step drops. Together they are the *sources*. To
+   divide exactly, first subtract the *remainder*, which is the value under the sources.
 
-A sum is listed as integers: its count of terms, its constant, its weight, and for each term its address, the
-gap between its polynomials and its factor. A listing holds both sums of each product, and then the plain one.
+Memory is the limit, not arithmetic. So `combine` does all three in two visits to each prime:
+
+- Going up, it forms the tensor under that prime, keeps P c0 and P c1, and takes c2 to coefficients, where it
+  becomes part of a digit.
+- Going down, it adds the digits times the key. The sources are the highest primes, so they come first, and
+  each adds its part to the remainder. By the time of a prime that stays, the remainder is whole, and it is
+  subtracted and divided out.
+
+Digits and the remainder are numbers under several primes, and are needed under the others. Each is held in
+*mixed radix*, as k0 + p0 k1 + p0 p1 k2 ... with every k centred. Under 5 and 7, the number 17 is 2 + 5 * 3,
+so it is held as (2, 3), and under 11 it is 2 + 5 * 3 = 6. That is exact, and costs one product a prime.
+
+A kernel takes only integers, so the sums arrive in a *listing*: both sums of each product, and then c. Each
+is its count of terms, its constant and its weight, and then for each term its address, the gap between its
+polynomials and its factor. The weight adds up the factors' sizes.
 """
 
 import math
@@ -186,6 +199,14 @@ def _carried(size: int, table: int, digits: int, gap: int, count: int, radices: 
     return digits if count == 1 else work
 
 
+@inlined
+def _sums(prime: int, low: int, last: int, size: int, out: int, remainders: int) -> tuple[int, int]:
+    """Where a prime's two polynomials are built, and their gap: in the result, unless it is a source."""
+    if prime < low:
+        return out + prime * size, low * size
+    return remainders + 2 * (last - prime) * size, size
+
+
 @routine
 def combine(
     degree: int,
@@ -206,17 +227,14 @@ def combine(
     sources, key_gap = last + 1 - low, (top + 1) * size
     width, digits, pair = _RADICES + (level + sources) * WORD, work + 2 * size, key
     remainders = digits + level * size
+    # Going up: the tensor, and the digits of its third polynomial.
     for prime in range(level if count else 0):
         table, own, digit = (
             ntt.table_at(tables, prime, degree),
             constants + prime * width,
             digits + prime * size,
         )
-        sums, gap = (
-            (out + prime * size, low * size)
-            if prime < low
-            else (remainders + 2 * (last - prime) * size, size)
-        )
+        sums, gap = _sums(prime, low, last, size, out, remainders)
         _tensors(size, prime * size, table, own, listing, count, sums, gap, work)
         ntt.inverse(work, digit, degree, table, own + _THIRD_DEGREE, 0)
         # Under its own primes a digit needs no transform.
@@ -224,6 +242,7 @@ def combine(
         for at in range(work, work + size, LINE):
             store(at, multiply(load(at), third, m))
         accumulate(work, size, table, pair + prime * size, key_gap, sums, gap)
+        # Take off what the digit's lower primes have said, which leaves this prime's k.
         start = int(load_word(own + _START))
         if prime > start:
             radices = own + _RADICES + start * WORD
@@ -231,14 +250,11 @@ def combine(
             _divide(size, table, digit, lower, own + _DIGIT_DIVISOR)
         if prime + 1 == load_word(own + _STOP):
             pair += 2 * key_gap
+    # Going down: the other digits times the key, and then the division.
     for prime in range(last, -1, -1):
         index = prime if prime < level else top - last + prime
         table, own = ntt.table_at(tables, index, degree), constants + prime * width
-        sums, gap = (
-            (out + prime * size, low * size)
-            if prime < low
-            else (remainders + 2 * (last - prime) * size, size)
-        )
+        sums, gap = _sums(prime, low, last, size, out, remainders)
         if prime >= level:
             clear(sums, 2 * size)
         elif not count:
@@ -251,6 +267,7 @@ def combine(
                 digit = _carried(size, table, digits + start * size, size, stop - start, radices, work)
                 ntt.forward_accumulate(digit, work, degree, table, pair, key_gap, sums, gap)
             pair, start = pair + 2 * key_gap, stop
+        # Under a source this leaves the remainder's next k, and under a prime that stays, the quotient.
         known = min(sources, last - prime)
         for side in range(2):
             row = sums + side * gap

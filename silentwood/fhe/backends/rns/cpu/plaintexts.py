@@ -7,7 +7,7 @@ where each plaintext starts, and for each entry its byte offset in a transform a
 from silentwood.fhe.backends.rns.cpu import ntt
 from silentwood.fhe.backends.rns.cpu.arithmetic import modulus_at, multiply_add, reduce
 from silentwood.fhe.backends.rns.cpu.compiling import routine
-from silentwood.fhe.backends.rns.cpu.team import Ticket, claim, held, shared
+from silentwood.fhe.backends.rns.cpu.tickets import Ticket, claim, held, shared
 from silentwood.fhe.backends.rns.cpu.vector import (
     LINE,
     WORD,

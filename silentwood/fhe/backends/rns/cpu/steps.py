@@ -8,7 +8,7 @@ from silentwood.fhe.backends.rns.cpu import ntt
 from silentwood.fhe.backends.rns.cpu.arithmetic import modulus_at, multiply, multiply_add, nearest, reduce
 from silentwood.fhe.backends.rns.cpu.compiling import inlined, routine
 from silentwood.fhe.backends.rns.cpu.plaintexts import accumulate
-from silentwood.fhe.backends.rns.cpu.team import Ticket, claim, held, shared, wait
+from silentwood.fhe.backends.rns.cpu.tickets import Ticket, claim, held, shared, wait
 from silentwood.fhe.backends.rns.cpu.vector import (
     LINE,
     WORD,
