@@ -53,7 +53,7 @@ def journal_of(path: Path) -> Path:
     return path.with_name(f"{path.name}.resume")
 
 
-class Stream:
+class StandardOutput:
     """Standard output. `done` counts the rows written."""
 
     done = 0

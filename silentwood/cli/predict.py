@@ -13,15 +13,15 @@ from typing import Annotated, Any, BinaryIO
 
 import typer
 
-from silentwood.cli.destination import Identity, OutputFile, Stream, journal_of
+from silentwood.cli.destination import Identity, OutputFile, StandardOutput, journal_of
 from silentwood.cli.options.connection import connects
 from silentwood.cli.options.rows import note, reads_rows
 from silentwood.errors import InputError, SilentWoodError, writing
 from silentwood.fhe.client.halves import forking
+from silentwood.rows.checked import CheckedRows, check_rows
 from silentwood.rows.files.table import read_table
 from silentwood.rows.options import ReadOptions
-from silentwood.rows.output import Lines
-from silentwood.rows.spool import Spool, spool_rows
+from silentwood.rows.output import OutputLines
 from silentwood.transport.addresses import DEFAULT_ADDRESS
 from silentwood.transport.client.choice import FEWEST_ROWS
 from silentwood.transport.client.progress import logged, shown
@@ -81,8 +81,8 @@ def command(
     in_flight = in_flight or (1 if stats or batch_stats else IN_FLIGHT)
     table, checking = read_table(rows, reading), logged(note)
     with forking(), connect(server, **connecting) as remote, ExitStack() as stack:
-        spool = stack.enter_context(
-            spool_rows(
+        checked = stack.enter_context(
+            check_rows(
                 remote.schema,
                 table,
                 note,
@@ -91,10 +91,10 @@ def command(
                 watch=lambda count: checking(f"{count:,} rows checked"),
             )
         )
-        lines = Lines(remote.schema, raw, spool.kept_names)
+        lines = OutputLines(remote.schema, raw, checked.kept_names)
         if stats and bulk is None:
             bulk = False
-            if len(spool) >= FEWEST_ROWS:
+            if len(checked) >= FEWEST_ROWS:
                 note("--stats times rows one by one; --bulk or --batch-stats may be much quicker")
         if bulk:
             remote._job((), {"bulk": True})  # Refuse what is not on offer before any file is touched.
@@ -102,25 +102,25 @@ def command(
             p and stack.enter_context(p.open("ab", buffering=0)) for p in (stats, batch_stats)
         )
         if file:
-            job = Identity(remote._client.terms.digest.hex(), raw, len(spool), spool.fingerprint)
+            job = Identity(remote._client.terms.digest.hex(), raw, len(checked), checked.fingerprint)
             stack.enter_context(closing(file)).open(job, lines.header(), remote.mark, resume, strict, note)
         for log in (row_log, batch_log):
             if log and not (file and file.done) and Path(log.name).is_file():
                 log.truncate(0)
-        destination = file or Stream(lines.header())
-        stack.enter_context(_accounted(destination, len(spool)))
+        destination = file or StandardOutput(lines.header())
+        stack.enter_context(_accounted(destination, len(checked)))
         # A lone row is over before a bar could be drawn.
-        watched = sys.stderr.isatty() and (len(spool) > 1 or bool(bulk))
+        watched = sys.stderr.isatty() and (len(checked) > 1 or bool(bulk))
         show = stack.enter_context(shown(watched or logged(note)))
         answers = remote._job(
-            spool,
+            checked,
             {"bulk": bulk, "strict": strict, "in_flight": in_flight},
             progress=show,
             first=destination.done,
             origin=1,
         ).answers()
         for answer in stack.enter_context(closing(answers)):
-            _write(destination, lines, spool, answer)
+            _write(destination, lines, checked, answer)
             if row_log:
                 _log(row_log, _shares(answer))
             if batch_log and answer.scores.ndim > 1:
@@ -145,12 +145,14 @@ def _same(path: Path, other: Path) -> bool:
         return False
 
 
-def _write(destination: Stream | OutputFile, lines: Lines, spool: Spool, answer: Answer) -> None:
+def _write(
+    destination: StandardOutput | OutputFile, lines: OutputLines, checked: CheckedRows, answer: Answer
+) -> None:
     table = answer.scores.reshape(answer.rows, -1)
     for start in range(0, answer.rows, _RUN_ROWS):
         scores, first = table[start : start + _RUN_ROWS], destination.done
         with _evenly(_RUN_SECONDS + _FIGURE_SECONDS * (scores.size + 2 * len(scores))):
-            destination.write(lines.text(spool.kept(first, first + len(scores)), scores), answer.mark)
+            destination.write(lines.text(checked.kept(first, first + len(scores)), scores), answer.mark)
 
 
 @contextmanager
@@ -192,7 +194,7 @@ def _log(file: BinaryIO, records: list[dict[str, Any]]) -> None:
 
 
 @contextmanager
-def _accounted(destination: Stream | OutputFile, total: int) -> Iterator[None]:
+def _accounted(destination: StandardOutput | OutputFile, total: int) -> Iterator[None]:
     """Say how far a job came, if it is cut short."""
     try:
         yield

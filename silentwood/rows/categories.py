@@ -86,7 +86,7 @@ def _loosely(text: str) -> str:
     return text.lower() if text.lower() in TRUTHS else text
 
 
-class Categories:
+class CategoryCoder:
     """Reads one column as codes, part by part. `strict` refuses a value that the model has not seen."""
 
     def __init__(self, categories: Sequence[Label], first: Columns, column: int, strict: bool) -> None:

@@ -116,7 +116,7 @@ def _is_sequence(value: object) -> bool:
 
 def _column(values: Any) -> Cells:
     if isinstance(values, np.ndarray) and values.ndim == 1:
-        return _plain(values)
+        return _unmasked(values)
     return object_cells(values.to_pylist() if hasattr(values, "to_pylist") else values)
 
 
@@ -178,7 +178,7 @@ def _array_columns(rows: Any) -> Columns:
         return replace(_list_columns(array.tolist()), floats=True)
     if array.dtype.kind in "mM":
         raise InputError("dates and durations are not numbers; convert them as was done for training")
-    matrix = np.atleast_2d(_plain(array))
+    matrix = np.atleast_2d(_unmasked(array))
     # Another library's frame may have names too.
     names = _names(getattr(rows, "columns", None))
     # LightGBM's estimators turn objects into float64, and any other type into float32.
@@ -189,10 +189,10 @@ def _array_columns(rows: Any) -> Columns:
 def _field(records: Cells, name: str) -> Cells:
     if records[name].ndim > 1:
         raise InputError(f"the field {quoted(name)} holds an array in each row; give each value a field")
-    return _plain(records[name])
+    return _unmasked(records[name])
 
 
-def _plain(array: Cells) -> Cells:
+def _unmasked(array: Cells) -> Cells:
     """An array of numbers or of objects, with None for whatever was masked."""
     plain = np.asarray(array)
     if plain.dtype.kind in "mM":

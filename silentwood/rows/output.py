@@ -12,7 +12,7 @@ from silentwood.rows.numbers import is_absent
 from silentwood.text import spreadsheet_safe
 
 
-class Lines:
+class OutputLines:
     """A line holds the kept cells of its row, then its prediction and probabilities, or its margins.
 
     No cell holds a line break, so the output has one line for its header and one for each row.

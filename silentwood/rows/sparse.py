@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from silentwood.errors import InputError
 from silentwood.rows.columns import Cells, Columns, OnDemand
 
-Indices = NDArray[np.integer[Any]]
+_Positions = NDArray[np.integer[Any]]
 
 
-def sparse_columns(height: int, width: int, rows: Indices, columns: Indices, values: Cells) -> Columns:
+def sparse_columns(height: int, width: int, rows: _Positions, columns: _Positions, values: Cells) -> Columns:
     """The columns that hold these entries. One that is not stored is NaN among the cells."""
     order = np.argsort(columns, kind="stable")
     rows, values = rows[order], values[order]

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from silentwood.errors import InputError
 from silentwood.forest.order_keys import ABSENT, OrderKeys, order_keys, value_type
 from silentwood.forest.schema import Feature, Schema
-from silentwood.rows.categories import Categories
+from silentwood.rows.categories import CategoryCoder
 from silentwood.rows.columns import Columns
 from silentwood.rows.expectation import Expectation
 from silentwood.rows.files.table import Table
@@ -23,16 +23,16 @@ from silentwood.rows.objects import object_columns
 from silentwood.rows.options import Note, unsaid, warn
 
 # float64 for a schema of 64 bits, and otherwise float32.
-Values = NDArray[np.floating[Any]]
+FeatureValues = NDArray[np.floating[Any]]
 
 
-class Part(NamedTuple):
+class CheckedPart(NamedTuple):
     """Some consecutive rows: their `columns` as read, of which some are `kept`, and their `values`."""
 
     schema: Schema
     columns: Columns
     kept: Sequence[int]
-    values: Values
+    values: FeatureValues
     # Which entries of sparse rows are not stored.
     absent: NDArray[np.bool_] | None
 
@@ -49,7 +49,7 @@ class Part(NamedTuple):
         return result
 
 
-def row_values(schema: Schema, rows: Any, note: Note = warn, *, strict: bool = False) -> Values:
+def row_values(schema: Schema, rows: Any, note: Note = warn, *, strict: bool = False) -> FeatureValues:
     """(rows, published features), with codes for categories and NaN for missing values.
 
     `rows` is a `Table`, or whatever `object_columns` takes. An entry that a sparse matrix does not store is 0
@@ -75,7 +75,7 @@ def checked_parts(
     keep: Sequence[str] = (),
     label: int | None = None,
     strict: bool = False,
-) -> Iterator[Part]:
+) -> Iterator[CheckedPart]:
     """The rows in order, in one part or more. A fault in a later part is raised when it is reached."""
     read = _reader(schema, rows)
     parts = iter(read(note))
@@ -85,7 +85,7 @@ def checked_parts(
     pairs = list(zip(schema.features, matched, strict=True))
     numeric = [column for feature, column in pairs if _holds_numbers(feature)]
     numbers = Numbers(numeric, lambda: read(unsaid), note)
-    coded = {c: Categories(f.categories, first, c, strict) for f, c in pairs if f.categories is not None}
+    coded = {c: CategoryCoder(f.categories, first, c, strict) for f, c in pairs if f.categories is not None}
     for column in sorted(first.factors & {*matched} - {*coded}):
         note(
             f"{first.title(column)} is categorical, but the model lists no categories for it, so its "
@@ -112,7 +112,7 @@ def checked_parts(
         if columns.stored is not None:
             absent = ~np.column_stack([columns.stored[column] for column in matched])
             values[absent] = 0
-        yield Part(schema, columns, kept, values.astype(value_type(schema.bits), copy=False), absent)
+        yield CheckedPart(schema, columns, kept, values.astype(value_type(schema.bits), copy=False), absent)
     for categories in coded.values():
         categories.finish(note)
 

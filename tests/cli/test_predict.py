@@ -16,7 +16,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from silentwood.cli import main, predict
-from silentwood.cli.destination import OutputFile, Stream
+from silentwood.cli.destination import OutputFile, StandardOutput
 from silentwood.parties import terms
 from silentwood.transport.client import progress
 from silentwood.transport.client.job import Job
@@ -158,19 +158,19 @@ def test_a_log_gets_notes_in_place_of_a_bar(run, monkeypatch):
 
 
 def test_a_line_that_is_slow_to_write_holds_up_no_query(run, server, monkeypatch):
-    last, write = metric(server, "queries_total") + 6, Stream.write
+    last, write = metric(server, "queries_total") + 6, StandardOutput.write
 
     def stalled(*arguments):
         until(lambda: metric(server, "queries_total") == last, 20)
         write(*arguments)
 
-    monkeypatch.setattr(Stream, "write", stalled)
+    monkeypatch.setattr(StandardOutput, "write", stalled)
     assert len(run("--in-flight", "1")[1]) == 7
 
 
 def test_writing_takes_the_same_processor_time_whatever_the_scores(run, monkeypatch):
     """The clock ticks as it is read, and formatting moves it by an amount that follows the score."""
-    clock, spans, text, write = [0], [], predict.Lines.text, predict._write
+    clock, spans, text, write = [0], [], predict.OutputLines.text, predict._write
 
     def thread_time():
         clock[0] += 1
@@ -186,7 +186,7 @@ def test_writing_takes_the_same_processor_time_whatever_the_scores(run, monkeypa
         spans.append(clock[0] - start)
 
     monkeypatch.setattr(time, "thread_time", thread_time)
-    monkeypatch.setattr(predict.Lines, "text", uneven)
+    monkeypatch.setattr(predict.OutputLines, "text", uneven)
     monkeypatch.setattr(predict, "_write", timed)
     run()
     assert len(spans) == 6

@@ -10,7 +10,7 @@ import pytest
 from silentwood.errors import MalformedError
 from silentwood.forest import links
 from silentwood.forest.schema import CLASSIFIER_LINKS, REGRESSOR_LINKS, Feature, Schema, check_schema
-from silentwood.rows.output import Lines
+from silentwood.rows.output import OutputLines
 
 LABELS = [
     (1, 2**63 + 1),
@@ -40,7 +40,7 @@ def schemas(classes):
 def test_every_score_gets_its_line(classes):
     for schema in list(schemas(classes)) or pytest.fail("no schema was accepted"):
         with warnings.catch_warnings(action="error"):
-            text = Lines(schema, raw=False).text([""] * len(SCORES), SCORES[:, : schema.outputs])
+            text = OutputLines(schema, raw=False).text([""] * len(SCORES), SCORES[:, : schema.outputs])
         assert text.count("\n") == len(SCORES)
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from silentwood.errors import InputError
 from silentwood.rows.objects import object_columns
-from silentwood.rows.output import Lines, kept_cells, kept_names
+from silentwood.rows.output import OutputLines, kept_cells, kept_names
 from silentwood.text import spreadsheet_safe, terminal_safe
 from support.rows import named, read, unnamed
 
@@ -68,21 +68,21 @@ def test_a_servers_names_are_harmless_in_messages(tmp_path):
 )
 def test_the_columns_for_each_kind_of_model(changes, raw, header, line):
     schema = replace(unnamed(1), **changes)
-    lines = Lines(schema, raw)
+    lines = OutputLines(schema, raw)
     assert lines.header() == f"{header}\n"
     assert lines.text([""], np.zeros(schema.outputs)) == f"{line}\n"
     assert lines.text([""] * 3, np.zeros((3, schema.outputs))) == f"{line}\n" * 3
 
 
 def test_kept_columns_come_first_and_give_way_to_ours():
-    lines = Lines(unnamed(1), False, kept_names(COLUMNS, [0, 1]))
+    lines = OutputLines(unnamed(1), False, kept_names(COLUMNS, [0, 1]))
     text = lines.header() + lines.text(kept_cells(COLUMNS, [0, 1]), np.array([[-123456.789], [1]]))
     assert text == "input_prediction,'@id,prediction\n'=cmd(),7,-123456.789\n,8,1\n"
 
 
 def test_any_kept_text_is_one_cell_of_one_line():
     columns = object_columns({"a,b": ['say "a,b"', "two\nlines\u2028", "100%s"]})
-    lines = Lines(unnamed(1), True, kept_names(columns, [0]))
+    lines = OutputLines(unnamed(1), True, kept_names(columns, [0]))
     text = lines.header() + lines.text(kept_cells(columns, [0]), np.zeros((3, 1)))
     firsts = [cells[0] for cells in csv.reader(text.splitlines())]
     assert firsts == ["a,b", 'say "a,b"', "two\\nlines\\u2028", "100%s"]

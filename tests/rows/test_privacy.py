@@ -10,7 +10,7 @@ import pytest
 from silentwood.errors import InputError
 from silentwood.forest.schema import Feature, Schema
 from silentwood.rows import values
-from silentwood.rows.files import grid, plain
+from silentwood.rows.files import rectangle, text_formats
 from silentwood.rows.files.header import Top
 from silentwood.rows.options import unsaid
 from support.rows import named, table
@@ -84,9 +84,9 @@ def test_a_schema_can_stop_a_job_but_not_choose_its_rows():
 def test_a_reader_that_heeds_the_schema_is_caught(monkeypatch, fault):
     reader, find_top, settle, total = (
         values._reader,
-        grid.find_top,
-        grid.settle_empty_rows,
-        grid.without_total,
+        rectangle.find_top,
+        rectangle.settle_empty_rows,
+        rectangle.without_total,
     )
     schemas = []
 
@@ -102,10 +102,10 @@ def test_a_reader_that_heeds_the_schema_is_caught(monkeypatch, fault):
         return body if "Total" in schemas[-1].features[0].categories else total(body, *rest)
 
     faults = {
-        "header": (grid, "find_top", named_top),
-        "empty rows": (grid, "settle_empty_rows", by_width),
-        "total": (grid, "without_total", unless_known),
-        "code page": (plain, "_outline", lambda *_: ""),
+        "header": (rectangle, "find_top", named_top),
+        "empty rows": (rectangle, "settle_empty_rows", by_width),
+        "total": (rectangle, "without_total", unless_known),
+        "code page": (text_formats, "_outline", lambda *_: ""),
     }
     monkeypatch.setattr(
         values, "_reader", lambda schema, rows: schemas.append(schema) or reader(schema, rows)

@@ -14,8 +14,6 @@ from silentwood.rows.sparse import sparse_columns
 
 _ROW = re.compile(r"(?:[-+\d.,eE]+(?:\s+|$))?(?:qid:\d+(?:\s+|$))?((?:\d{1,9}:[-+.\w]+(?:\s+|$))*)", re.ASCII)
 
-Text = Callable[[], Iterable[str]]
-
 
 def is_libsvm(opening: Sequence[str]) -> bool:
     """Whether a file opens with such rows. One pair alone could be a time of day."""
@@ -24,7 +22,7 @@ def is_libsvm(opening: Sequence[str]) -> bool:
 
 
 def libsvm_parts(
-    text: Text, file: str, options: ReadOptions, width: int | None, room: float
+    text: Callable[[], Iterable[str]], file: str, options: ReadOptions, width: int | None, room: float
 ) -> Iterator[Columns]:
     """The rows, as `width` columns, since the file does not say how many it has."""
     if width is None:

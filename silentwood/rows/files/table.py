@@ -14,8 +14,8 @@ from silentwood.errors import InputError
 from silentwood.rows.columns import Columns
 from silentwood.rows.expectation import Expectation
 from silentwood.rows.files.parquet import parquet_parts
-from silentwood.rows.files.plain import text_parts
 from silentwood.rows.files.source import Source, open_source
+from silentwood.rows.files.text_formats import text_parts
 from silentwood.rows.files.workbook import check_size, workbook_parts
 from silentwood.rows.options import DEFAULTS, Note, ReadOptions
 

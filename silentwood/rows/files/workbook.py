@@ -9,8 +9,8 @@ from typing import Any
 
 from silentwood.errors import InputError
 from silentwood.rows.columns import Columns
-from silentwood.rows.files.grid import grid_parts
 from silentwood.rows.files.records import Record
+from silentwood.rows.files.rectangle import rectangle_parts
 from silentwood.rows.files.source import Source
 from silentwood.rows.options import Note, ReadOptions
 from silentwood.rows.spelling import folded, is_blank, is_number, is_word
@@ -21,7 +21,7 @@ MOST_CELLS = 10_000_000
 _SAMPLE_ROWS = 50
 _TOO_LARGE = "since a workbook is held in memory; save the rows as CSV or Parquet, which may be of any size"
 
-Grid = list[list[Any]]
+SheetCells = list[list[Any]]
 
 
 def check_size(source: Source) -> None:
@@ -58,7 +58,7 @@ def workbook_parts(source: Source, options: ReadOptions, room: float, note: Note
         for line, row in enumerate(grid, 1):
             yield Record(line, row or [None] * width, sum(not is_blank(cell) for cell in row))
 
-    for columns in grid_parts(records, file, options, None, room, note):
+    for columns in rectangle_parts(records, file, options, None, room, note):
         yield replace(columns, doubt=doubt)
 
 
@@ -81,9 +81,9 @@ def _check_cells(cells: int, file: str) -> None:
         raise InputError(f"{file} spans over {MOST_CELLS:,} cells, which is the limit, {_TOO_LARGE}")
 
 
-def _grids(book: Any, file: str, title: str | None) -> dict[str, Grid]:
+def _grids(book: Any, file: str, title: str | None) -> dict[str, SheetCells]:
     """The values of the sheet with this title, or of every visible one."""
-    grids: dict[str, Grid] = {}
+    grids: dict[str, SheetCells] = {}
     cells = 0
     for sheet in book.worksheets:
         if folded(sheet.title) == folded(title) if title else sheet.sheet_state == "visible":
@@ -98,7 +98,7 @@ def _grids(book: Any, file: str, title: str | None) -> dict[str, Grid]:
     return grids
 
 
-def _choose(grids: dict[str, Grid], file: str, note: Note) -> tuple[str, str | None]:
+def _choose(grids: dict[str, SheetCells], file: str, note: Note) -> tuple[str, str | None]:
     """The largest sheet, of those with numbers if any. With rivals, also the refusal that is due in doubt."""
     sizes = {title: _size(grid) for title, grid in grids.items()}
     filled = [title for title in grids if sizes[title][1]]
@@ -114,16 +114,16 @@ def _choose(grids: dict[str, Grid], file: str, note: Note) -> tuple[str, str | N
     return chosen, refusal
 
 
-def _size(grid: Grid) -> tuple[bool, int]:
+def _size(grid: SheetCells) -> tuple[bool, int]:
     cells = sum(not is_blank(cell) for row in grid for cell in row)
     return any(is_number(cell) for row in grid for cell in row), cells
 
 
-def _words(grid: Grid) -> list[set[str]]:
+def _words(grid: SheetCells) -> list[set[str]]:
     return [{folded(cell) for cell in row if is_word(cell)} for row in grid[:_SAMPLE_ROWS]]
 
 
-def _read_markup(sheet: Any, grid: Grid, file: str) -> None:
+def _read_markup(sheet: Any, grid: SheetCells, file: str) -> None:
     """Only a sheet's XML tells an empty cell from a formula with no value, or from part of a merged cell."""
     from openpyxl.utils import range_boundaries
     from openpyxl.xml.functions import iterparse

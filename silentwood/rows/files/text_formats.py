@@ -1,4 +1,4 @@
-"""A text file to columns, a part at a time."""
+"""A text file to columns: choose its charset and its format, and read it a part at a time."""
 
 import hashlib
 import re
@@ -12,8 +12,8 @@ from silentwood.rows.expectation import Expectation
 from silentwood.rows.files.arff import arff_records, is_arff
 from silentwood.rows.files.charsets import borne_out, own_charset, text_lines
 from silentwood.rows.files.delimited import Dialect, delimited_records, dialect_of
-from silentwood.rows.files.grid import grid_parts
 from silentwood.rows.files.libsvm import is_libsvm, libsvm_parts
+from silentwood.rows.files.rectangle import rectangle_parts
 from silentwood.rows.files.source import Source
 from silentwood.rows.options import Note, ReadOptions, unsaid
 
@@ -77,9 +77,11 @@ def _parts(
             return libsvm_parts(text, file, options, width, room)
         if is_arff(opening):
             options = replace(options, header=next((r.line for r in arff_records(text(), file)), None))
-            return grid_parts(lambda _: arff_records(text(), file), file, options, Dialect(","), room, note)
+            return rectangle_parts(
+                lambda _: arff_records(text(), file), file, options, Dialect(","), room, note
+            )
     dialect = dialect_of(opening, options.delimiter, options.header)
-    return grid_parts(
+    return rectangle_parts(
         lambda note: delimited_records(text(), dialect, file, note), file, options, dialect, room, note
     )
 

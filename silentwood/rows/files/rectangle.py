@@ -27,7 +27,7 @@ Records = Callable[[Note], Iterable[Record]]
 _SAMPLE_BYTES = 16 << 20
 
 
-def grid_parts(
+def rectangle_parts(
     records: Records, file: str, options: ReadOptions, dialect: Dialect | None, room: float, note: Note
 ) -> Iterator[Columns]:
     """The rows among some records. `dialect` is None for a sheet."""

@@ -5,7 +5,7 @@ temporary file that has no name, so memory does not grow with the rows, and noth
 """
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Self
 
@@ -19,11 +19,9 @@ from silentwood.rows.output import kept_cells, kept_names
 from silentwood.rows.scratch import RowScratch
 from silentwood.rows.values import checked_parts
 
-_STEP = 1024
 
-
-class Spool:
-    """The order keys and kept cells of a file's rows. `spool[start:stop]` reads those rows' order keys."""
+class CheckedRows:
+    """The order keys and kept cells of a file's rows. A row or a run of rows indexes the order keys."""
 
     def __init__(self, schema: Schema) -> None:
         self.kept_names: tuple[str, ...] = ()
@@ -48,7 +46,7 @@ class Spool:
 
     @property
     def fingerprint(self) -> str:
-        """Equal for two spools just if they hold the same order keys and kept cells, under the same names."""
+        """A hash of the order keys, the kept cells and their names."""
         parts = self._rows, self.kept_names, *(digest.hexdigest() for digest in self._digests)
         return hashlib.sha256(ascii(parts).encode()).hexdigest()
 
@@ -59,32 +57,17 @@ class Spool:
         if not isinstance(rows, slice):
             row = range(self._rows)[rows]
             return self[row : row + 1].reshape(-1)
-        start, stop = self._span(rows)
+        start, stop, _ = rows.indices(self._rows)
         size = self._width * self._type.itemsize
         content = self._order_keys.read(start * size, stop * size)
         return np.frombuffer(content, self._type).reshape(-1, self._width)
 
-    def __iter__(self) -> Iterator[OrderKeys]:
-        return self.each()
-
-    def each(self, start: int = 0) -> Iterator[OrderKeys]:
-        """The order keys of each row from `start` on."""
-        for first in range(start, self._rows, _STEP):
-            yield from self[first : first + _STEP]
-
     def kept(self, start: int, stop: int) -> list[str]:
         """The kept cells of each of these rows, as the beginning of its line of output."""
-        start, stop = self._span(slice(start, stop))
         if not self.kept_names:
             return [""] * (stop - start)
         ends = np.frombuffer(self._ends.read(8 * start, 8 * stop + 8), np.int64)
         return self._cells.read(int(ends[0]), int(ends[-1])).decode().split("\n")[:-1]
-
-    def _span(self, rows: slice) -> tuple[int, int]:
-        start, stop, step = rows.indices(self._rows)
-        if step != 1:
-            raise ValueError("a spool is read in runs of consecutive rows")
-        return start, max(start, stop)
 
     def close(self) -> None:
         """Free the memory and the disk."""
@@ -98,7 +81,7 @@ class Spool:
         self.close()
 
 
-def spool_rows(
+def check_rows(
     schema: Schema,
     table: Table,
     note: Note,
@@ -106,18 +89,18 @@ def spool_rows(
     keep: Sequence[str] = (),
     strict: bool = False,
     watch: Callable[[int], None] = lambda _: None,
-) -> Spool:
+) -> CheckedRows:
     """Check every row of a file. `watch` hears how many are done.
 
     `keep` names the columns to copy, and `strict` refuses a category that the model has not seen.
     """
     with ExitStack() as stack:
-        spool = stack.enter_context(Spool(schema))
+        checked = stack.enter_context(CheckedRows(schema))
         for part in checked_parts(schema, table, note, keep=keep, strict=strict):
-            spool.kept_names = tuple(kept_names(part.columns, part.kept))
-            spool.append(part.order_keys(), kept_cells(part.columns, part.kept))
-            watch(len(spool))
+            checked.kept_names = tuple(kept_names(part.columns, part.kept))
+            checked.append(part.order_keys(), kept_cells(part.columns, part.kept))
+            watch(len(checked))
         stack.pop_all()
-    if not spool:
+    if not checked:
         note(f"{table.source.file} has a header and no rows")
-    return spool
+    return checked

@@ -12,11 +12,11 @@ from numpy.testing import assert_array_equal
 from silentwood.errors import InputError
 from silentwood.forest.order_keys import order_keys
 from silentwood.rows import scratch
+from silentwood.rows.checked import check_rows
 from silentwood.rows.files import source
 from silentwood.rows.files import table as tables
 from silentwood.rows.files.table import read_table
 from silentwood.rows.options import unsaid
-from silentwood.rows.spool import spool_rows
 from support.rows import named, read, saved, table, unnamed
 
 SCHEMA = named("x", "kind", kind=("a", "b"))
@@ -43,17 +43,17 @@ def small(monkeypatch):
 def test_any_run_of_rows_can_be_read_back(tmp_path, small, write):
     done = []
     path = saved(tmp_path, write())
-    with spool_rows(SCHEMA, read_table(path), unsaid, keep=["id"], watch=done.append) as spool:
+    with check_rows(SCHEMA, read_table(path), unsaid, keep=["id"], watch=done.append) as checked:
         path.write_text("x,kind\n1,a\n")
-        assert len(done) > 2 and done[-1] == len(spool) == 50
-        assert_array_equal(spool[7:99], ORDER_KEYS[7:], strict=True)
-        assert_array_equal(list(spool.each(48)), ORDER_KEYS[48:])
-        assert spool.kept(9, 11) == ['"é,9",', '"é,10",']
+        assert len(done) > 2 and done[-1] == len(checked) == 50
+        assert_array_equal(checked[7:99], ORDER_KEYS[7:], strict=True)
+        assert_array_equal(checked[48], ORDER_KEYS[48])
+        assert checked.kept(9, 11) == ['"é,9",', '"é,10",']
 
 
 def test_the_fingerprint_is_of_what_is_scored_and_kept():
     def fingerprint(text, *keep):
-        return spool_rows(named("x"), table(text), unsaid, keep=keep).fingerprint
+        return check_rows(named("x"), table(text), unsaid, keep=keep).fingerprint
 
     assert fingerprint("id,x\na,1\n") == fingerprint("x\n1.0\n")
     others = [("x\n1\n",), ("x\n2\n",), ("x\n1\n1\n",), ("id,x\na,1\n", "id"), ("id,x\nb,1\n", "id")]
@@ -80,13 +80,13 @@ def test_what_a_late_row_shows_holds_for_the_whole_file(tmp_path, small):
 
 def test_strict_refuses_an_unseen_category():
     with pytest.raises(InputError, match="line 3, column 'kind': a category that the model has not seen"):
-        spool_rows(SCHEMA, table("x,kind\n1,\n1,c\n"), unsaid, strict=True)
+        check_rows(SCHEMA, table("x,kind\n1,\n1,c\n"), unsaid, strict=True)
 
 
 def test_a_file_that_is_written_to_while_it_is_checked_is_refused(tmp_path, small):
     path = saved(tmp_path, FRAME.to_csv())
     with pytest.raises(InputError, match="changed while it was being read"):
-        spool_rows(SCHEMA, read_table(path), unsaid, watch=lambda _: path.write_text("x,kind\n1,a\n"))
+        check_rows(SCHEMA, read_table(path), unsaid, watch=lambda _: path.write_text("x,kind\n1,a\n"))
 
 
 def test_a_full_disk_is_named(small, monkeypatch):
@@ -96,7 +96,7 @@ def test_a_full_disk_is_named(small, monkeypatch):
     rows = table("x,kind\n" + "1,a\n" * 9)
     monkeypatch.setattr(tempfile, "TemporaryFile", full)
     with pytest.raises(InputError, match=r"No space left on device.*TMPDIR"):
-        spool_rows(SCHEMA, rows, unsaid)
+        check_rows(SCHEMA, rows, unsaid)
 
 
 def test_memory_does_not_grow_with_the_rows(tmp_path, small, monkeypatch):
@@ -107,7 +107,7 @@ def test_memory_does_not_grow_with_the_rows(tmp_path, small, monkeypatch):
         file = read_table(saved(tmp_path, "id,x,kind\n" + "someone of a long name,0.125,a\n" * rows))
         tracemalloc.start()
         try:
-            assert len(spool_rows(SCHEMA, file, unsaid, keep=["id"])) == rows
+            assert len(check_rows(SCHEMA, file, unsaid, keep=["id"])) == rows
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
@@ -120,5 +120,5 @@ def test_memory_does_not_grow_with_the_rows(tmp_path, small, monkeypatch):
 def test_at_64_bits_text_is_the_nearest_float64(mark):
     numbers = [20240105, 0.1, np.nextafter(0.1, 1), 5e-324, 1e300, 2.0**53 + 2]
     text = "x\n" + "".join(f"{float(number)!r}\n".replace(".", mark) for number in numbers)
-    spool = spool_rows(replace(named("x"), bits=64), table(text), unsaid)
-    assert_array_equal(spool[:][:, 0], order_keys(numbers, 64), strict=True)
+    checked = check_rows(replace(named("x"), bits=64), table(text), unsaid)
+    assert_array_equal(checked[:][:, 0], order_keys(numbers, 64), strict=True)
