@@ -192,7 +192,7 @@ def test_past_its_memory_a_batch_waits_on_disk_within_both_bounds(crowded, monke
         put(self, step, ciphertext)
         for level, each in self._held.items():
             held[level] = max(held[level], len(each))
-        sizes.append(os.fstat(self._file.fileno()).st_size if self._file else 0)
+        sizes.append(self._file.size if self._file else 0)
 
     monkeypatch.setattr(store.Store, "put", watched)
     check(batch_scores(plan, rows, open_backend("numba", 2)))

@@ -150,8 +150,8 @@ def test_a_batch_that_cannot_be_taken_costs_nothing_and_rows_go_on(step, monkeyp
         offer.prepare(server.backend)
     places = {
         "plan": (offer, "_compile"),
-        "claim": (batches.os, "posix_fallocate"),
-        "write": (batches.Spool, "append"),
+        "claim": (os, "posix_fallocate"),
+        "write": (batches.Upload, "append"),
         "spill": (offer.program, "begin"),
     }
     monkeypatch.setattr(*places[step], fail, raising=False)
@@ -194,7 +194,7 @@ def test_a_disk_that_cannot_be_claimed_ahead_still_takes_a_batch(monkeypatch):
     def unsupported(*_):
         raise OSError(errno.EOPNOTSUPP, "Operation not supported")
 
-    monkeypatch.setattr(batches.os, "posix_fallocate", unsupported, raising=False)
+    monkeypatch.setattr(os, "posix_fallocate", unsupported, raising=False)
     server = quick.server(MODEL)
     scores = score(quick.greeted(server), server.session()).scores
     np.testing.assert_array_equal(scores[:, 0], quick.expected(MODEL, X[:5]))
