@@ -5,7 +5,7 @@ All of it follows from the manifest alone. A client bounds a manifest here befor
 
 import hashlib
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from silentwood.circuits.circuit import Layout
 from silentwood.circuits.manifest import Manifest
@@ -26,24 +26,38 @@ MAX_OTHER_OFFERS = 8
 MAX_MARK_BYTES = 16
 
 
+class Flight(NamedTuple):
+    """A payload: the `body` of the messages that carry it, and the bytes of each key or ciphertext."""
+
+    body: str
+    sizes: list[int]
+
+
 class Terms:
-    """`sizes` lists, for each kind of payload, the bytes of its keys or ciphertexts."""
+    """Each round has a flight that is `sent` by the client, and one that is `answered` by the server.
+
+    `sizes` lists, for each body, the bytes of all its keys or ciphertexts in one conversation.
+    """
 
     def __init__(self, layout: Layout, message: wire.Manifest) -> None:
-        if max(layout.queries, layout.challenges, layout.replies, layout.results) > MAX_CIPHERTEXTS:
+        rounds = layout.rounds
+        if any(max(each.sent, each.answered) > MAX_CIPHERTEXTS for each in rounds):
             raise MalformedError(f"the manifest asks for over {MAX_CIPHERTEXTS} ciphertexts in one payload")
         self.layout = layout
         self.message = message
         self.digest = manifest_digest(message)
         self.batch = layout.rows > 1
-        first, last = layout.key_plans[0].parameters, layout.key_plans[-1].parameters
-        self.sizes = {
-            "keys": [keys_size(plan) for plan in layout.key_plans],
-            "query": [fresh_size(first)] * layout.queries,
-            "challenge": [released_size(first, scalar=False)] * layout.challenges,
-            "reply": [fresh_size(last)] * layout.replies,
-            "result": [released_size(last, scalar=not self.batch)] * layout.results,
-        }
+        self.sent: list[Flight] = []
+        self.answered: list[Flight] = []
+        for number, each in enumerate(rounds):
+            ring = each.keys.parameters
+            self.sent.append(Flight("reply" if number else "query", [fresh_size(ring)] * each.sent))
+            body = "challenge" if number + 1 < len(rounds) else "result"
+            self.answered.append(Flight(body, [released_size(ring, each.scalar)] * each.answered))
+        keys = [keys_size(plan) for plan in layout.key_plans]
+        self.sizes = {"keys": keys, "query": [], "challenge": [], "reply": [], "result": []}
+        for flight in (*self.sent, *self.answered):
+            self.sizes[flight.body] += flight.sizes
 
     @property
     def query_bytes(self) -> int:

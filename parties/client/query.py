@@ -1,11 +1,11 @@
 """The conversations that score a row or a batch.
 
 Whatever the client decrypts, it does the same: every check is made on a message's envelope and size before
-anything is decrypted, and decrypted values go only to `Layout.convert` and `Layout.decode`, which never fail.
+anything is decrypted, and decrypted values go only to `Layout.respond` and `Layout.decode`, which never fail.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,7 @@ from silentwood.parties import framing
 from silentwood.parties.client.conversation import Conversation, Unanswered
 from silentwood.parties.client.key_store import ClientKeys
 from silentwood.parties.errors import ProtocolError, RefusedError
-from silentwood.parties.terms import Terms, read_mark
+from silentwood.parties.terms import Flight, Terms, read_mark
 from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
 
 Scores = NDArray[np.float64]
@@ -36,8 +36,9 @@ class Progress(NamedTuple):
 
 
 class Query(Conversation):
-    """[EvaluationKeys -> KeysAccepted ->] Query -> [Challenge -> Reply ->] Result.
+    """[EvaluationKeys -> KeysAccepted ->] Query -> Challenge -> Reply -> ... -> Result.
 
+    There is a Challenge and a Reply for each round after the first.
     Then `scores` and `mark` are set. `route` is what a balancer should choose a replica by, if anything.
     `offered` says that the server greeted with offers, and so knows of marks and of cancelling.
     """
@@ -64,7 +65,9 @@ class Query(Conversation):
         self._keys = keys
         self._accepted = keys.accepted
         self._payload: framing.Payload | None = None
-        self._encrypters: list[Callable[[Values], bytes]] = []
+        self._round = 0
+        # For each round, the encryptions that were begun ahead of their plaintexts.
+        self._begun: list[list[Callable[[Values], bytes]]] = [[] for _ in terms.sent]
 
     def start(self) -> Iterable[bytes]:
         return self._send_keys() if self._upload else self._query()
@@ -76,10 +79,11 @@ class Query(Conversation):
             self._keys.note_unknown(self._accepted)
         return error
 
-    def _write(self, body: str, items: Iterable[bytes], expected: str, **fields: object) -> Iterator[bytes]:
-        size = sum(self._terms.sizes[body])
-        flight = self._send(expected)
-        return framing.write_payload(ClientMessage, flight, self._theirs, body, items, size, **fields)
+    def _write(
+        self, sent: Flight, items: Iterable[bytes], expected: str, **fields: object
+    ) -> Iterator[bytes]:
+        flight, size = self._send(expected), sum(sent.sizes)
+        return framing.write_payload(ClientMessage, flight, self._theirs, sent.body, items, size, **fields)
 
     def _made(self, stage: str, ciphertexts: Iterator[bytes]) -> Iterable[bytes]:
         """A flight's ciphertexts, which take their time as they are drawn."""
@@ -87,40 +91,41 @@ class Query(Conversation):
             return list(ciphertexts)
 
     def _encrypt(self) -> Iterator[bytes]:
-        layout = self._terms.layout
-        yield from self._keys.keyrings[0].encrypt_each(layout.encode(self._rows), layout.queries)
+        plaintexts = self._terms.layout.encode(self._rows)
+        yield from self._keys.keyrings[0].encrypt_each(plaintexts, len(self._terms.sent[0].sizes))
 
-    def _convert(self, challenges: Sequence[bytes]) -> Iterator[bytes]:
-        layout, first, last = self._terms.layout, self._keys.keyrings[0], self._keys.keyrings[-1]
-        for challenge in challenges:
-            values = layout.convert(first.decrypt(challenge))
-            for part in values.reshape(layout.replies // layout.challenges, -1):
-                yield (self._encrypters.pop() if self._encrypters else last.encrypt)(part)
+    def _decrypt(self, number: int, answers: Sequence[bytes]) -> Iterator[Any]:
+        keyring, scalar = self._keys.keyrings[number], self._terms.layout.rounds[number].scalar
+        return map(keyring.decrypt_scalar if scalar else keyring.decrypt, answers)
 
-    def _then_begin_reply(self, messages: Iterable[bytes]) -> Iterator[bytes]:
-        """Once the messages have gone, and while the server computes."""
+    def _respond(self, number: int, challenges: Sequence[bytes]) -> Iterator[bytes]:
+        """The reply to a round's challenges, under the next round's key."""
+        keyring, begun = self._keys.keyrings[number + 1], self._begun[number + 1]
+        for values in self._terms.layout.respond(number, self._decrypt(number, challenges)):
+            yield (begun.pop() if begun else keyring.encrypt)(values)
+
+    def _then_begin_reply(self, number: int, messages: Iterable[bytes]) -> Iterator[bytes]:
+        """Once a round's messages have gone, and while the server computes, start to encrypt the next."""
         yield from messages
-        while self.expected == "challenge" and len(self._encrypters) < self._terms.layout.replies:
+        while self.expected == "challenge" and self._round == number:
+            if len(self._begun[number + 1]) == len(self._terms.sent[number + 1].sizes):
+                return
             with self._keys.lock:
-                self._encrypters.append(self._keys.keyrings[-1].encrypt_later())
-
-    def _decrypt(self, results: Sequence[bytes]) -> Scores:
-        return self._terms.layout.decode([self._keys.keyrings[-1].decrypt_scalar(item) for item in results])
+                self._begun[number + 1].append(self._keys.keyrings[number + 1].encrypt_later())
 
     def _send_keys(self) -> Iterable[bytes]:
         keys = [keyring.evaluation_keys for keyring in self._keys.keyrings]
-        return self._write("keys", keys, "accepted", manifest_digest=self._terms.digest)
+        sent = Flight("keys", self._terms.sizes["keys"])
+        return self._write(sent, keys, "accepted", manifest_digest=self._terms.digest)
+
+    def _send_round(self, number: int, ciphertexts: Iterable[bytes], **fields: object) -> Iterable[bytes]:
+        terms, self._round = self._terms, number
+        messages = self._write(terms.sent[number], ciphertexts, terms.answered[number].body, **fields)
+        return messages if terms.batch else self._then_begin_reply(number, messages)
 
     def _query(self) -> Iterable[bytes]:
-        messages = self._write(
-            "query",
-            self._made("encrypt", self._encrypt()),
-            "challenge" if self._terms.layout.challenges else "result",
-            manifest_digest=self._terms.digest,
-            key_digest=self._keys.digest,
-            marked=self._offered,
-        )
-        return messages if self._terms.batch else self._then_begin_reply(messages)
+        digests = {"manifest_digest": self._terms.digest, "key_digest": self._keys.digest}
+        return self._send_round(0, self._made("encrypt", self._encrypt()), **digests, marked=self._offered)
 
     def _advance(self, body: str, message: ServerMessage) -> Iterable[bytes]:
         if body == "accepted":
@@ -130,15 +135,17 @@ class Query(Conversation):
             return self._query()
         if body == "result":
             self.mark = read_mark(message.result.mark)
+        number = self._round
         if self._payload is None:
-            self._payload = framing.Payload(message.flight, self._terms.sizes[body])
+            self._payload = framing.Payload(message.flight, self._terms.answered[number].sizes)
         if not self._payload.add(message.flight, getattr(message, body).chunk):
             return ()
         items, self._payload = self._payload.items, None
         if body == "challenge":
-            return self._write("reply", self._made("convert", self._convert(items)), "result")
+            return self._send_round(number + 1, self._made("convert", self._respond(number, items)))
         with self._keys.lock, self.watch.stage("decrypt"):
-            self.scores = self._decrypt(items)
+            outputs = self._terms.layout.decode(list(self._decrypt(number, items)))
+        self.scores = outputs[: len(self._rows)] if self._terms.batch else outputs
         return self._end()
 
 
@@ -174,17 +181,19 @@ class Batch(Query):
         if self.report is not None:
             self.report(progress)
 
-    def _write(self, body: str, items: Iterable[bytes], expected: str, **fields: object) -> Iterator[bytes]:
-        return self._reported(body, super()._write(body, items, expected, **fields))
+    def _write(
+        self, sent: Flight, items: Iterable[bytes], expected: str, **fields: object
+    ) -> Iterator[bytes]:
+        return self._reported(sent, expected, super()._write(sent, items, expected, **fields))
 
-    def _reported(self, body: str, messages: Iterator[bytes]) -> Iterator[bytes]:
-        total = sum(self._terms.sizes[body])
+    def _reported(self, sent: Flight, expected: str, messages: Iterator[bytes]) -> Iterator[bytes]:
+        total = sum(sent.sizes)
         for count, message in enumerate(messages, 1):
             if self._cancelled or self._failed:
                 return
             done = min(total, count * framing.CHUNK_BYTES)
-            self._tell(Progress(_STAGES[body], done, total))
-            if done == total and body == "query":
+            self._tell(Progress(_STAGES[sent.body], done, total))
+            if done == total and expected == "challenge":
                 self._tell(Progress("waiting"))
             yield message
 
@@ -195,7 +204,3 @@ class Batch(Query):
             if ciphertext is None:
                 return
             yield ciphertext
-
-    def _decrypt(self, results: Sequence[bytes]) -> Scores:
-        scores = self._terms.layout.decode([self._keys.keyrings[-1].decrypt(item) for item in results])
-        return scores[: len(self._rows)]

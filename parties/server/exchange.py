@@ -1,15 +1,23 @@
 """The server's side of one conversation about a row or a batch, and all that it holds meanwhile.
 
-It checks every size and digest before it keeps a byte. A query's secret state lives here alone, beside the
-offer that it began with, so both rounds meet the same model whatever is reloaded.
+A `Session` hands it the client's messages, already in order. `take` gathers their chunks, and with the last
+chunk of a flight returns the step that answers it: `_book`, `_load` for the keys, or `_answer` for a round.
+A step may run on any thread. Until it is done the state is "working", and the step then sets the next state.
+
+Along the way an exchange comes to hold the client's keys, a batch's room and disk, and the secret state that
+one round leaves for the next. Another thread may end it in the middle of a step that is reading these, so
+they are let go only once it has ended and no thread is `working` on it.
+
+It checks every size and digest before it keeps a byte. The secret state lives here alone, beside the offer
+that it began with, so every round meets the same model whatever is reloaded.
 """
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from fractions import Fraction
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 from silentwood.circuits.circuit import Program
 from silentwood.circuits.watch import AbandonedError, Watch
@@ -37,7 +45,7 @@ class Commons(NamedTuple):
 
 
 class Exchange:
-    """Any thread may `end` it. What it holds is let go as soon as no thread is `working` on it."""
+    """`first` and `theirs` name the client's first and latest flights, and `ours` the server's latest."""
 
     def __init__(self, commons: Commons, offer: Offer, mark: bytes, client: str, first: int) -> None:
         self.state: State = "open"
@@ -45,6 +53,7 @@ class Exchange:
         self.offer = offer
         self.first = self.theirs = first
         self.ours = 0
+        self.round = 0  # The one that is being received or computed.
         self.ended = threading.Event()
         self._commons = commons
         self._mark = mark
@@ -100,21 +109,15 @@ class Exchange:
             self._spool = Upload(offer.spool_bytes)
             self._held.callback(self._spool.close)
 
-    def take(self, body: Any, message: ClientMessage) -> Callable[[], list[bytes]] | None:
-        """Keep a chunk. The last of a flight gives the work that answers it."""
-        content, spool = getattr(message, body), None if body == "keys" else self._spool
-        self.theirs = message.flight
+    def take(self, body: str, message: ClientMessage) -> Callable[[], list[bytes]] | None:
+        """Keep a message. The last of a flight gives the step that answers it."""
+        content, self.theirs = getattr(message, body), message.flight
         if body == "booking":
             self.state = "working"
             return partial(self._book, content.key_digest)
-        if self.state in ("open", "booked") and body == "keys":
-            self._entry = self._commons.keys.reserve(self._client, self.offer.upload_bytes)
-        elif self.state == "open":
-            self._entry = self._borrow(content.key_digest)
         if self._payload is None:
-            keep = None if spool is None else spool.append
-            self._payload = framing.Payload(message.flight, self.offer.terms.sizes[body], keep)
-            self.state = body
+            self._payload = self._expect_keys() if body == "keys" else self._expect_round(content)
+            self.state = cast(State, body)
         if body == "query":
             if self._name(content.key_digest) != self._keys.digest:
                 raise MalformedError("the query names other keys than its conversation began with")
@@ -122,9 +125,21 @@ class Exchange:
         with self._or_rows():
             if not self._payload.add(message.flight, content.chunk):
                 return None
-        step = {"keys": self._load, "query": self._begin, "reply": self._finish}[body]
-        items, self._payload, self.state = self._payload.items if spool is None else spool, None, "working"
-        return partial(self._work, step, items)
+        items, self._payload, self.state = self._payload.items, None, "working"
+        if body == "keys":
+            return partial(self._work, self._load, items)
+        return partial(self._work, self._answer, items if self._spool is None else self._spool)
+
+    def _expect_keys(self) -> framing.Payload:
+        self._entry = self._commons.keys.reserve(self._client, self.offer.upload_bytes)
+        return framing.Payload(self.theirs, self.offer.terms.sizes["keys"])
+
+    def _expect_round(self, content: Any) -> framing.Payload:
+        """A row's ciphertexts gather in memory, and a batch's on disk."""
+        if self._entry is None:  # The conversation begins with this query.
+            self._entry = self._borrow(content.key_digest)
+        keep = None if self._spool is None else self._spool.append
+        return framing.Payload(self.theirs, self.offer.terms.sent[self.round].sizes, keep)
 
     @property
     def _keys(self) -> Entry:
@@ -180,9 +195,6 @@ class Exchange:
         items.clear()
         return messages
 
-    def _write(self, body: str, items: Sequence[bytes], **fields: bytes) -> list[bytes]:
-        return list(framing.write_payload(ServerMessage, self.ours, self.theirs, body, items, None, **fields))
-
     def _book(self, key_digest: bytes) -> list[bytes]:
         self.ours = framing.new_flight()
         self._entry = self._commons.keys.borrow(self._client, self._name(key_digest))
@@ -201,7 +213,20 @@ class Exchange:
         self.state = "keyed"
         return [framing.write(ServerMessage, self.ours, self.theirs, "accepted", {"key_digest": digest})]
 
-    def _begin(self, query: Sequence[bytes]) -> list[bytes]:
+    def _answer(self, sent: Sequence[bytes]) -> list[bytes]:
+        number = self.round
+        with self._admitted() if number == 0 else nullcontext():
+            items, self._secret = self._program.answer(
+                number, self._keys.keys, self._secret, sent, self.watch
+            )
+        body = self.offer.terms.answered[number].body
+        self.round, self.state = number + 1, "open" if body == "result" else "challenged"
+        fields = {"mark": self._mark} if body == "result" else {}
+        return list(framing.write_payload(ServerMessage, self.ours, self.theirs, body, items, None, **fields))
+
+    @contextmanager
+    def _admitted(self) -> Iterator[None]:
+        """The first round waits for its turn if it is a batch's, and only then spends the budget."""
         terms, budget, turn = self.offer.terms, self._commons.budget, self._commons.batches.turn
         with ExitStack() as stack:
             if terms.batch:
@@ -209,13 +234,4 @@ class Exchange:
                 stack.callback(turn.give_back, Fraction(1))
             if budget is not None:
                 self._receipt = budget.spend(self._client, terms.layout.rows)
-            challenges, self._secret = self._program.begin(self._keys.keys, query, self.watch)
-        if not terms.layout.challenges:
-            return self._finish([])
-        self.state = "challenged"
-        return self._write("challenge", challenges)
-
-    def _finish(self, reply: Sequence[bytes]) -> list[bytes]:
-        results = self._program.finish(self._keys.keys, self._secret, reply, self.watch)
-        self.state = "open"
-        return self._write("result", results, mark=self._mark)
+            yield

@@ -37,8 +37,8 @@ def _mib(size: int) -> str:
 
 
 def _spool_bytes(terms: Terms) -> int:
-    """The query and then the reply wait in one file."""
-    return max(sum(terms.sizes["query"]), sum(terms.sizes["reply"]))
+    """The query and then each reply wait in one file."""
+    return max(sum(flight.sizes) for flight in terms.sent)
 
 
 @dataclass(frozen=True)

@@ -34,16 +34,16 @@ def _check_forest(forest: Forest) -> None:
 
 def _rehearse(offer: Offer) -> None:
     """A query of zeros, which are keys and ciphertexts like any others."""
-    program, sizes, watch = offer.program, offer.terms.sizes, Watch()
+    program, terms, watch, state = offer.program, offer.terms, Watch(), None
     assert program is not None
-    rounds = zip(program.evaluators, program.layout.key_plans, sizes["keys"], strict=True)
+    rounds = zip(program.evaluators, program.layout.key_plans, terms.sizes["keys"], strict=True)
     keys = [evaluator.load_keys(plan, bytes(size)) for evaluator, plan, size in rounds]
     timer = threading.Timer(_WARMING_SECONDS, watch.abandon)
     timer.start()
     try:
         with suppress(AbandonedError):
-            _, state = program.begin(keys, list(map(bytes, sizes["query"])), watch)
-            program.finish(keys, state, list(map(bytes, sizes["reply"])), watch)
+            for number, flight in enumerate(terms.sent):
+                _, state = program.answer(number, keys, state, list(map(bytes, flight.sizes)), watch)
     finally:
         timer.cancel()
 

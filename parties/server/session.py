@@ -1,4 +1,21 @@
-"""The server's side of a channel. It moves through `EXPECTED` and nowhere else."""
+"""The server's side of a channel, which carries one conversation at a time.
+
+Three objects share the server's part. A `Session` decides which conversation a message belongs to, and
+whether it is in order. An `Exchange` holds one conversation's keys and secrets, and computes its answers.
+The host (`transport/server/dialogue.py`, or an embedder's own loop) moves the bytes, and chooses the threads.
+
+`accept` takes a message through these steps, none of which computes:
+
+1. A Cancel, or the start of another conversation, ends the one under way.
+2. The message must be one that `EXPECTED` allows in this state, and answer the server's latest flight.
+3. A Hello is answered on the spot. Any other first message names an offer, and opens an exchange for it.
+4. The offer may not be planned yet, and a batch may have no room yet. Either takes long, so the message is
+   put off: the host gets `Work` that waits for what is lacking, and then accepts the same message again.
+5. The exchange keeps the message. If that completes a flight, the host gets the `Work` that answers it.
+
+A refusal ends the conversation, and any other error closes the session for good. Work may still be running
+when its conversation ends: it then gives no messages, and its errors are dropped.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,19 +28,18 @@ from silentwood.parties import framing
 from silentwood.parties.errors import ProtocolError, RefusedError
 from silentwood.parties.refusals import write_refusal
 from silentwood.parties.server.exchange import Commons, Exchange, State
-from silentwood.parties.server.offers import Edition
-from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
+from silentwood.parties.server.offers import Edition, Offer
+from silentwood.protos.silentwood_pb2 import ClientMessage, Hello, ServerMessage
 
 # The messages that each state takes. A payload's last chunk leads to "working", and its work leads on.
-# On a channel that carries many conversations, a Cancel or the start of another also ends the one under way.
 EXPECTED: dict[State, tuple[str, ...]] = {
     "open": ("hello", "keys", "query", "booking"),  # A booking leads to booked, or to keyed.
     "booked": ("keys",),
     "keys": ("keys",),  # -> keyed
     "keyed": ("query",),
-    "query": ("query",),  # -> challenged, or open in a circuit of one round
+    "query": ("query",),  # -> challenged, or open after the last round
     "challenged": ("reply",),
-    "reply": ("reply",),  # -> open
+    "reply": ("reply",),  # -> the same
     "working": (),
     "closed": (),
 }
@@ -41,6 +57,15 @@ class Work(NamedTuple):
     body: str
     run: Callable[[], list[bytes]]
     wait: Callable[[], object] | None = None
+
+
+class _NotYetError(Exception):
+    """A message must `wait` for what is `lacking`. A host that must not wait for others calls `try_now`."""
+
+    def __init__(self, lacking: str, wait: Callable[[], object], try_now: Callable[[], object] | None = None):
+        self.lacking = lacking
+        self.wait = wait
+        self.try_now = try_now or wait
 
 
 def _starts(body: str | None, message: ClientMessage) -> bool:
@@ -83,7 +108,10 @@ class Session:
             self._theirs = 0
             parsed = framing.unseal(ClientMessage, message)
             self._theirs = parsed.flight
-            return None if parsed.flight == self._skipped else self._advance(parsed, message)
+            try:
+                return None if parsed.flight == self._skipped else self._advance(parsed)
+            except _NotYetError as delay:
+                return self._put_off(message, delay)
 
     def refusal(self, error: BaseException) -> bytes:
         """The message that tells the client of an error."""
@@ -127,48 +155,56 @@ class Session:
                 raise ProtocolError("client", str(error)) from None
             raise
 
-    def _advance(self, message: ClientMessage, data: bytes) -> Work | None:
-        body, exchange = message.WhichOneof("body"), self._current
+    def _advance(self, message: ClientMessage) -> Work | None:
+        body = message.WhichOneof("body")
         if not (self.single or self._closed):
+            self._give_way(body, message)
             if body == "cancel":
-                if exchange is not None and exchange.first == message.answers:
-                    self._skipped = exchange.theirs
-                    exchange.end()
                 return None
-            if exchange is not None and _starts(body, message) and message.flight != exchange.first:
-                exchange.end()
-                exchange = None
-        if body not in EXPECTED[self.state]:
-            raise MalformedError(f"{body or 'an empty message'} is out of order in the state {self.state!r}")
-        if message.answers != (0 if exchange is None else exchange.ours):
-            raise MalformedError(f"{body} belongs to another conversation")
-        digest = None if body in ("hello", "reply") else getattr(message, body).manifest_digest
-        if exchange is None:
-            self.batch, edition = body == "booking", self._edition()
-            if body == "hello":
-                return self._greet(edition, message.hello.bits, data)
-            if edition.find(digest) is None and edition.narrow is None:
-                if self.single or self.batch:
-                    return self._after("plan", edition.plan_narrow, data)
-                edition.plan_narrow()  # Here, since the flight's next chunks would overtake any work.
-            exchange = self._open(edition, digest, body, message)
-        elif digest not in (None, exchange.offer.terms.digest):
-            raise RefusedError("stale_manifest", _STALE)
-        if exchange.offer.program is None:
-            return self._after("plan", partial(self._step, exchange, exchange.prepare), data)
-        if exchange.needs_room:
-            # One thread may be carrying all the batches, so `run` must not wait for another to end.
-            at_once = partial(self._step, exchange, partial(exchange.find_room, wait=False))
-            in_turn = partial(self._step, exchange, partial(exchange.find_room, wait=True))
-            return self._after("room", at_once, data)._replace(wait=in_turn)
+        exchange = self._current
+        self._check_order(exchange, body, message)
+        if body == "hello":
+            return self._greet(message.hello)
+        exchange = exchange or self._open(body, message)
+        self._check_ready(exchange)
         with exchange.working():
             step = exchange.take(body, message)
         return step and Work(body, partial(self._step, exchange, step))
 
-    def _open(self, edition: Edition, digest: bytes | None, body: str, message: ClientMessage) -> Exchange:
-        offer = edition.find(digest)
-        if offer is None:
+    def _give_way(self, body: str | None, message: ClientMessage) -> None:
+        """End the conversation under way, if the message cancels it or starts another."""
+        if (exchange := self._current) is None:
+            return
+        if body == "cancel" and message.answers == exchange.first:
+            self._skipped = exchange.theirs
+            exchange.end()
+        elif _starts(body, message) and message.flight != exchange.first:
+            exchange.end()
+
+    def _check_order(self, exchange: Exchange | None, body: str | None, message: ClientMessage) -> None:
+        if body not in EXPECTED[self.state]:
+            raise MalformedError(f"{body or 'an empty message'} is out of order in the state {self.state!r}")
+        if message.answers != (0 if exchange is None else exchange.ours):
+            raise MalformedError(f"{body} belongs to another conversation")
+        if exchange is None or body == "reply":
+            return
+        if getattr(message, body).manifest_digest != exchange.offer.terms.digest:
             raise RefusedError("stale_manifest", _STALE)
+
+    def _greet(self, hello: Hello) -> Work:
+        self.batch, edition = False, self._edition()
+        offers = edition.widest if hello.bits >= 64 else edition.narrow
+        if offers is None:
+            raise _NotYetError("plan", edition.plan_narrow)
+        if hello.bits:
+            message = self._write("offers", edition.greeting(offers))
+        else:
+            message = self._write("manifest", offers.row.terms.message)
+        return Work("hello", lambda: [message])
+
+    def _open(self, body: str, message: ClientMessage) -> Exchange:
+        self.batch, edition = body == "booking", self._edition()
+        offer = self._find(edition, getattr(message, body).manifest_digest)
         if not _starts(body, message):
             raise MalformedError("a chunk is out of order")
         if offer.terms.batch != self.batch:
@@ -179,22 +215,35 @@ class Session:
         self.exchange.check(message)
         return self.exchange
 
-    def _greet(self, edition: Edition, bits: int, data: bytes) -> Work:
-        offers = edition.widest if bits >= 64 else edition.narrow
-        if offers is None:
-            return self._after("plan", edition.plan_narrow, data)
-        answer = ("offers", edition.greeting(offers)) if bits else ("manifest", offers.row.terms.message)
-        message = self._write(*answer)
-        return Work("hello", lambda: [message])
+    def _find(self, edition: Edition, digest: bytes) -> Offer:
+        """An unknown digest may be that of a 32-bit offer, which only another replica has planned so far."""
+        if edition.find(digest) is None and edition.narrow is None:
+            if self.single or self.batch:
+                raise _NotYetError("plan", edition.plan_narrow)
+            edition.plan_narrow()  # Here, since the flight's next chunks would overtake any work.
+        if (offer := edition.find(digest)) is None:
+            raise RefusedError("stale_manifest", _STALE)
+        return offer
 
-    def _after(self, body: str, wait: Callable[[], object], data: bytes) -> Work:
-        exchange = self._current
+    def _check_ready(self, exchange: Exchange) -> None:
+        def guarded(step: Callable[..., None], **options: bool) -> Callable[[], object]:
+            return partial(self._step, exchange, partial(step, **options))
+
+        if exchange.offer.program is None:
+            raise _NotYetError("plan", guarded(exchange.prepare))
+        if exchange.needs_room:
+            # One thread may be carrying all the batches, so `run` must not wait for another to end.
+            find = exchange.find_room
+            raise _NotYetError("room", guarded(find, wait=True), try_now=guarded(find, wait=False))
+
+    def _put_off(self, message: bytes, delay: _NotYetError) -> Work:
+        exchange, try_now = self._current, delay.try_now
 
         def run() -> list[bytes]:
-            wait()
-            return [] if exchange is not None and exchange.ended.is_set() else self.receive(data)
+            try_now()
+            return [] if exchange is not None and exchange.ended.is_set() else self.receive(message)
 
-        return Work(body, run, wait)
+        return Work(delay.lacking, run, delay.wait)
 
     def _step(self, exchange: Exchange, step: Callable[[], list[bytes] | None]) -> list[bytes]:
         """The work of a conversation that was cancelled gives no messages."""

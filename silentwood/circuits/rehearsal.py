@@ -10,8 +10,9 @@ from silentwood.fhe.backends.noise import Estimator
 
 def rehearse(program: Program) -> tuple[float, Counter[str]]:
     """The least noise budget before any release, and the counts, of a program on `EstimatingBackend`."""
-    layout, watch = program.layout, Watch()
-    _, state = program.begin(layout.key_plans, [b"%d" % index for index in range(layout.queries)], watch)
-    program.finish(layout.key_plans, state, [b""] * layout.replies, watch)
+    layout, watch, state = program.layout, Watch(), None
+    for number, each in enumerate(layout.rounds):
+        sent = [b"" if number else b"%d" % index for index in range(each.sent)]
+        _, state = program.answer(number, layout.key_plans, state, sent, watch)
     estimators = cast(tuple[Estimator, ...], program.evaluators)
     return min(e.budget for e in estimators), sum((e.counts for e in estimators), Counter[str]())

@@ -27,16 +27,16 @@ class LocalRun:
         self.watch = Watch()
 
     def query(self, row: OrderKeys) -> tuple[list[Values], NDArray[np.float64]]:
-        """What the client sees of one query: the decrypted challenges, and the scores."""
-        first, last = self.keyrings[0], self.keyrings[-1]
-        query = [first.encrypt(values) for values in self.layout.encode(row)]
-        challenges, state = self.program.begin(self.keys, query, self.watch)
-        seen = [first.decrypt(challenge) for challenge in challenges]
-        plaintexts = (self.layout.convert(values).reshape(-1, last.plan.parameters.degree) for values in seen)
-        reply = [last.encrypt(values) for each in plaintexts for values in each]
-        results = self.program.finish(self.keys, state, reply, self.watch)
-        decrypt = last.decrypt_scalar if self.layout.rows == 1 else last.decrypt
-        return seen, self.layout.decode([decrypt(result) for result in results])
+        """What the client sees of one query: the decrypted challenges of every round, and the outputs."""
+        plaintexts, state, seen, answers = self.layout.encode(row), None, [], []
+        for number, (each, keyring) in enumerate(zip(self.layout.rounds, self.keyrings, strict=True)):
+            if number:
+                seen += answers
+                plaintexts = self.layout.respond(number - 1, answers)
+            sent = [keyring.encrypt(values) for values in plaintexts]
+            answered, state = self.program.answer(number, self.keys, state, sent, self.watch)
+            answers = list(map(keyring.decrypt_scalar if each.scalar else keyring.decrypt, answered))
+        return seen, self.layout.decode(answers)
 
     def scores(self, keys: OrderKeys) -> NDArray[np.float64]:
         """(rows, outputs)."""

@@ -1,4 +1,12 @@
-"""One stream's conversation, from its first message to its end, over any way to receive and to send."""
+"""One stream's conversation, from its first message to its end, over any way to receive and to send.
+
+The `Session` knows the protocol, and nothing of time or threads. A `Dialogue` adds those. It repeats three
+steps until the session is open again: read messages until a flight is complete, have a worker compute the
+answer, and send that. Every wait for the client has a timeout.
+
+A stream turns out to be a batch at its first message. From then on its messages are accepted on a thread,
+because that writes them to disk, and heartbeats go out by the clock until the end.
+"""
 
 import asyncio
 import contextlib
@@ -46,20 +54,11 @@ class Dialogue:
         streams.admit(stream)
         try:
             while True:
-                work = await self._next(stream, streams)
-                if work.body == "hello":
-                    await self._answer(stream, work.run())
-                    return "greeted"
-                answers = await asyncio.wrap_future(self._workers.submit(work, stream.batch))
-                if work.body == "keys":
-                    self._metrics.uploads.inc()
-                elif session.state == "open" and session.exchange is not None:
-                    self._metrics.record(
-                        stream.batch, time.monotonic() - start, session.exchange.watch.seconds
-                    )
+                work = await self._read_flight(stream, streams)
+                answers = await self._compute(stream, work, start)
                 await self._answer(stream, answers)
                 if session.state == "open":
-                    return "answered"
+                    return "greeted" if work.body == "hello" else "answered"
         finally:
             streams.leave(stream)
             session.close()
@@ -72,20 +71,21 @@ class Dialogue:
         if self._pulse is not None:
             self._pulse.cancel()
 
-    async def _next(self, stream: Stream, streams: Streams) -> Work:
-        """Read until a flight is complete."""
+    async def _read_flight(self, stream: Stream, streams: Streams) -> Work:
         session, limits = stream.session, self._limits
         while True:
-            computing = session.state in ("keyed", "challenged")
-            patience = limits.reply_timeout if computing else limits.idle_timeout
+            client_computes = session.state in ("keyed", "challenged")
+            patience = limits.reply_timeout if client_computes else limits.idle_timeout
             message = await self._wait(stream, self._receive(), patience)
             if message is None:
                 raise ProtocolError("client", f"the stream ended in the state {session.state!r}")
             self._metrics.bytes.labels("received").inc(len(message))
-            while (work := await self._accept(stream, streams, message)) and work.wait:
+            work = await self._accept(stream, streams, message)
+            while work and work.wait:  # The session has put the message off, for a plan or for room.
                 if work.body == "plan":
                     log(logging.INFO, "planning", client=stream.client, bulk=stream.batch)
                 await asyncio.wrap_future(self._workers.wait_for(work))
+                work = await self._accept(stream, streams, message)
             if work is not None:
                 return work
 
@@ -99,10 +99,21 @@ class Dialogue:
             if error.reason == "busy":
                 streams.shed(lambda other: other.session.state != "open")  # It holds keys.
             raise
-        if session.batch:
+        if session.batch:  # That was its booking.
             streams.admit_batch(stream)
             self._pulse = asyncio.create_task(self._beat(stream))
         return work
+
+    async def _compute(self, stream: Stream, work: Work, start: float) -> list[bytes]:
+        if work.body == "hello":
+            return work.run()
+        answers = await asyncio.wrap_future(self._workers.submit(work, stream.batch))
+        session = stream.session
+        if work.body == "keys":
+            self._metrics.uploads.inc()
+        elif session.state == "open" and session.exchange is not None:
+            self._metrics.record(stream.batch, time.monotonic() - start, session.exchange.watch.seconds)
+        return answers
 
     async def _beat(self, stream: Stream) -> None:
         """By the clock alone, so that heartbeats tell nothing of the computation."""

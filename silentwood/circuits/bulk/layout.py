@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from silentwood.circuits.circuit import Layout
+from silentwood.circuits.circuit import ScoringLayout
 from silentwood.circuits.manifest import Manifest
 from silentwood.circuits.scores import from_fixed
 from silentwood.errors import MalformedError
@@ -75,7 +75,7 @@ def absent_key(bits: int) -> int:
     return {16: ABSENT, 32: 1 << 20, 64: 1 << 48}[bits]
 
 
-class BulkLayout(Layout):
+class BulkLayout(ScoringLayout):
     """The challenges go by output, then group, then limb. `rings` is for tests."""
 
     def __init__(self, manifest: Manifest, rings: Rings = RINGS) -> None:

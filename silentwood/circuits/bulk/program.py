@@ -11,7 +11,7 @@ from silentwood.circuits.bulk.layout import LIMBS, BulkLayout
 from silentwood.circuits.bulk.runner import run
 from silentwood.circuits.bulk.steps import Step
 from silentwood.circuits.bulk.store import Quotas, Store
-from silentwood.circuits.circuit import Program
+from silentwood.circuits.circuit import ScoringProgram
 from silentwood.circuits.watch import Watch
 from silentwood.fhe import randomness
 from silentwood.fhe.interfaces import Backend, Sum, Values, Weights
@@ -31,7 +31,7 @@ class Recipe:
     width: int
 
 
-class BulkProgram(Program):
+class BulkProgram(ScoringProgram):
     """Without `quotas` everything stays in memory."""
 
     layout: BulkLayout

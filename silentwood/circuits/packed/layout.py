@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.circuits.bcc import TRUE_PATHS, Distribution
-from silentwood.circuits.circuit import Layout
+from silentwood.circuits.circuit import ScoringLayout
 from silentwood.circuits.manifest import Manifest
 from silentwood.circuits.scores import from_fixed
 from silentwood.fhe.interfaces import Values
@@ -72,7 +72,7 @@ def _distribution(width: int, features: int) -> Distribution:
     return distribution
 
 
-class PackedLayout(Layout):
+class PackedLayout(ScoringLayout):
     """`rings` is for tests, which alone may choose small ones."""
 
     def __init__(self, manifest: Manifest, rings: Rings | None = None) -> None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from silentwood.circuits.circuit import Program
+from silentwood.circuits.circuit import ScoringProgram
 from silentwood.circuits.packed.block import Block
 from silentwood.circuits.packed.diagonals import Axes, Diagonals
 from silentwood.circuits.packed.layout import LOW_LEVEL, PackedLayout, keyed
@@ -127,7 +127,7 @@ def kept_encoded(layout: PackedLayout, blocks: Sequence[Block]) -> Iterator[tupl
                 yield weights, level
 
 
-class PackedProgram(Program):
+class PackedProgram(ScoringProgram):
     layout: PackedLayout
 
     def __init__(self, selection: Selection, blocks: Sequence[Block], base: Values, backend: Backend) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.circuits.bcc import TRUE_PATHS
-from silentwood.circuits.circuit import Layout
+from silentwood.circuits.circuit import ScoringLayout
 from silentwood.circuits.manifest import Manifest
 from silentwood.circuits.paper.lanes import Lanes, repetition_for
 from silentwood.circuits.paper.rotations import Rotator
@@ -25,7 +25,7 @@ from silentwood.fhe.parameters import SWAP, KeyPlan, Parameters
 from silentwood.forest.order_keys import OrderKeys
 
 
-class PaperLayout(Layout):
+class PaperLayout(ScoringLayout):
     """`parameters`, a set for each round, is for tests, which shrink the ring but keep as many primes."""
 
     def __init__(self, manifest: Manifest, parameters: Sequence[Parameters] | None = None) -> None:

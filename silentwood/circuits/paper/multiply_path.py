@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from silentwood.circuits.circuit import Program
+from silentwood.circuits.circuit import ScoringProgram
 from silentwood.circuits.conditions import Comparison
 from silentwood.circuits.paper.comparison_cache import Held
 from silentwood.circuits.paper.comparisons import TRUE, Comparator, Placement, tests_presence
@@ -133,7 +133,7 @@ class _Walk:
             yield product, (1 << layer) + sum(1 << longer for longer, _ in runs), child
 
 
-class MultiplyPathProgram(Program):
+class MultiplyPathProgram(ScoringProgram):
     def __init__(
         self, layout: PaperLayout, forest: MultiplyPaths, placement: Placement, backend: Backend
     ) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from silentwood.circuits.bcc import Distribution, Shuffle
-from silentwood.circuits.circuit import Program
+from silentwood.circuits.circuit import ScoringProgram
 from silentwood.circuits.conditions import Comparison, Path
 from silentwood.circuits.paper.comparison_cache import Held
 from silentwood.circuits.paper.comparisons import TRUE, Comparator, Compared, Placement, tests_presence
@@ -94,7 +94,7 @@ class SumPaths:
         }
 
 
-class SumPathProgram(Program):
+class SumPathProgram(ScoringProgram):
     layout: PaperLayout
 
     def __init__(self, layout: PaperLayout, forest: SumPaths, placement: Placement, backend: Backend) -> None:
