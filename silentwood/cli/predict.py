@@ -17,15 +17,15 @@ from silentwood.cli.destination import Identity, OutputFile, StandardOutput, jou
 from silentwood.cli.options.connection import connects
 from silentwood.cli.options.rows import note, reads_rows
 from silentwood.errors import InputError, SilentWoodError, writing
-from silentwood.fhe.client.halves import forking
 from silentwood.rows.checked import CheckedRows, check_rows
 from silentwood.rows.files.table import read_table
 from silentwood.rows.options import ReadOptions
 from silentwood.rows.output import OutputLines
 from silentwood.transport.addresses import DEFAULT_ADDRESS
 from silentwood.transport.client.choice import FEWEST_ROWS
-from silentwood.transport.client.progress import logged, shown
-from silentwood.transport.client.remote import IN_FLIGHT, Answer, ConnectOptions, connect
+from silentwood.transport.client.job_options import IN_FLIGHT
+from silentwood.transport.client.progress import logged
+from silentwood.transport.client.remote import Answer, ConnectOptions, connect
 
 _READ = ("rows", "keys", "token_file", "tls_ca", "tls_cert", "tls_key")
 _RUN_ROWS = 1024
@@ -80,7 +80,7 @@ def command(
     # Queries that overlap wait for each other, which would count towards each one's time.
     in_flight = in_flight or (1 if stats or batch_stats else IN_FLIGHT)
     table, checking = read_table(rows, reading), logged(note)
-    with forking(), connect(server, **connecting) as remote, ExitStack() as stack:
+    with connect(server, **connecting) as remote, ExitStack() as stack:
         checked = stack.enter_context(
             check_rows(
                 remote.schema,
@@ -111,11 +111,9 @@ def command(
         stack.enter_context(_accounted(destination, len(checked)))
         # A lone row is over before a bar could be drawn.
         watched = sys.stderr.isatty() and (len(checked) > 1 or bool(bulk))
-        show = stack.enter_context(shown(watched or logged(note)))
         answers = remote._job(
             checked,
-            {"bulk": bulk, "strict": strict, "in_flight": in_flight},
-            progress=show,
+            {"bulk": bulk, "strict": strict, "in_flight": in_flight, "progress": watched or logged(note)},
             first=destination.done,
             origin=1,
         ).answers()

@@ -17,7 +17,7 @@ from sklearn.model_selection import cross_val_score
 import silentwood
 from silentwood import InputError
 from silentwood.parties.client import Client
-from silentwood.transport.client.courier import Answer, Courier
+from silentwood.transport.client.querier import Answer, Querier
 from silentwood.transport.client.remote import unopened
 
 X, NUMBERS = load_iris(return_X_y=True, as_frame=True)
@@ -33,7 +33,7 @@ def served(monkeypatch):
         forest = silentwood.load(model)
         monkeypatch.setattr(Client, "schema", forest.schema)
         monkeypatch.setattr(
-            Courier, "answer", lambda _, row, *__: Answer(forest.scores(row[np.newaxis])[0], 0, 0, 0, 0, {})
+            Querier, "answer", lambda _, row, *__: Answer(forest.scores(row[np.newaxis])[0], 0, 0, 0, 0, {})
         )
         return model, unopened("127.0.0.1:1")
 

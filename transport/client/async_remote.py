@@ -12,9 +12,9 @@ from silentwood.forest.schema import Schema
 from silentwood.transport.addresses import DEFAULT_ADDRESS
 from silentwood.transport.client.remote import (
     Answer,
+    ApplyLink,
     ConnectOptions,
     JobOptions,
-    Link,
     Remote,
     linked,
     unopened,
@@ -82,7 +82,7 @@ class AsyncRemote:
     def batches(self, keys: OrderKeys, in_flight: int = 1) -> AsyncIterator[Answer]:
         return self._remote._in_lockstep(keys, in_flight, bulk=True).answers_async()
 
-    async def _predict(self, link: Link, X: Any, options: JobOptions) -> NDArray[Any]:
+    async def _predict(self, link: ApplyLink, X: Any, options: JobOptions) -> NDArray[Any]:
         rows = await asyncio.to_thread(self._remote._encode, X, options)
         with self._remote._gathering(link, rows, options) as (job, scores):
             async with aclosing(job.answers_async()) as answers:

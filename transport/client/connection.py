@@ -51,14 +51,17 @@ class _BrokenError(Exception):
 class Traffic:
     """One row's or one batch's messages, over all its attempts.
 
-    `replied` says that a challenge was decrypted, and `served` counts the seconds for which a server was
-    heard at work on a batch.
+    `sent`, `received` and `keys` count bytes, and `key_seconds` went on setting up keys. `forgotten` counts
+    the times that a server lacked them. `replied` says that a challenge was decrypted, and `served` counts
+    the seconds for which a server was heard at work on a batch.
     """
 
     batch: bool = False
     sent: int = 0
     received: int = 0
     keys: int = 0
+    key_seconds: float = 0.0
+    forgotten: int = 0
     replied: bool = False
     served: float = 0.0
 
@@ -138,6 +141,7 @@ class Connection:
                     raise
                 failure = error
             if isinstance(failure, RefusedError) and failure.reason == "unknown_keys":
+                traffic.forgotten += 1
                 continue  # Nothing was decrypted, and this ends: a query refused twice brings its keys along.
             now = time.monotonic() - traffic.served
             first_failure = first_failure or now

@@ -3,6 +3,10 @@
 The command line, `predict`, `stream` and asyncio all run this. Queries are started by the threads that carry
 them, and finished answers wait for their reader. So nothing that a reader does with a score, and no note or
 progress bar, holds up a query: the server sees their pace.
+
+Rows move through three places, all under one lock. Spans of them are `_waiting`, in a heap. `_launch` takes
+a row or a batch off the first and makes it `_running`, and its answer or its error is then `_finished` until
+the reader comes to it. The query that is being sent is the `_leader`, and no other starts until it has gone.
 """
 
 import heapq
@@ -19,11 +23,11 @@ from silentwood.errors import ModelError
 from silentwood.parties.client import Progress
 from silentwood.parties.errors import RefusedError
 from silentwood.rows.options import Note
-from silentwood.transport.checks import check_count
 from silentwood.transport.client.choice import batched_rows
 from silentwood.transport.client.connection import Traffic
-from silentwood.transport.client.courier import Answer, Courier
-from silentwood.transport.client.progress import Batch, Status
+from silentwood.transport.client.job_options import JobOptions
+from silentwood.transport.client.progress import BatchStatus, ShowStatus, Status, shown
+from silentwood.transport.client.querier import Answer, Querier
 from silentwood.transport.client.scope import Scope
 
 # Queries wait only for a reader that has left this much unread, which takes a reader that has stalled.
@@ -32,7 +36,7 @@ _ANSWER_BYTES = 1024
 _TICK_SECONDS = 0.2
 
 
-class Rows(Protocol):
+class EncodedRows(Protocol):
     """Order keys, by row or by slice, for any thread."""
 
     def __len__(self) -> int: ...
@@ -62,26 +66,21 @@ class Job:
 
     def __init__(
         self,
-        courier: Courier,
-        rows: Rows,
-        *,
-        in_flight: int,
-        bulk: bool | None,
-        strict: bool,
+        querier: Querier,
+        rows: EncodedRows,
+        options: JobOptions,
         note: Note,
-        progress: Callable[[Status], object] | None = None,
+        *,
         first: int = 0,
         lockstep: bool = False,
         origin: int = 0,
     ) -> None:
-        check_count("the number of queries in flight", in_flight)
-        self._courier, self._rows, self._total = courier, rows, len(rows)
-        self._in_flight, self._lockstep, self._automatic = in_flight, lockstep, bulk is None
-        self._strict, self._note, self._progress, self._origin = strict, note, progress, origin
+        self._querier, self._rows, self._total = querier, rows, len(rows)
+        self._options, self._note, self._lockstep, self._origin = options, note, lockstep, origin
         self._first = self._read = first
-        self._mark = courier.mark
-        batched = first + batched_rows(courier.client, self._total - first, bulk, note)
-        self._size = courier.client.batch_rows if batched > first else 1
+        self._mark = querier.mark
+        batched = first + batched_rows(querier.client, self._total - first, options["bulk"], note)
+        self._size = querier.client.batch_rows if batched > first else 1
         spans = _Span(first, batched, True), _Span(batched, self._total, False)
         self._waiting = [span for span in spans if span.start < span.stop]
         self._running: dict[int, _Running] = {}
@@ -91,7 +90,7 @@ class Job:
         self._failed_at = self._total
         self._notes: deque[str] = deque()
         self._scope, self._lock = Scope(), threading.Lock()
-        self._pool = ThreadPoolExecutor(in_flight, "silentwood-query")
+        self._pool = ThreadPoolExecutor(options["in_flight"], "silentwood-query")
         self._wake: Callable[[], object] = lambda: None
 
     def answers(self) -> Generator[Answer, None, None]:
@@ -121,7 +120,7 @@ class Job:
     def _steps(self, wake: Callable[[], object]) -> Generator[Answer | None, None, None]:
         """The reader's side. It never blocks: None asks for a wait, which `wake` cuts short."""
         self._wake = wake
-        try:
+        with shown(self._options["progress"]) as show, closing(self):
             with self._lock:
                 self._launch()
             while self._read < self._total:
@@ -131,7 +130,7 @@ class Job:
                 if isinstance(outcome, BaseException):
                     raise outcome
                 if outcome is None:
-                    self._show()
+                    self._show(show)
                     yield None
                     continue
                 self._check_mark(outcome.mark)
@@ -142,11 +141,12 @@ class Job:
                     self._unread -= 1
                     self._backlog -= _weight(outcome)
                     self._launch()
-            self._show()
-        finally:
-            with self._lock:
-                self._scope.cancel()
-                self._pool.shutdown(wait=False)
+            self._show(show)
+
+    def close(self) -> None:
+        with self._lock:
+            self._scope.cancel()
+            self._pool.shutdown(wait=False)
 
     def _check_mark(self, mark: str) -> None:
         if mark == self._mark:
@@ -155,31 +155,32 @@ class Job:
         change = (
             f"the server's model changed at row {row}, from mark {self._mark or 'none'} to {mark or 'none'}"
         )
-        if self._strict:
+        if self._options["strict"]:
             raise ModelError(f"{change}; no answer of the new model was taken")
-        self._mark = self._courier.mark = mark
+        self._mark = self._querier.mark = mark
         self._note(f"{change}; --strict (strict=True in Python) makes this an error")
 
-    def _show(self) -> None:
-        if self._progress is not None:
+    def _show(self, show: ShowStatus | None) -> None:
+        if show is not None:
             with self._lock:
                 batches = tuple(
                     self._batch(each) for _, each in sorted(self._running.items()) if each.span.batch
                 )
-            self._progress(Status(self._read, self._total, batches))
+            show(Status(self._read, self._total, batches))
 
-    def _batch(self, running: _Running) -> Batch:
+    def _batch(self, running: _Running) -> BatchStatus:
         stage, done, total = running.progress
         number = (running.span.start - self._first) // self._size + 1
-        return Batch(number, stage, done / total if total else None, time.monotonic() - running.since)
+        return BatchStatus(number, stage, done / total if total else None, time.monotonic() - running.since)
 
     def _launch(self) -> None:
         """Start the next query, if it is due. It follows the last one out, so a budget is spent in order."""
-        if self._scope.cancelled.is_set() or self._leader or len(self._running) >= self._in_flight:
+        in_flight = self._options["in_flight"]
+        if self._scope.cancelled.is_set() or self._leader or len(self._running) >= in_flight:
             return
         if not self._waiting or self._waiting[0].start > self._failed_at:
             return
-        if self._lockstep and self._unread >= self._in_flight:
+        if self._lockstep and self._unread >= in_flight:
             return
         if self._backlog > BACKLOG_BYTES and self._unread > 2 and self._waiting[0].start > self._read:
             return
@@ -205,7 +206,7 @@ class Job:
         outcome: Answer | BaseException
         try:
             rows = self._rows[start:stop] if batch else self._rows[start]
-            outcome = self._courier.answer(rows, self._scope, traffic, self._notes.append, report)
+            outcome = self._querier.answer(rows, self._scope, traffic, self._notes.append, report)
         except BaseException as error:
             outcome = error
         with self._lock:
@@ -213,7 +214,7 @@ class Job:
             if isinstance(outcome, Answer):
                 self._finished[start] = outcome
                 self._backlog += _weight(outcome)
-            elif self._automatic and batch and not traffic.replied and _rows_may_pass(outcome):
+            elif self._options["bulk"] is None and batch and not traffic.replied and _rows_may_pass(outcome):
                 self._give_up_bulk(running.span, outcome)
             else:
                 self._finished[start] = outcome

@@ -1,6 +1,7 @@
 """A client's keys in a file that only its owner can read, replaced whole or not at all."""
 
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -39,3 +40,35 @@ def save_key_file(client: Client, path: Path) -> None:
             raise InputError(f"cannot keep keys in {path}: it is not a regular file")
         with replacing(path.resolve(), 0o600) as draft:
             draft.write_bytes(client.dump_keys())
+
+
+class KeyKeeper:
+    """Makes an offer's keys when they are first used, and keeps them at `path` if there is one.
+
+    `batch` says which offer's are meant. Threads may share it.
+    """
+
+    def __init__(self, client: Client, path: Path | None) -> None:
+        self._client = client
+        self._path = path
+        self._lock = threading.Lock()
+        self._stored: dict[bool, bool] = {}
+
+    def load(self) -> None:
+        """Once the client has greeted its server."""
+        if self._path is not None:
+            load_key_file(self._client, self._path)
+        self._stored[False] = self._client.has_keys()
+
+    def make(self, batch: bool) -> None:
+        with self._lock:
+            terms = self._client.bulk if batch else self._client.terms
+            self._stored.setdefault(batch, self._client.has_keys(terms))
+            self._client.keys(terms)
+
+    def store(self, batch: bool) -> None:
+        """This comes before any query is sent under them."""
+        with self._lock:
+            if self._path is not None and not self._stored[batch]:
+                save_key_file(self._client, self._path)
+            self._stored[batch] = True

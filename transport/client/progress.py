@@ -1,5 +1,6 @@
 """How far a job has come, and three ways to show it: in a terminal, in a notebook and in a log."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -19,7 +20,7 @@ _WIDTH = 20
 _LOG_SECONDS = (5.0, 60.0)
 
 
-class Batch(NamedTuple):
+class BatchStatus(NamedTuple):
     """A batch under way. It has been in its `stage` for `seconds`, and has done a `share` of it, if known."""
 
     number: int
@@ -37,16 +38,16 @@ class Status(NamedTuple):
 
     done: int
     total: int
-    batches: tuple[Batch, ...] = ()
+    batches: tuple[BatchStatus, ...] = ()
 
     def __str__(self) -> str:
         return "; ".join([f"{self.done}/{self.total} rows", *map(str, self.batches)])
 
 
-Show = Callable[[Status], object]
+ShowStatus = Callable[[Status], object]
 
 
-def shown(progress: bool | Show) -> AbstractContextManager[Show | None]:
+def shown(progress: bool | ShowStatus) -> AbstractContextManager[ShowStatus | None]:
     """What `progress=` asks for: nothing, the caller's own function, or a bar on stderr."""
     if callable(progress):
         return nullcontext(progress)
@@ -70,7 +71,7 @@ def logged(note: Note) -> Callable[[object], None]:
 
 
 @contextmanager
-def _line() -> Iterator[Show]:
+def _line() -> Iterator[ShowStatus]:
     """One line that rewrites itself, which a notebook shows with no widget."""
     start, last = time.monotonic(), ""
 
@@ -90,47 +91,45 @@ def _line() -> Iterator[Show]:
 
 
 @contextmanager
-def _bars() -> Iterator[Show]:
+def _bars() -> Iterator[ShowStatus]:
     """A bar for the rows, and one for each batch, which pulses while the server computes."""
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskID, TextColumn
+    from rich import progress
+    from rich.console import Console, Group
+    from rich.live import Live
 
-    bars = Progress(
-        BarColumn(_WIDTH),
-        TextColumn("{task.description}", markup=False),
-        console=Console(stderr=True, soft_wrap=True),
-        transient=True,
-        refresh_per_second=5,
-        # Lines bound for the same terminal go above the bar. Those bound for a file must be left alone.
-        redirect_stdout=sys.stdout.isatty(),
+    console, words = Console(stderr=True, soft_wrap=True), progress.TextColumn
+    rows = progress.Progress(
+        progress.BarColumn(_WIDTH),
+        progress.MofNCompleteColumn(),
+        words("rows,"),
+        progress.TimeElapsedColumn(),
+        words("so far, about"),
+        progress.TimeRemainingColumn(),
+        words("to go"),
+        console=console,
+        speed_estimate_period=math.inf,  # Batches may be hours apart.
     )
-    rows = bars.add_task("", total=None)
-    batches: dict[tuple[int, bool], TaskID] = {}
-    start = time.monotonic()
-    reached: list[tuple[int, float]] = []
+    batches = progress.Progress(
+        progress.BarColumn(_WIDTH), words("{task.description}", markup=False), console=console
+    )
+    tasks: dict[tuple[int, bool], progress.TaskID] = {}
 
     def show(status: Status) -> None:
-        now = time.monotonic()
-        if not reached or status.done != reached[-1][0]:
-            reached[1:] = [(status.done, now)]
-        (before, _), (done, when) = reached[0], reached[-1]
-        text = f"{done}/{status.total} rows, {_clock(now - start)}"
-        if before < done < status.total:
-            left = (when - start) * (status.total - done) / (done - before) - (now - when)
-            text += f", about {_clock(max(0, left))} to go"
-        bars.update(rows, description=text, completed=done, total=status.total)
+        if not rows.tasks:
+            # The pace is measured from here, which leaves out the rows of an earlier run.
+            rows.advance(rows.add_task("", total=status.total, completed=status.done), 0)
+        rows.update(rows.task_ids[0], completed=status.done)
         current = {(batch.number, batch.share is None): batch for batch in status.batches}
-        for gone in batches.keys() - current.keys():
-            bars.remove_task(batches.pop(gone))
+        for gone in tasks.keys() - current.keys():
+            batches.remove_task(tasks.pop(gone))
         for name, batch in current.items():
-            if name not in batches:
-                batches[name] = bars.add_task("", total=None if batch.share is None else 1)
-            bars.update(batches[name], description=str(batch), completed=batch.share or 0)
+            if name not in tasks:
+                tasks[name] = batches.add_task("", total=None if batch.share is None else 1)
+            batches.update(tasks[name], description=str(batch), completed=batch.share or 0)
 
-    with bars:
+    # Lines bound for the same terminal go above the bars. Those bound for a file must be left alone.
+    above = sys.stdout.isatty()
+    with Live(
+        Group(rows, batches), console=console, transient=True, refresh_per_second=5, redirect_stdout=above
+    ):
         yield show
-
-
-def _clock(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"

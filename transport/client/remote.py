@@ -9,9 +9,8 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sized
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NoReturn, Self, TypedDict, Unpack
+from typing import Any, NoReturn, Self, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,30 +25,22 @@ from silentwood.parties.client.party import MAX_BYTES, Client, Scores
 from silentwood.rows.options import Note
 from silentwood.rows.values import row_keys
 from silentwood.transport.addresses import DEFAULT_ADDRESS, Address
-from silentwood.transport.checks import check_count, check_seconds
+from silentwood.transport.checks import check_seconds
 from silentwood.transport.client.connection import Connection
-from silentwood.transport.client.courier import Answer as Answer
-from silentwood.transport.client.courier import Courier
 from silentwood.transport.client.diagnosis import Route, proxy_for
 from silentwood.transport.client.estimator import Estimator
 from silentwood.transport.client.job import Job
-from silentwood.transport.client.progress import Show, shown
+from silentwood.transport.client.job_options import DEFAULTS, overridden
+from silentwood.transport.client.job_options import JobOptions as JobOptions
+from silentwood.transport.client.querier import Answer as Answer
+from silentwood.transport.client.querier import Querier
 from silentwood.transport.client.scope import Scope
 from silentwood.transport.security import Pem, channel_credentials, check_token
 
 TIMEOUT_SECONDS = 600.0
-IN_FLIGHT = 2
 
-Link = Callable[[Any], NDArray[Any]]
-
-
-class JobOptions(TypedDict, total=False):
-    """The options of `predict` and its kin. Given to `connect`, they hold for every call."""
-
-    bulk: bool | None
-    strict: bool
-    progress: bool | Show
-    in_flight: int
+# Turns the scores of some rows into predictions, probabilities or margins.
+ApplyLink = Callable[[Any], NDArray[Any]]
 
 
 class ConnectOptions(JobOptions, total=False):
@@ -70,33 +61,18 @@ class ConnectOptions(JobOptions, total=False):
     _note: Note
 
 
-@dataclass(frozen=True)
-class _Manner:
-    bulk: bool | None
-    strict: bool
-    progress: bool | Show
-    in_flight: int
-
-    def __post_init__(self) -> None:
-        check_count("the number of queries in flight", self.in_flight)
-        if self.bulk not in (None, True, False):
-            raise InputError(
-                f"bulk is True, False, or None to let the count of rows decide, not {self.bulk!r}"
-            )
-
-
 class Remote(Estimator):
     """Made by `connect`. Threads may share it.
 
     `finished` is what the last call that was cut short would have returned for the rows that it had answered.
     """
 
-    def __init__(self, courier: Courier, manner: _Manner, note: Note) -> None:
+    def __init__(self, querier: Querier, options: JobOptions, note: Note) -> None:
         self.finished: NDArray[Any] | None = None
-        self._courier = courier
-        self._connection = courier.connection
-        self._client = courier.client
-        self._manner = manner
+        self._querier = querier
+        self._connection = querier.connection
+        self._client = querier.client
+        self._options = options
         self._note = note
 
     def __enter__(self) -> Self:
@@ -130,7 +106,7 @@ class Remote(Estimator):
     @property
     def mark(self) -> str:
         """Names the model last heard from. It is empty if the server gives no marks."""
-        return self._courier.mark
+        return self._querier.mark
 
     def predict(self, X: Any, **options: Unpack[JobOptions]) -> NDArray[Any]:
         """Labels or values, as the native library's `predict` gives them."""
@@ -158,24 +134,22 @@ class Remote(Estimator):
 
     def _open(self, scope: Scope) -> None:
         try:
-            self._courier.greet(scope, self._note)
+            self._querier.greet(scope, self._note)
         except BaseException:
             self.close()
             raise
 
     def _encode(self, X: Any, options: JobOptions) -> OrderKeys:
-        return row_keys(self.schema, X, self._note, strict=options.get("strict", self._manner.strict))
+        return row_keys(self.schema, X, self._note, strict=(self._options | options)["strict"])
 
     def _job(self, rows: Any, options: JobOptions, **more: Any) -> Job:
-        manner = replace(self._manner, **options)
-        chosen: dict[str, Any] = {"in_flight": manner.in_flight, "bulk": manner.bulk, "strict": manner.strict}
-        return Job(self._courier, rows, note=self._note, **chosen, **more)
+        return Job(self._querier, rows, overridden(self._options, options), self._note, **more)
 
     def _in_lockstep(self, order_keys: Any, in_flight: int, bulk: bool) -> Job:
         rows = order_keys if isinstance(order_keys, Sized) else list(order_keys)
-        return self._job(rows, {"in_flight": in_flight, "bulk": bulk}, lockstep=True)
+        return self._job(rows, {"in_flight": in_flight, "bulk": bulk, "progress": False}, lockstep=True)
 
-    def _predict(self, link: Link, X: Any, options: JobOptions) -> NDArray[Any]:
+    def _predict(self, link: ApplyLink, X: Any, options: JobOptions) -> NDArray[Any]:
         with (
             self._gathering(link, self._encode(X, options), options) as (job, scores),
             closing(job.answers()) as answers,
@@ -186,14 +160,13 @@ class Remote(Estimator):
 
     @contextmanager
     def _gathering(
-        self, link: Link, rows: OrderKeys, options: JobOptions
+        self, link: ApplyLink, rows: OrderKeys, options: JobOptions
     ) -> Iterator[tuple[Job, list[Scores]]]:
         """A job, and a list for its scores. Whatever cuts it short is given the `finished` answers."""
         link([])  # A regressor has no probabilities: say so before any query is spent.
         scores: list[Scores] = []
         try:
-            with shown(options.get("progress", self._manner.progress)) as show:
-                yield self._job(rows, options, progress=show), scores
+            yield self._job(rows, options), scores
         except BaseException as error:
             self.finished = vars(error)["finished"] = finished = linked(link, scores)
             if scores:
@@ -201,7 +174,7 @@ class Remote(Estimator):
             raise
 
 
-def linked(link: Link, scores: list[Scores]) -> NDArray[Any]:
+def linked(link: ApplyLink, scores: list[Scores]) -> NDArray[Any]:
     return link(np.vstack(scores) if scores else [])
 
 
@@ -226,14 +199,11 @@ def unopened(
     timeout: float = TIMEOUT_SECONDS,
     retry_for: float | None = None,
     max_bytes: int = MAX_BYTES,
-    in_flight: int = IN_FLIGHT,
     expect: str | None = None,
     bits: int | None = None,
-    bulk: bool | None = None,
-    strict: bool = False,
-    progress: bool | Show = False,
     _note: Note = _warn,
     _keyring: Callable[[KeyPlan], Keyring] = SealKeyring,
+    **job: Unpack[JobOptions],
 ) -> Remote:
     """A remote whose options are checked, and which has sent nothing yet."""
     server = Address.parse(address)
@@ -244,7 +214,7 @@ def unopened(
         server.require_loopback("give --tls or --tls-ca, or --insecure (tls=True or insecure=True in Python)")
     check_seconds("the timeout", timeout)
     check_seconds("the time for retries", retry_for, zero=True)
-    manner = _Manner(bulk, strict, progress, in_flight)
+    options = overridden(DEFAULTS, job)
     client = Client(max_bytes=max_bytes, bits=bits, expect=expect, _keyring=_keyring)
     if bits == 32:
         _note(
@@ -256,7 +226,7 @@ def unopened(
         route, credentials, None if token is None else check_token(token), timeout, retry_for
     )
     key_file = None if keys is None else Path(keys).expanduser()
-    return Remote(Courier(connection, client, key_file), manner, _note)
+    return Remote(Querier(connection, client, key_file), options, _note)
 
 
 def connect(address: str = DEFAULT_ADDRESS, **options: Unpack[ConnectOptions]) -> Remote:

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from silentwood.errors import MalformedError
 from silentwood.fhe import codec
-from silentwood.fhe.client.halves import joined
 from silentwood.fhe.codec import Seeded
 from silentwood.fhe.interfaces import Keyring, Values
 from silentwood.fhe.modular import centre, multiply_mod, reduce_mod, scaling
@@ -123,7 +122,7 @@ class SealKeyring(Keyring):
             pairs = (Seeded(pair.body[kept], pair.seed) for pair in self._writing.seeded_key(key)[:level])
             return b"".join(codec.pack_seeded(pair, [primes[index] for index in kept]) for pair in pairs)
 
-        return joined(packed, [None, *plan.switching])
+        return b"".join(map(packed, [None, *plan.switching]))
 
     def secret(self) -> bytes:
         """The secret key's residues in SEAL's NTT order, bit-packed. It must never reach a peer."""
