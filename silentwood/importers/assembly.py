@@ -12,11 +12,11 @@ from silentwood.errors import ModelError
 from silentwood.forest.model import LEAF, Forest, Tree
 from silentwood.forest.rounding import rounded
 from silentwood.forest.schema import MAX_CATEGORIES, MAX_COLUMNS, MAX_OUTPUTS, Feature, Label, Schema
-from silentwood.importers.routing import Cuts, Rule, Sides, Split, route
+from silentwood.importers.routing import Cuts, Positions, Rule, Sides, Split, route
+from silentwood.importers.stand_ins import name_of
 
 MAX_NODES = 1 << 23
 
-Indices = NDArray[np.int64]
 Router = Callable[[Split, int], tuple[list[Cuts], Sides]]
 
 
@@ -27,14 +27,14 @@ class NativeTree:
     `categories` has the set of each categorical split, by node.
     """
 
-    left: Indices
-    right: Indices
-    feature: Indices
+    left: Positions
+    right: Positions
+    feature: Positions
     threshold: NDArray[np.float64]
     default_left: Sides
     values: NDArray[np.float64]
     categories: Mapping[int, frozenset[int]]
-    mode: Indices | None = None
+    mode: Positions | None = None
     output: int = 0
 
 
@@ -49,7 +49,7 @@ def check_counts(columns: int, outputs: int) -> None:
             raise ModelError(f"the model has {count} {what}, and SilentWood reads 1 to {limit}")
 
 
-def _reachable(left: Indices, right: Indices) -> Indices:
+def _reachable(left: Positions, right: Positions) -> Positions:
     """The nodes under the root, level by level. Pruning leaves others behind."""
     children, levels, count = np.column_stack([left, right]), [np.zeros(1, np.int64)], 1
     while count <= len(left) and len(level := children[levels[-1][left[levels[-1]] >= 0]].ravel()):
@@ -75,7 +75,7 @@ def labels_of(values: Iterable[Any]) -> tuple[Label, ...]:
     for label in labels:
         if not isinstance(label, Label):
             raise ModelError(
-                f"a class or category of type {type(label).__name__} is not supported; "
+                f"a class or category of type {name_of(label)} is not supported; "
                 "use strings or numbers, and NaN for a missing value"
             )
     return labels
@@ -118,7 +118,7 @@ def assemble(
     return rounded(forest) if rule.bits == 64 else forest
 
 
-def _checked_order(tree: NativeTree, schema: Schema) -> Indices:
+def _checked_order(tree: NativeTree, schema: Schema) -> Positions:
     arrays = (tree.left, tree.right, tree.feature, tree.threshold, tree.default_left, tree.values)
     if not len(tree.left) or any(len(array) != len(tree.left) for array in arrays):
         raise damaged("a tree is empty or cut short")
@@ -132,7 +132,7 @@ def _checked_order(tree: NativeTree, schema: Schema) -> Indices:
 
 
 def _routes(
-    tree: NativeTree, nodes: Indices, coded: Sides, rule: Rule, routed: Router
+    tree: NativeTree, nodes: Positions, coded: Sides, rule: Rule, routed: Router
 ) -> tuple[list[Cuts], Sides]:
     """All as thresholds on numbers at once, and then those that are not."""
     mode = np.zeros_like(tree.left) if tree.mode is None else tree.mode
@@ -146,7 +146,7 @@ def _routes(
     return cuts, missing_left
 
 
-def _converted(tree: NativeTree, order: Indices, cuts: Iterator[Cuts], missing_left: Sides) -> Tree:
+def _converted(tree: NativeTree, order: Positions, cuts: Iterator[Cuts], missing_left: Sides) -> Tree:
     inner = tree.left[order] >= 0
     feature, left, right = np.full((3, len(order)), LEAF, dtype=np.int32)
     # In this order, the children of the nth split are nodes 2n + 1 and 2n + 2.

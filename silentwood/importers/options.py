@@ -25,6 +25,10 @@ class Reading:
     categories: Categories | None = None
     dtype: str | None = None
 
+    def refuse_dtype(self) -> None:
+        if self.dtype:
+            raise ModelError("only a pipeline's steps compute in the type of their input; leave out --dtype")
+
     def refuse_xgboost_options(self) -> None:
         if self.missing is not None and not math.isnan(self.missing):
             raise ModelError("only XGBoost models have a missing marker; leave out --missing")

@@ -17,6 +17,7 @@ from silentwood.forest.order_keys import ABSENT, MISSING, order_keys, value_type
 from silentwood.forest.schema import Label
 
 Reals = NDArray[np.float64]
+Positions = NDArray[np.int64]
 Sides = NDArray[np.bool_]
 Cuts = tuple[int, ...]
 

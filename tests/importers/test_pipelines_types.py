@@ -11,7 +11,7 @@ from sklearn.preprocessing import Binarizer, MinMaxScaler, OneHotEncoder, Standa
 
 from silentwood.api.load import load
 from silentwood.errors import ModelError
-from silentwood.importers.pipelines import pulling
+from silentwood.importers.pipelines import raw_cuts
 from support.pipelines import assert_same, forests, hard_rows, table
 
 FRAME, SIGNAL = table(rows=120)
@@ -86,7 +86,7 @@ def test_a_type_that_nothing_records_is_called_a_guess():
 def test_a_cut_that_is_folded_one_float_out_is_refused(dtype, monkeypatch):
     pipeline = fitted(FRAME[["size"]].astype(dtype), "histogram", MinMaxScaler())
     load(pipeline)
-    bisected = pulling._bisected
-    monkeypatch.setattr(pulling, "_bisected", lambda *arguments: bisected(*arguments) + np.uint64(1))
+    bisected = raw_cuts._bisected
+    monkeypatch.setattr(raw_cuts, "_bisected", lambda *arguments: bisected(*arguments) + np.uint64(1))
     with pytest.raises(ModelError, match="the pipeline predicts otherwise"):
         load(pipeline)

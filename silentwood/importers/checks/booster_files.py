@@ -19,9 +19,10 @@ import numpy as np
 
 from silentwood.forest.model import Forest
 from silentwood.importers.checks.natives import answers
-from silentwood.importers.checks.probes import Reals, checked, probes
+from silentwood.importers.checks.probes import checked, probes
 from silentwood.importers.libraries import lightgbm, xgboost
 from silentwood.importers.options import Reading
+from silentwood.importers.routing import Reals
 
 _SECONDS = 60
 

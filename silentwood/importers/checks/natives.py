@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from silentwood.forest.schema import Schema
-from silentwood.importers.checks.probes import Native
-from silentwood.importers.formats.skops import kinds_of
+from silentwood.importers.checks.probes import Oracle
 from silentwood.importers.options import Reading
+from silentwood.importers.stand_ins import Live
 
 
-def native_of(model: Any, schema: Schema, reading: Reading) -> Native:
-    if kinds_of(model, "xgboost"):
+def oracle_of(model: Any, schema: Schema, reading: Reading) -> Oracle:
+    """`model` is live."""
+    if Live(model).kinds("xgboost"):
         return lambda rows: _xgboost(model, schema, reading, rows)
-    options = {"num_iteration": -1} if reading.all_trees and kinds_of(model, "lightgbm") else {}
+    options = {"num_iteration": -1} if reading.all_trees and Live(model).kinds("lightgbm") else {}
     return lambda rows: answers(model, schema, rows, **options)
 
 

@@ -11,17 +11,18 @@ import numpy as np
 from silentwood.forest.model import Forest
 from silentwood.forest.order_keys import order_keys
 from silentwood.forest.schema import Schema
-from silentwood.importers.checks.probes import Native, Reals, checked, probes
-from silentwood.importers.pipelines.calling import cells_of
-from silentwood.importers.pipelines.columns import Column
-from silentwood.importers.pipelines.steps import numbers_among
+from silentwood.importers.checks.probes import Oracle, checked, probes
+from silentwood.importers.pipelines.lineage import Column
 from silentwood.importers.pipelines.tracing import Trace
+from silentwood.importers.pipelines.transformer_stage import cells_of
+from silentwood.importers.pipelines.transformers import numbers_among
+from silentwood.importers.routing import Reals
 
 # LightGBM reads a number of about 1e-35 as 0 in a dense matrix only.
 _TINY = 1e-30
 
 
-def checked_fold(folded: Forest, traced: Trace, steps: Sequence[Any], last: Native, final: Schema) -> Forest:
+def checked_fold(folded: Forest, traced: Trace, steps: Sequence[Any], last: Oracle, final: Schema) -> Forest:
     """`traced` is of dense rows of float64, and `final` is the schema of the last step."""
 
     def native(values: Reals) -> tuple[Any, Any]:

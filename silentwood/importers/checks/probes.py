@@ -16,10 +16,10 @@ from silentwood.forest import links
 from silentwood.forest.model import Forest
 from silentwood.forest.order_keys import ABSENT, key_values, order_keys
 from silentwood.forest.schema import Feature, Schema
+from silentwood.importers.routing import Reals
 
-Reals = NDArray[np.float64]
 # What a library's `predict` and `predict_proba` give for rows, or None for one that it lacks.
-Native = Callable[[Any], tuple[Any, Any]]
+Oracle = Callable[[Any], tuple[Any, Any]]
 
 _ROWS = 256
 _CELLS = 1 << 21
@@ -29,7 +29,7 @@ _HUGE = 1e30
 _TOLERANCE = 1e-4
 
 
-def checked(forest: Forest, native: Native, name: str, groups: Iterable[Reals] | None = None) -> Forest:
+def checked(forest: Forest, native: Oracle, name: str, groups: Iterable[Reals] | None = None) -> Forest:
     """Raise ModelError on a mismatch. If the library predicts no probe row at all, a note says so.
 
     `native` is given the model's own kind of rows, or else each of the `groups` of values as it is.

@@ -7,55 +7,15 @@ import io
 import json
 import math
 import zipfile
-from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from silentwood.errors import ModelError
+from silentwood.importers.stand_ins import Reference, StandIn
 
 _COLLECTIONS = {"ListNode": list, "TupleNode": tuple, "SetNode": set}
-
-
-@dataclass(frozen=True)
-class Reference:
-    """A type or a function, by name."""
-
-    module: str
-    name: str
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Saved:
-    """Stands in for an object, and answers for its attributes, which are in `state`.
-
-    `arguments` are those of its constructor, where the file has any.
-    """
-
-    module: str
-    name: str
-    state: dict[str, Any] = field(default_factory=dict)
-    arguments: tuple[Any, ...] = ()
-
-    def __getattr__(self, attribute: str) -> Any:
-        if attribute not in vars(self).get("state", ()):
-            raise AttributeError(attribute, name=attribute, obj=self)
-        return self.state[attribute]
-
-
-def name_of(model: Any) -> str:
-    """The name of the class of an object or a stand-in."""
-    return model.name if isinstance(model, Saved) else type(model).__name__
-
-
-def kinds_of(model: Any, library: str) -> list[str]:
-    """The library's classes of which an object is one, nearest first. A stand-in knows only its own."""
-    if isinstance(model, Saved):
-        lineage = [(model.module, model.name)]
-    else:
-        lineage = [(kind.__module__, kind.__name__) for kind in type(model).__mro__]
-    return [name for module, name in lineage if module.partition(".")[0] == library]
 
 
 def loads(data: bytes, limit: int) -> Any:
@@ -98,7 +58,7 @@ class _Reader:
         module, name = str(node["__module__"]), str(node["__class__"])
         if loader in ("TypeNode", "FunctionNode"):
             return Reference(module, name)
-        return Saved(module, name, *self._parts(loader, node))
+        return StandIn(module, name, *self._parts(loader, node))
 
     def _parts(self, loader: str, node: Any) -> tuple[dict[str, Any], tuple[Any, ...]]:
         """An object's state and arguments. What no prediction needs, such as a random state, has neither."""

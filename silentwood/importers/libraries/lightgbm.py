@@ -9,7 +9,6 @@ import numpy as np
 
 from silentwood.errors import ModelError
 from silentwood.forest.model import Forest
-from silentwood.forest.rounding import rounded
 from silentwood.forest.schema import CLASSIFIER_LINKS, Label, Schema
 from silentwood.importers.assembly import (
     NativeTree,
@@ -20,10 +19,10 @@ from silentwood.importers.assembly import (
     features_of,
     labels_of,
 )
-from silentwood.importers.formats.skops import Saved, kinds_of, name_of
 from silentwood.importers.libraries.lightgbm_categories import vocabularies
 from silentwood.importers.options import Reading
 from silentwood.importers.routing import Reals, Rule, Sides, Split
+from silentwood.importers.stand_ins import StandIn
 
 _OBJECTIVES = {
     "identity": "regression regression_l1 huber fair quantile mape lambdarank rank_xendcg custom",
@@ -40,27 +39,21 @@ _CATEGORICAL, _DEFAULT_LEFT = 1, 2
 _ZERO_IS_MISSING, _NAN_IS_MISSING = 1, 2
 
 
-def from_object(model: Any, reading: Reading) -> Forest:
-    """Both a Booster and a scikit-learn wrapper, live or from a skops file, stop at their best iteration."""
-    wrapped = "Booster" not in kinds_of(model, "lightgbm")
+def from_object(model: StandIn, reading: Reading) -> Forest:
+    """Both a Booster and a scikit-learn wrapper stop at their best iteration."""
+    wrapped = "Booster" not in model.kinds("lightgbm")
     booster: Any = getattr(model, "_Booster", None) if wrapped else model
     if booster is None:
-        raise ModelError(f"the {name_of(model)} is not fitted; call fit first")
+        raise ModelError(f"the {model.name} is not fitted; call fit first")
     labels = getattr(model, "_classes", None)
     labels = None if not wrapped else labels_of(() if labels is None else labels)
-    if not isinstance(booster, Saved):
-        text = booster.model_to_string(num_iteration=-1 if reading.all_trees else None)
-        return from_text(text, reading, labels)
+    best = 0 if reading.all_trees else max(booster.best_iteration or 0, 0)
     # Before 4.0 the attribute had no underscore.
-    forest = from_text(booster.state.get("_handle") or booster.handle, reading, labels)
-    if reading.all_trees or not (booster.best_iteration or 0) > 0:
-        return forest
-    wide = forest.wide or forest
-    return rounded(replace(wide, trees=wide.trees[: booster.best_iteration * wide.schema.outputs]))
+    return from_text(booster.state.get("_handle") or booster.handle, reading, labels, best)
 
 
-def from_text(text: str, reading: Reading, labels: tuple[Label, ...] | None = None) -> Forest:
-    """`labels` are a wrapper's classes, which a regressor leaves empty."""
+def from_text(text: str, reading: Reading, labels: tuple[Label, ...] | None = None, best: int = 0) -> Forest:
+    """`labels` are a wrapper's classes, which a regressor leaves empty. It stops at any `best` iteration."""
     reading.refuse_xgboost_options()
     text = tidied(text)
     header, *sections = map(_fields, re.split(r"^Tree=\d+$", text.partition("\nend of trees")[0], flags=re.M))
@@ -68,6 +61,8 @@ def from_text(text: str, reading: Reading, labels: tuple[Label, ...] | None = No
     complete = header.get("version", "v2") == "v2" or "\nend of parameters" in text
     if not complete or declared != len(sections) or any("shrinkage" not in tree for tree in sections):
         raise damaged("it is cut short")
+    if best:
+        del sections[best * int(header.get("num_tree_per_iteration", header["num_class"])) :]
     schema = _schema(header, len(sections), labels)
     names = [feature.name for feature in schema.features]
     seen = reading.categories(schema) if reading.categories else None

@@ -1,10 +1,9 @@
-"""scikit-learn's trees, forests, gradient boostings and AdaBoost, from a fitted object or a file's stand-in.
+"""scikit-learn's trees, forests, gradient boostings and AdaBoost, from their stand-ins.
 
 Only attributes are read, and they mean what they meant in the version that saved them.
 """
 
 import re
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -22,9 +21,10 @@ from silentwood.importers.assembly import (
     features_of,
     labels_of,
 )
-from silentwood.importers.formats.skops import Saved, kinds_of, name_of
 from silentwood.importers.libraries.sklearn_trees import binned_tree, decision_tree, goes_left
+from silentwood.importers.options import Reading
 from silentwood.importers.routing import Reals, Rule
+from silentwood.importers.stand_ins import StandIn, name_of
 
 NEWEST_VERSION = (1, 10)
 
@@ -41,9 +41,10 @@ _LINKS = {
 _ADVICE = {"AdaBoostRegressor": "it takes a weighted median of its trees, where a forest here takes a sum"}
 
 
-def from_object(model: Any) -> Forest:
-    name = name_of(model)
-    for kind in kinds_of(model, "sklearn"):
+def from_object(model: StandIn, reading: Reading) -> Forest:
+    reading.refuse_xgboost_options()
+    name = model.name
+    for kind in model.kinds("sklearn"):
         if kind in READERS:
             if not any(hasattr(model, part) for part in ("tree_", "estimators_", "_predictors")):
                 raise ModelError(f"the {name} is not fitted; call fit first")
@@ -54,8 +55,7 @@ def from_object(model: Any) -> Forest:
 
 def version_of(model: Any) -> tuple[int, ...]:
     """Of the scikit-learn whose meaning a model's attributes have."""
-    text = model._sklearn_version if isinstance(model, Saved) else sys.modules["sklearn"].__version__
-    return tuple(map(int, re.findall(r"\d+", text)[:3]))
+    return tuple(map(int, re.findall(r"\d+", model._sklearn_version)[:3]))
 
 
 def _vocabularies(model: Any) -> dict[int, list[Any]]:
@@ -128,7 +128,7 @@ def _start(model: Any, schema: Schema) -> Reals:
     start = model.init_
     if isinstance(start, str):
         return np.zeros(schema.outputs)
-    kinds = kinds_of(start, "sklearn")
+    kinds = start.kinds("sklearn")
     if "DummyRegressor" in kinds:
         return np.ravel(start.constant_).astype(np.float64)
     if "DummyClassifier" not in kinds or start.strategy == "stratified":
@@ -151,7 +151,7 @@ def _start(model: Any, schema: Schema) -> Reals:
 
 def _voted(model: Any) -> Forest:
     for estimator in model.estimators_:
-        if not {"DecisionTreeClassifier", "ExtraTreeClassifier"} & set(kinds_of(estimator, "sklearn")):
+        if not {"DecisionTreeClassifier", "ExtraTreeClassifier"} & set(estimator.kinds("sklearn")):
             raise ModelError(f"AdaBoost over {name_of(estimator)} is not supported; boost decision trees")
         if _vocabularies(estimator):
             raise ModelError(

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.errors import ModelError
-from silentwood.importers.assembly import Indices, NativeTree, bitset_members, damaged
-from silentwood.importers.formats.skops import Saved
-from silentwood.importers.routing import Reals, Sides, Split
+from silentwood.importers.assembly import NativeTree, bitset_members, damaged
+from silentwood.importers.routing import Positions, Reals, Sides, Split
+from silentwood.importers.stand_ins import StandIn
 
 # A tree's kinds of split, from scikit-learn 1.10 on.
 _NUMERIC, _BITSET, _HASHED = 0, 1, 2
@@ -33,13 +33,10 @@ def goes_left(split: Split, values: Reals) -> Sides:
 def decision_tree(estimator: Any, vocabularies: Mapping[int, Sequence[Any]]) -> NativeTree:
     """With a row of targets, or of the classes' weights, for each node."""
     tree = estimator.tree_
-    saved = isinstance(tree, Saved)
-    # A live tree's arrays are unchecked views of `node_count` nodes.
-    if not 0 < tree.node_count <= (len(tree.nodes) if saved else tree.capacity):
+    nodes = tree.nodes
+    if not 0 < tree.node_count <= len(nodes):
         raise damaged("a tree is not of the size that it declares")
-    state = tree.state if saved else tree.__getstate__()
-    nodes = state["nodes"]
-    _check_fields(nodes, _FIELDS, saved)
+    _check_fields(tree, _FIELDS)
     left, right, feature = (nodes[name].astype(np.int64) for name in ("left_child", "right_child", "feature"))
     if left.min() < -1:
         raise damaged("a node's child does not exist")
@@ -50,16 +47,16 @@ def decision_tree(estimator: Any, vocabularies: Mapping[int, Sequence[Any]]) -> 
         count = len(vocabularies.get(feature[node], ()))
         codes = _left_codes(int(kinds[node]), nodes["left_cat_bitset"][node], count)
         sets[node] = frozenset(range(count)) - codes if defaults[node] else codes
-    values = state["values"].reshape(len(nodes), -1)
+    values = tree.values.reshape(len(nodes), -1)
     return NativeTree(left, right, feature, nodes["threshold"], defaults, values, sets)
 
 
 def binned_tree(
-    predictor: Any, columns: Indices, known: Mapping[int, frozenset[int]], output: int
+    predictor: Any, columns: Positions, known: Mapping[int, frozenset[int]], output: int
 ) -> NativeTree:
     """`columns` gives the model's column for each feature of the tree, and `known` such a feature's codes."""
     nodes = predictor.nodes
-    _check_fields(nodes, _BINNED_FIELDS, isinstance(predictor, Saved))
+    _check_fields(predictor, _BINNED_FIELDS)
     if predictor.raw_left_cat_bitsets.shape[1:] != (8,):
         raise damaged("a tree's category sets are cut short")
     left = np.where(nodes["is_leaf"], -1, nodes["left"].astype(np.int64))
@@ -77,9 +74,9 @@ def binned_tree(
     )
 
 
-def _check_fields(nodes: NDArray[Any], known: set[str], saved: bool) -> None:
+def _check_fields(tree: StandIn, known: set[str]) -> None:
     """A live model's own predictions will show whether a new field matters. A file's may not be at hand."""
-    if saved and (unknown := sorted(set(nodes.dtype.names or ()) - known)):
+    if tree.live is None and (unknown := sorted(set(tree.nodes.dtype.names or ()) - known)):
         raise ModelError(
             f"its trees have a field {unknown[0]!r:.40} that this version of SilentWood does not know; "
             "upgrade SilentWood, or give the fitted object, which can be checked"

@@ -20,11 +20,11 @@ from silentwood.importers.assembly import (
     labels_of,
 )
 from silentwood.importers.formats import ubjson
-from silentwood.importers.formats.skops import Saved, kinds_of, name_of
 from silentwood.importers.libraries.xgboost_categories import with_vocabularies
 from silentwood.importers.libraries.xgboost_trees import parse_trees
 from silentwood.importers.options import Reading
 from silentwood.importers.routing import Reals, Rule, Sides, Split
+from silentwood.importers.stand_ins import StandIn
 
 _OBJECTIVES = {
     "identity": "reg:squarederror reg:linear reg:squaredlogerror reg:pseudohubererror reg:absoluteerror "
@@ -43,31 +43,30 @@ _EXPOSURES = ("count:poisson", "reg:tweedie")
 _NEWEST_VERSION = (3, 4)
 
 
-def from_object(model: Any, reading: Reading) -> Forest:
-    """Live or from a skops file. A Booster uses every tree, and a wrapper stops at its best iteration."""
-    kinds = kinds_of(model, "xgboost")
+def from_object(model: StandIn, reading: Reading) -> Forest:
+    """A Booster uses every tree, and a wrapper stops at its best iteration."""
+    kinds = model.kinds("xgboost")
     if "Booster" in kinds:
         return from_document(document_of(model), replace(reading, all_trees=True))
     if not hasattr(model, "_Booster"):
-        raise ModelError(f"the {name_of(model)} is not fitted; call fit first")
+        raise ModelError(f"the {model.name} is not fitted; call fit first")
     document = document_of(model._Booster)
     wrapper: dict[str, Any] = {
         "_estimator_type": "classifier" if any("Classifier" in kind for kind in kinds) else "regressor",
         "missing": None if model.missing is None else float(model.missing),
     }
-    if isinstance(model, Saved) and "classes_" in model.state:
+    if "classes_" in model.state:
         wrapper["classes_"] = labels_of(model.classes_)
     document["learner"].setdefault("attributes", {})["scikit_learn"] = json.dumps(wrapper)
     return from_document(document, reading)
 
 
-def document_of(booster: Any) -> Any:
-    """What `save_model` would write for a Booster or its stand-in."""
-    if not isinstance(booster, Saved):
-        return ubjson.loads(bytes(booster.save_raw("ubj")))
-    if not booster.handle.startswith(b"{"):
+def document_of(booster: StandIn) -> Any:
+    """What `save_model` would write for a Booster."""
+    handle = bytes(booster.handle)
+    if not handle.startswith(b"{"):
         raise ModelError("its booster is in the memory format of an XGBoost before 1.3; use save_model")
-    return (json.loads if booster.handle.startswith(b'{"') else ubjson.loads)(booster.handle)["Model"]
+    return (json.loads if handle.startswith(b'{"') else ubjson.loads)(handle)["Model"]
 
 
 def from_document(document: Any, reading: Reading) -> Forest:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import sklearn
@@ -11,20 +10,21 @@ import sklearn
 from silentwood.errors import ModelError
 from silentwood.forest.model import LEAF, Forest, Tree
 from silentwood.forest.order_keys import ABSENT, OrderKeys, key_values, order_keys
+from silentwood.forest.rounding import Origin, rounded
 from silentwood.forest.schema import Feature, Label, Schema
 from silentwood.importers.assembly import damaged
-from silentwood.importers.checks.natives import native_of
+from silentwood.importers.checks.natives import oracle_of
 from silentwood.importers.checks.pipelines import checked_fold
-from silentwood.importers.formats.skops import Saved, kinds_of, name_of
 from silentwood.importers.options import Categories, Reading
-from silentwood.importers.pipelines.calling import cells_of, codes_of
-from silentwood.importers.pipelines.columns import Column, Indices, Rows
-from silentwood.importers.pipelines.fitting import Splits, as_fitted, splits_of, was_rounded
-from silentwood.importers.pipelines.narrowing import narrowed
-from silentwood.importers.pipelines.pulling import ALWAYS, Test, combined, pulled_back
-from silentwood.importers.pipelines.rebuilding import kind_of, state_of
-from silentwood.importers.pipelines.steps import numbers_among
+from silentwood.importers.pipelines.lineage import Column, RowKind
+from silentwood.importers.pipelines.raw_cuts import ALWAYS, combined, pulled_back
+from silentwood.importers.pipelines.step_copies import kind_of
 from silentwood.importers.pipelines.tracing import Trace, flattened, trace
+from silentwood.importers.pipelines.training_types import Splits, as_fitted, splits_of, was_rounded
+from silentwood.importers.pipelines.transformer_stage import cells_of, codes_of
+from silentwood.importers.pipelines.transformers import numbers_among
+from silentwood.importers.routing import Cuts, Positions
+from silentwood.importers.stand_ins import StandIn
 
 _WHOLE = (
     "the trees show that training held only whole numbers, which LightGBM rounded to float32, so every "
@@ -32,11 +32,11 @@ _WHOLE = (
 )
 
 
-def fold_pipeline(pipeline: Any, reading: Reading, read: Callable[[Any, Reading], Forest]) -> Forest:
-    """`pipeline` is fitted, or a file's stand-in for one. `read` gives the Forest of its last step."""
+def fold_pipeline(pipeline: StandIn, reading: Reading, read: Callable[[StandIn, Reading], Forest]) -> Forest:
+    """`read` gives the Forest of its last step."""
     if kind_of(pipeline) != "Pipeline":
         raise ModelError(
-            f"{name_of(pipeline)} is not scikit-learn's own Pipeline, and may run other code; "
+            f"{pipeline.name} is not scikit-learn's own Pipeline, and may run other code; "
             "put its steps in one"
         )
     steps = list(flattened(pipeline))
@@ -45,21 +45,24 @@ def fold_pipeline(pipeline: Any, reading: Reading, read: Callable[[Any, Reading]
     *transformers, last = steps
     if not transformers:
         return read(last, replace(reading, dtype=None))
-    supplied = reading.categories and _passed_through(reading.categories, trace(transformers, Rows()))
+    supplied = reading.categories and _passed_through(reading.categories, trace(transformers, RowKind()))
     final = read(last, replace(reading, dtype=None, categories=supplied))
     last = getattr(last, "best_estimator_", last)
-    exact, midpoints = final.wide or final, not kinds_of(last, "xgboost")
+    exact, midpoints = final.wide or final, not last.kinds("xgboost")
     splits = splits_of(exact, midpoints)
     traced = as_fitted(lambda rows: _seen(trace(transformers, rows), exact), splits, reading.dtype)
     wide = _folded(exact, traced, splits)
-    if not isinstance(pipeline, Saved):
+    if pipeline.live is not None:
         # Nothing records each raw column's type. Dense rows of float64 are a kind that can be made.
         plain, folded = traced, wide
         if traced.journal.rows.sparse or _meets_singles(traced):
-            plain = _seen(trace(transformers, Rows(stated=True)), exact)
+            plain = _seen(trace(transformers, RowKind(stated=True)), exact)
             folded = _folded(exact, plain, splits)
-        native = native_of(last, exact.schema, reading)
-        wide = replace(wide, notes=checked_fold(folded, plain, transformers, native, exact.schema).notes)
+        native = oracle_of(last.live, exact.schema, reading)
+        wide = replace(
+            wide,
+            notes=checked_fold(folded, plain, [s.live for s in transformers], native, exact.schema).notes,
+        )
     # A client rounds an array of integers itself, but cannot know that the steps make one of a frame.
     if (
         wide.schema.named
@@ -70,7 +73,31 @@ def fold_pipeline(pipeline: Any, reading: Reading, read: Callable[[Any, Reading]
         final = replace(final, wide=None, notes=(*wide.notes, _WHOLE))
         traced = _seen(trace(transformers, traced.journal.rows), final)
         wide = _folded(final, traced, splits_of(final, midpoints))
-    return narrowed(replace(wide, notes=(*wide.notes, *_notes(traced, pipeline))), traced, final, midpoints)
+    return _with_32_bits(
+        replace(wide, notes=(*wide.notes, *_notes(traced, pipeline))), traced, final, midpoints
+    )
+
+
+def _with_32_bits(wide: Forest, traced: Trace, final: Forest, midpoints: bool) -> Forest:
+    """`final` is the pipeline's last step alone. `wide` is kept unless the steps make 32 bits exact."""
+    unmoved = {
+        cut for tests in (final.wide.tests().values() if final.wide else ()) for t in tests for cut in t
+    }
+    origins = {}
+    for index, tests in wide.tests().items():
+        raw = traced.raws[index]
+        if raw.vocabulary is None and {cut for test in tests for cut in test if cut > ABSENT} - unmoved:
+            origins[index] = Origin(
+                singles=raw.recorded == "float32" or raw.position in traced.journal.rows.singles,
+                known=numbers_among([*(raw.categories or ()), *raw.markers]),
+                short_decimals=raw.binned or midpoints,
+                # scikit-learn's trees split midway between values far apart, where a third often lies.
+                long_decimals=midpoints and not final.wide and not raw.binned,
+                # A value of the data that is a threshold goes right in XGBoost, as the edge of a bin does.
+                right=raw.binned or not midpoints,
+            )
+    needed = any(raw.fine and raw.vocabulary is None for raw in traced.raws)
+    return replace(rounded(wide, origins), wide=wide if needed else None)
 
 
 def _passed_through(categories: Categories, traced: Trace) -> Categories:
@@ -114,7 +141,7 @@ def _seen(traced: Trace, forest: Forest) -> Trace:
     if len(columns) != schema.columns:
         raise damaged(f"its forest takes {schema.columns} columns, and its steps give {len(columns)}")
 
-    def stage(outputs: Indices, values: OrderKeys) -> OrderKeys:
+    def stage(outputs: Positions, values: OrderKeys) -> OrderKeys:
         numbers = key_values(values, 64).copy()
         absent = values == ABSENT
         for index in np.intersect1d(outputs, coded):
@@ -149,7 +176,7 @@ def _schema(traced: Trace, schema: Schema) -> Schema:
     )
 
 
-def _trees(forest: Forest, traced: Trace, nodes: dict[tuple[int, Test], Test]) -> tuple[Tree, ...]:
+def _trees(forest: Forest, traced: Trace, nodes: dict[tuple[int, Cuts], Cuts]) -> tuple[Tree, ...]:
     """Each node on its raw column, with its children swapped if a missing value now goes right."""
     published = {raw: index for index, raw in enumerate(traced.raws)}
     # The spare last entry is where LEAF, as an index, finds itself.
@@ -166,7 +193,7 @@ def _trees(forest: Forest, traced: Trace, nodes: dict[tuple[int, Test], Test]) -
     return tuple(trees)
 
 
-def _notes(traced: Trace, pipeline: Any) -> Sequence[str]:
+def _notes(traced: Trace, pipeline: StandIn) -> Sequence[str]:
     notes = [f"the pipeline's steps are folded into the trees: clients send {len(traced.raws)} raw columns"]
     if types := {column.arithmetic for column in _before(traced) if column.arithmetic}:
         rounding = {column.raw for column in _before(traced) if column.arithmetic}
@@ -176,7 +203,7 @@ def _notes(traced: Trace, pipeline: Any) -> Sequence[str]:
             + ("" if sure else "they do not record the type of training, so that is a guess, and ")
             + "--dtype chooses the type, which decides rows that lie on a threshold"
         )
-    if (saved := state_of(pipeline).get("_sklearn_version", sklearn.__version__)) != sklearn.__version__:
+    if (saved := pipeline.state.get("_sklearn_version", sklearn.__version__)) != sklearn.__version__:
         notes.append(
             f"its steps act as they do in the installed scikit-learn {sklearn.__version__}, which may round "
             f"float32 otherwise than {saved!a:.20}, the version that saved them"

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from silentwood.errors import ModelError
 from silentwood.importers.assembly import check_counts
-from silentwood.importers.formats.skops import Saved, kinds_of
 from silentwood.importers.libraries import xgboost
+from silentwood.importers.stand_ins import StandIn
 
 
-def importances(model: Saved) -> NDArray[np.float64]:
+def importances(model: StandIn) -> NDArray[np.float64]:
     if model.name.startswith(("DecisionTree", "ExtraTreeC", "ExtraTreeR")):
         return _shares(_gains(model))
     if model.name.startswith(("RandomForest", "ExtraTrees")):
@@ -24,9 +24,9 @@ def importances(model: Saved) -> NDArray[np.float64]:
         return np.asarray(
             sum(weight * importances(each) for each, weight in pairs) / model.estimator_weights_.sum()
         )
-    if kinds_of(model, "xgboost"):
+    if model.kinds("xgboost"):
         return _of_xgboost(model)
-    if kinds_of(model, "lightgbm"):
+    if model.kinds("lightgbm"):
         return _of_lightgbm(model)
     raise ModelError(
         f"a file does not say which columns SelectFromModel took from its {model.name:.60}; "
@@ -34,7 +34,7 @@ def importances(model: Saved) -> NDArray[np.float64]:
     )
 
 
-def _gains(estimator: Saved) -> NDArray[np.float64]:
+def _gains(estimator: StandIn) -> NDArray[np.float64]:
     """The impurity that a tree's splits on each column remove."""
     nodes = estimator.tree_.nodes
     impurity = nodes["impurity"] * nodes["weighted_n_node_samples"]
@@ -55,7 +55,7 @@ def _totals(columns: int, features: Any, amounts: ArrayLike) -> NDArray[np.float
     return totals
 
 
-def _of_xgboost(model: Saved) -> NDArray[np.float64]:
+def _of_xgboost(model: StandIn) -> NDArray[np.float64]:
     learner = xgboost.document_of(model._Booster)["learner"]
     booster, columns = learner["gradient_booster"], int(learner["learner_model_param"]["num_feature"])
     kind = model.importance_type or "gain"
@@ -72,7 +72,7 @@ def _of_xgboost(model: Saved) -> NDArray[np.float64]:
     return _shares(counts if kind == "weight" else totals if kind.startswith("total") else means)
 
 
-def _of_lightgbm(model: Saved) -> NDArray[np.float64]:
+def _of_lightgbm(model: StandIn) -> NDArray[np.float64]:
     text = model._Booster.state.get("_handle") or model._Booster.handle
     features, gains = (
         np.array(" ".join(re.findall(f"^{name}=(.*)", text, flags=re.M)).split(), dtype=np.float64)

@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 from sklearn import feature_selection
 
 from silentwood.errors import ModelError
-from silentwood.importers.formats.skops import Saved, name_of
 from silentwood.importers.pipelines.importances import importances
-from silentwood.importers.pipelines.rebuilding import rebuilt, state_of
+from silentwood.importers.pipelines.step_copies import step_copy
+from silentwood.importers.stand_ins import StandIn
 
 _SCORING = "SelectKBest SelectPercentile SelectFpr SelectFdr SelectFwe GenericUnivariateSelect"
 _CLASSES = {
@@ -19,23 +19,23 @@ _CLASSES = {
 KINDS = (*_CLASSES, "RFE", "RFECV", "SequentialFeatureSelector")
 
 
-def support(step: Any) -> NDArray[np.bool_]:
+def support(step: StandIn) -> NDArray[np.bool_]:
     """For each column, whether it is kept."""
-    if name_of(step) not in _CLASSES:
-        return np.asarray(state_of(step)["support_"], dtype=bool)
-    selector = rebuilt(step, _CLASSES)
-    if name_of(step) == "SelectFromModel":
+    if step.name not in _CLASSES:
+        return np.asarray(step.state["support_"], dtype=bool)
+    selector = step_copy(step, _CLASSES)
+    if step.name == "SelectFromModel":
         if not isinstance(selector.importance_getter, str):
             raise ModelError(
                 "the pipeline's SelectFromModel runs code that is not scikit-learn's, so it cannot be folded "
                 "into trees; give its importance_getter as the name of an attribute"
             )
-        if isinstance(selector.estimator_, Saved):
+        if isinstance(selector.estimator_, StandIn):
             selector.estimator_, selector.prefit = _weighed(selector.estimator_), False
     return np.asarray(selector.get_support(), dtype=bool)
 
 
-def _weighed(model: Saved) -> Any:
+def _weighed(model: StandIn) -> Any:
     """What SelectFromModel reads of a model: its class's name, its penalty, and a weight for each column."""
     fields: dict[str, Any] = {
         name: value for name, value in model.state.items() if name in ("penalty", "l1_ratio", "l1_ratio_")

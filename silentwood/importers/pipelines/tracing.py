@@ -12,10 +12,10 @@ import numpy as np
 from silentwood.errors import ModelError
 from silentwood.forest.schema import MAX_COLUMNS
 from silentwood.importers.assembly import check_counts, damaged, features_of
-from silentwood.importers.formats.skops import name_of
-from silentwood.importers.pipelines import selectors, steps
-from silentwood.importers.pipelines.columns import Column, Journal, Matrix, Raw, Rows
-from silentwood.importers.pipelines.rebuilding import kind_of, reading, rebuilt, state_of
+from silentwood.importers.pipelines import selectors, transformers
+from silentwood.importers.pipelines.lineage import Column, Journal, Matrix, Raw, RowKind
+from silentwood.importers.pipelines.step_copies import blaming, kind_of, step_copy
+from silentwood.importers.stand_ins import StandIn
 
 _JOINS = ("ColumnTransformer", "FeatureUnion")
 _MIXING = (
@@ -42,22 +42,22 @@ def flattened(step: Any) -> Iterator[Any]:
     if step is None or (isinstance(step, str) and step == "passthrough"):
         return
     if kind_of(step) == "Pipeline":
-        with reading(step):
-            inner = [each for _, each in state_of(step)["steps"]]
+        with blaming(step):
+            inner = [each for _, each in step.state["steps"]]
         for each in inner:
             yield from flattened(each)
     elif kind_of(step) == "FrozenEstimator":
-        yield from flattened(state_of(step)["estimator"])
-    elif kind_of(step) != "FunctionTransformer" or state_of(step)["func"] is not None:
+        yield from flattened(step.state["estimator"])
+    elif kind_of(step) != "FunctionTransformer" or step.state["func"] is not None:
         yield step
 
 
-def trace(transformers: Sequence[Any], rows: Rows) -> Trace:
+def trace(steps: Sequence[StandIn], rows: RowKind) -> Trace:
     """Follow such rows through the steps."""
-    first = _first(transformers)
+    first = _first(steps)
     _check_known(first)
-    with reading(first):
-        width, names = _width(first), state_of(first).get("feature_names_in_")
+    with blaming(first):
+        width, names = _width(first), first.state.get("feature_names_in_")
         check_counts(width, 1)
         raws = [Raw(feature.column, feature.name) for feature in features_of(width, names, {})]
     tracer = _Tracer(rows)
@@ -65,32 +65,32 @@ def trace(transformers: Sequence[Any], rows: Rows) -> Trace:
         Column(raw, np.dtype("float32" if raw.position in rows.singles else "float64")) for raw in raws
     ]
     matrix = Matrix(columns, rows.sparse)
-    for step in transformers:
+    for step in steps:
         matrix = tracer.through(step, matrix)
     published = tracer.unselected | {column.raw for column in matrix.columns}
     return Trace(matrix.columns, [r for r in raws if r in published], width, names, tracer.journal)
 
 
-def _first(transformers: Sequence[Any]) -> Any:
+def _first(steps: Sequence[StandIn]) -> Any:
     """The step that knows the raw columns. A union does not, but its members do."""
-    if kind_of(transformers[0]) == "FeatureUnion":
-        for _, member in state_of(transformers[0])["transformer_list"]:
+    if kind_of(steps[0]) == "FeatureUnion":
+        for _, member in steps[0].state["transformer_list"]:
             if not isinstance(member, str) and (inner := list(flattened(member))):
                 return _first(inner)
-    return transformers[0]
+    return steps[0]
 
 
 def _width(step: Any) -> int:
-    if not any(name.endswith("_") for name in state_of(step)):
-        raise ModelError(f"the pipeline's {name_of(step)} is not fitted; call fit first")
+    if not any(name.endswith("_") for name in step.state):
+        raise ModelError(f"the pipeline's {step.name} is not fitted; call fit first")
     if kind_of(step) in selectors.KINDS:
         return len(selectors.support(step))
-    return int(state_of(step)["n_features_in_"])
+    return int(step.state["n_features_in_"])
 
 
 def _check_known(step: Any) -> None:
     kind = kind_of(step)
-    if kind in (*_JOINS, *steps.TRACES, *selectors.KINDS):
+    if kind in (*_JOINS, *transformers.TRACES, *selectors.KINDS):
         return
     if kind is None or kind == "FunctionTransformer":
         cause = "runs code that is not scikit-learn's"
@@ -98,11 +98,11 @@ def _check_known(step: Any) -> None:
         cause = "mixes columns"
     else:
         cause = "is not among the steps that SilentWood knows"
-    raise ModelError(f"the pipeline's {name_of(step)} {cause}, so it cannot be folded into trees; {_ADVICE}")
+    raise ModelError(f"the pipeline's {step.name} {cause}, so it cannot be folded into trees; {_ADVICE}")
 
 
 class _Tracer:
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: RowKind) -> None:
         self.journal = Journal(rows)
         # Columns that fitting has dropped. They are still asked for, so that clients cannot tell which.
         self.unselected: set[Raw] = set()
@@ -110,16 +110,16 @@ class _Tracer:
     def through(self, step: Any, matrix: Matrix) -> Matrix:
         _check_known(step)
         kind = kind_of(step)
-        with reading(step):
+        with blaming(step):
             if kind == "FeatureUnion":
-                members = state_of(step)["transformer_list"]
+                members = step.state["transformer_list"]
                 return self._joined(step, [(name, member, matrix) for name, member in members], None)
-            state = state_of(step)
+            state = step.state
             if (width := _width(step)) != len(matrix.columns):
                 raise damaged(f"its {kind} takes {width} columns, and is given {len(matrix.columns)}")
             if "feature_names_in_" not in state:
                 # An array has one type, where a frame has one for each column.
-                dtype = steps.common_type(matrix)
+                dtype = transformers.common_type(matrix)
                 matrix = replace(matrix, columns=[replace(column, dtype=dtype) for column in matrix.columns])
             if kind == "ColumnTransformer":
                 positions = state["_transformer_to_input_indices"]
@@ -131,26 +131,30 @@ class _Tracer:
                     column.take_as_number(fine=False)
                 output = _chosen(matrix, np.flatnonzero(selectors.support(step)).tolist())
             else:
-                output = steps.TRACES[str(kind)](rebuilt(step, steps.CLASSES), matrix, self.journal)
+                output = transformers.TRACES[str(kind)](
+                    step_copy(step, transformers.CLASSES), matrix, self.journal
+                )
         self.unselected |= {column.raw for column in matrix.columns} - {c.raw for c in output.columns}
         return output
 
     def _joined(self, step: Any, branches: Sequence[tuple[str, Any, Matrix]], sparse: bool | None) -> Matrix:
         """The branches side by side. Unless `sparse` says, they are sparse if any of them is."""
-        weights = state_of(step).get("transformer_weights") or {}
+        weights = step.state.get("transformer_weights") or {}
         parts = []
         for name, transformer, part in branches:
             if (isinstance(transformer, str) and transformer == "drop") or not part.columns:
                 continue
             for each in flattened(transformer):
                 part = self.through(each, part)
-            parts.append(part if weights.get(name) is None else steps.weighted(part, weights[name]))
+            parts.append(part if weights.get(name) is None else transformers.weighted(part, weights[name]))
             if sum(len(each.columns) for each in parts) > MAX_COLUMNS:
                 raise ModelError(f"the pipeline makes over {MAX_COLUMNS} columns; merge the rare categories")
         if sparse or (sparse is None and any(part.sparse for part in parts)):
-            return Matrix([column for part in parts for column in steps.sparsified(part).columns], True)
+            return Matrix(
+                [column for part in parts for column in transformers.sparsified(part).columns], True
+            )
         joined = Matrix([column for part in parts for column in part.columns])
-        return joined if sparse is None else steps.densified(joined)
+        return joined if sparse is None else transformers.densified(joined)
 
 
 def _chosen(matrix: Matrix, positions: Sequence[int]) -> Matrix:

@@ -12,9 +12,9 @@ from sklearn import impute, preprocessing
 
 from silentwood.forest.order_keys import ABSENT, OrderKeys, key_values, order_keys
 from silentwood.importers.assembly import check_counts, labels_of
-from silentwood.importers.pipelines.calling import ZERO, Call
-from silentwood.importers.pipelines.columns import Column, Journal, Matrix
-from silentwood.importers.pipelines.rebuilding import is_pandas_na
+from silentwood.importers.pipelines.lineage import Column, Journal, Matrix
+from silentwood.importers.pipelines.step_copies import is_pandas_na
+from silentwood.importers.pipelines.transformer_stage import ZERO, Call
 
 _OBJECT, _FLOAT64 = np.dtype(object), np.dtype(np.float64)
 

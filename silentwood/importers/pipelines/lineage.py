@@ -10,16 +10,15 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from silentwood.errors import ModelError
 from silentwood.forest.order_keys import OrderKeys
 from silentwood.forest.schema import Label
 from silentwood.importers.assembly import labels_of
+from silentwood.importers.routing import Positions
 
-Indices = NDArray[np.intp]
 # Pairs of an output's index and a value of that output's source, to the values of those outputs.
-Stage = Callable[[Indices, OrderKeys], OrderKeys]
+Stage = Callable[[Positions, OrderKeys], OrderKeys]
 
 
 @dataclass(eq=False)
@@ -128,7 +127,7 @@ class Matrix:
     sparse: bool = False
 
 
-class Rows(NamedTuple):
+class RowKind(NamedTuple):
     """The raw rows that a trace is of. The columns at `singles` are float32, and the others float64.
 
     If the owner has `stated` their type, that holds, and not what a step recorded in training.
@@ -143,5 +142,5 @@ class Rows(NamedTuple):
 class Journal:
     """What tracing gathers: the `answers` that the server gives where a step would raise."""
 
-    rows: Rows
+    rows: RowKind
     answers: set[str] = field(default_factory=set)

@@ -13,8 +13,10 @@ from scipy import sparse
 
 from silentwood.forest.order_keys import ABSENT, MISSING, OrderKeys, key_values, order_key, order_keys
 from silentwood.forest.schema import Label
-from silentwood.importers.pipelines.columns import Column, Indices, Matrix
-from silentwood.importers.pipelines.rebuilding import failure
+from silentwood.importers.pipelines.lineage import Column, Matrix
+from silentwood.importers.pipelines.step_copies import failure
+from silentwood.importers.routing import Positions
+from silentwood.importers.stand_ins import Live
 
 ZERO = order_key(0.0, 64)
 # It stands for every category that is in no vocabulary.
@@ -51,13 +53,13 @@ class Call:
 
     step: Any
     matrix: Matrix
-    sources: Indices
+    sources: Positions
     dtype: np.dtype[Any] = _FLOAT64
     intact: int = 0
     markers: tuple[Any, ...] = ()
     takes_nan: bool = True
 
-    def __call__(self, outputs: Indices, values: OrderKeys) -> OrderKeys:
+    def __call__(self, outputs: Positions, values: OrderKeys) -> OrderKeys:
         if self.matrix.sparse:
             return self._packed(outputs, values, True)
         results = self._packed(outputs, values, False)
@@ -71,7 +73,7 @@ class Call:
         zeros = np.zeros((1, len(self.matrix.columns)), dtype=self.dtype)
         output = self._transformed(sparse.csr_matrix(zeros) if self.matrix.sparse else zeros)
         if output.shape != (1, len(self.sources)):
-            raise failure(self.step, f"it gives {output.shape[-1]} columns for {len(self.sources)}")
+            raise failure(Live(self.step), f"it gives {output.shape[-1]} columns for {len(self.sources)}")
         return output
 
     @cached_property
@@ -95,9 +97,9 @@ class Call:
             raise
         # State that another version wrote, or that is damaged, can break any assumption of the step.
         except Exception as error:
-            raise failure(self.step, str(error) or type(error).__name__) from error
+            raise failure(Live(self.step), str(error) or type(error).__name__) from error
 
-    def _packed(self, outputs: Indices, values: OrderKeys, as_sparse: bool) -> OrderKeys:
+    def _packed(self, outputs: Positions, values: OrderKeys, as_sparse: bool) -> OrderKeys:
         """The columns do not mix, so the distinct values of each are laid beside those of the others."""
         columns, width = self.sources[outputs], len(self.matrix.columns)
         order = np.lexsort((values, columns))
@@ -137,7 +139,7 @@ class Call:
         stored = np.nonzero(table != ABSENT)
         return sparse.csr_matrix((cells[stored], stored), shape=table.shape)
 
-    def _read(self, output: Any, rows: Indices, outputs: Indices) -> OrderKeys:
+    def _read(self, output: Any, rows: Positions, outputs: Positions) -> OrderKeys:
         if sparse.issparse(output):
             output = sparse.csr_matrix(output)
             entries = np.arange(1, len(output.data) + 1)

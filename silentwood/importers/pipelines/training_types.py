@@ -17,11 +17,12 @@ from silentwood.errors import ModelError
 from silentwood.forest.model import Forest
 from silentwood.forest.order_keys import ABSENT, MISSING, OrderKeys, key_values, order_keys
 from silentwood.forest.schema import MAX_COLUMNS
-from silentwood.importers.pipelines.columns import Column, Rows, Stage
-from silentwood.importers.pipelines.pulling import Test, combined, pulled_back
+from silentwood.importers.pipelines.lineage import Column, RowKind, Stage
+from silentwood.importers.pipelines.raw_cuts import combined, pulled_back
 from silentwood.importers.pipelines.tracing import Trace
+from silentwood.importers.routing import Cuts
 
-Tracer = Callable[[Rows], Trace]
+Tracer = Callable[[RowKind], Trace]
 
 # How many of a step's columns, and of each one's cuts, are weighed.
 _WITNESSES, _SAMPLE = 16, 48
@@ -33,7 +34,7 @@ _FURTHEST = 8
 class Splits:
     """A forest's `tests` and `cuts` by column. It splits at `midpoints`, or else at values of the data."""
 
-    tests: Sequence[Collection[Test]]
+    tests: Sequence[Collection[Cuts]]
     cuts: Sequence[Collection[int]]
     bits: int
     midpoints: bool
@@ -65,10 +66,10 @@ def _midpoints(cuts: Sequence[Collection[int]]) -> NDArray[np.floating]:
 
 def as_fitted(trace: Tracer, splits: Splits, dtype: str | None) -> Trace:
     """The trace of rows like those of training, or of the `dtype` that the owner states."""
-    rows = Rows(range(MAX_COLUMNS) if dtype == "float32" else (), stated=dtype is not None)
+    rows = RowKind(range(MAX_COLUMNS) if dtype == "float32" else (), stated=dtype is not None)
     dense = trace(rows)
-    if dtype is None and (singles := _singles(dense, trace(Rows(range(MAX_COLUMNS))), splits)):
-        dense = trace(rows := Rows(singles))
+    if dtype is None and (singles := _singles(dense, trace(RowKind(range(MAX_COLUMNS))), splits)):
+        dense = trace(rows := RowKind(singles))
     if dense.names is not None:
         return dense
     try:

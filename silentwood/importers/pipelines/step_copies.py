@@ -1,4 +1,4 @@
-"""A step, live or from a file, as a private copy of the installed scikit-learn's class.
+"""A step's stand-in as a private copy of the installed scikit-learn's class.
 
 Only a class that the caller lists is built, and it is given data alone.
 """
@@ -12,7 +12,7 @@ import numpy as np
 import sklearn
 
 from silentwood.errors import ModelError
-from silentwood.importers.formats.skops import Reference, Saved, name_of
+from silentwood.importers.stand_ins import Reference, StandIn, name_of
 
 _NAMES = "bool int float int8 int16 int32 int64 uint8 uint16 uint32 uint64 float16 float32 float64"
 _TYPES = {name: np.dtype(name).type for name in _NAMES.split()} | {"bool_": np.bool_}
@@ -22,32 +22,27 @@ _FOR_FRAMES = ("feature_names_in_", "_sklearn_output_config")
 
 def kind_of(step: Any) -> str | None:
     """The name of a step's class if that is scikit-learn's own. A subclass may do anything, and has none."""
-    module = step.module if isinstance(step, Saved) else type(step).__module__
-    own = module.partition(".")[0] == "sklearn" or module == "imblearn.pipeline"
-    return name_of(step) if own else None
-
-
-def state_of(step: Any) -> dict[str, Any]:
-    return step.state if isinstance(step, Saved) else vars(step)
+    own = isinstance(step, StandIn) and (step.package == "sklearn" or step.module == "imblearn.pipeline")
+    return step.name if own else None
 
 
 def is_pandas_na(value: Any) -> bool:
     return name_of(value) == "NAType"
 
 
-def failure(step: Any, cause: str) -> ModelError:
-    saved = state_of(step).get("_sklearn_version", sklearn.__version__)
+def failure(step: StandIn, cause: str) -> ModelError:
+    saved = step.state.get("_sklearn_version", sklearn.__version__)
     cause = ascii(cause)[1:-1][:120]
     if saved == sklearn.__version__:
-        return ModelError(f"the pipeline's {name_of(step)} does not run ({cause}); fit and save it again")
+        return ModelError(f"the pipeline's {step.name} does not run ({cause}); fit and save it again")
     return ModelError(
-        f"the pipeline's {name_of(step)} was saved by scikit-learn {saved!s:.20}, and the installed "
+        f"the pipeline's {step.name} was saved by scikit-learn {saved!s:.20}, and the installed "
         f"{sklearn.__version__} cannot rebuild it ({cause}); install that version, or fit it again"
     )
 
 
 @contextmanager
-def reading(step: Any) -> Iterator[None]:
+def blaming(step: StandIn) -> Iterator[None]:
     """State that another version wrote, or that is damaged, can break any assumption about a step."""
     try:
         yield
@@ -59,13 +54,13 @@ def reading(step: Any) -> Iterator[None]:
         raise failure(step, str(error) or type(error).__name__) from error
 
 
-def rebuilt(step: Any, classes: Mapping[str, Any]) -> Any:
+def step_copy(step: StandIn, classes: Mapping[str, Any]) -> Any:
     """A copy that can be altered. The steps inside it are copies too, if they are of those `classes`."""
-    kind = classes[name_of(step)]
+    kind = classes[step.name]
     if kind is None:
         raise failure(step, "it has no such class")
     parameters = inspect.signature(kind).parameters
-    state = {name: value for name, value in state_of(step).items() if name not in _FOR_FRAMES}
+    state = {name: value for name, value in step.state.items() if name not in _FOR_FRAMES}
     if _release(state.get("_sklearn_version", sklearn.__version__)) > _release(sklearn.__version__):
         for name in state:
             if name.strip("_") == name and name not in parameters:
@@ -82,10 +77,14 @@ def _release(version: str) -> list[int]:
 
 
 def _plain(value: Any, classes: Mapping[str, Any]) -> Any:
+    if kind_of(value) in classes:
+        return step_copy(value, classes)
+    if isinstance(value, StandIn | Reference) and value.live is not None:
+        return value.live
     if isinstance(value, Reference) and value.module in ("numpy", "builtins"):
         return _TYPES.get(value.name, value)
-    if isinstance(value, Saved) and is_pandas_na(value):
+    if isinstance(value, StandIn) and is_pandas_na(value):
         import pandas
 
         return pandas.NA
-    return rebuilt(value, classes) if kind_of(value) in classes else value
+    return value

@@ -11,16 +11,16 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from silentwood.forest.order_keys import ABSENT, MISSING, OrderKeys, order_keys
-from silentwood.importers.pipelines.columns import Column, Indices, Stage
+from silentwood.importers.pipelines.lineage import Column, Stage
+from silentwood.importers.routing import Cuts, Positions
 
 ALWAYS = -1
-Test = tuple[int, ...]
-Tests = dict[int, Test]
+RawCuts = dict[int, Cuts]
 
 _MAX_PROBES = 1 << 20
 
 
-def combined(cuts: Test, tests: Tests) -> Test:
+def combined(cuts: Cuts, tests: RawCuts) -> Cuts:
     """The exclusive or of the tests that these cuts have become."""
     if len(cuts) == 1 and cuts[0] != ALWAYS:
         return tests[cuts[0]]
@@ -30,10 +30,10 @@ def combined(cuts: Test, tests: Tests) -> Test:
     return tuple(sorted(odd))
 
 
-def pulled_back(columns: Sequence[Column], cuts: Iterable[Collection[int]]) -> list[Tests]:
+def pulled_back(columns: Sequence[Column], cuts: Iterable[Collection[int]]) -> list[RawCuts]:
     """For each column and each of its cuts, the test on the raw column that is true above the cut."""
     reached = list(columns)
-    results: list[Tests] = [{cut: (cut,) for cut in each} for each in cuts]
+    results: list[RawCuts] = [{cut: (cut,) for cut in each} for each in cuts]
     while True:
         groups: dict[Stage, list[int]] = defaultdict(list)
         for index, column in enumerate(reached):
@@ -60,7 +60,7 @@ def _grid(column: Column) -> OrderKeys:
     return np.append(np.array([MISSING, ABSENT], dtype=np.uint64), np.unique(order_keys(numbers, 64)))
 
 
-def _through(stage: Stage, columns: Sequence[Column], cuts: Sequence[Sequence[int]]) -> list[Tests]:
+def _through(stage: Stage, columns: Sequence[Column], cuts: Sequence[Sequence[int]]) -> list[RawCuts]:
     """Find between which points of its grid each cut is crossed, and then exactly where."""
     shared = {column.source: column for column in columns}
     grids = {source: _grid(column) for source, column in shared.items()}
@@ -91,7 +91,7 @@ def _through(stage: Stage, columns: Sequence[Column], cuts: Sequence[Sequence[in
 
 
 def _bisected(
-    stage: Stage, outputs: Indices, cuts: OrderKeys, low: OrderKeys, high: OrderKeys, sides: OrderKeys
+    stage: Stage, outputs: Positions, cuts: OrderKeys, low: OrderKeys, high: OrderKeys, sides: OrderKeys
 ) -> OrderKeys:
     """For each cut, the last value from `low` on whose output is on the same side of it."""
     # Many stages leave most values alone, and then these two guesses settle it.
