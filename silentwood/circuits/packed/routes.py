@@ -4,6 +4,9 @@ Gathering masks the results and shifts them into *cells*: a row, and a column mo
 take a comparison from a cell whose column has its own residue modulo the stride. With a stride of 1 any
 cell will do, but a shuffle touches every diagonal. With a stride of 32 a comparison needs a cell for each
 segment that tests it, and a shuffle touches one diagonal in 32. Challenges are distributed alike on all.
+
+A small model repeats its cells with a short period, and so needs fewer diagonals. With a stride of 16 two
+segments share their cells, and with a stride of 1 all do, which suits paths with hundreds of cuts.
 """
 
 from dataclasses import dataclass

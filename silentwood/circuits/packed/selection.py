@@ -6,10 +6,12 @@ one cut, and ends with the result in its first digit.
 In a *single* pass each digit is selected in its own place, and half of them rotate for the first fold. In a
 *paired* pass the high and the low digit of each pair are selected into one slot of two ciphertexts. The
 first fold then needs no rotation, and the slots between hold as many sites again. That takes 48 rotations
-of the query where single passes take 8, so it pays only for a model of many passes.
+of the query where single passes take 8, so it pays only from about eight passes on.
 
 A *mirrored* pass has half the sites, since each takes its column in both rows: one for *greater* and one
 for *less*, both negated. One more than their sum is *equal*, so a fold takes one ciphertext and one product.
+It serves a model that fits one such pass. Even then it is skipped where its fewer sites would make gathering
+dearer, or where its extra bit of noise would need a second block.
 """
 
 from dataclasses import dataclass
