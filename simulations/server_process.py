@@ -20,7 +20,7 @@ _SETTLING_SECONDS = 30
 
 
 @dataclass(frozen=True)
-class Metrics:
+class Scrape:
     """Samples without labels by name, the seconds spent in each stage, and the bytes moved both ways."""
 
     values: dict[str, float]
@@ -39,7 +39,7 @@ class Served:
     def memory(self, peak: bool = False) -> int | None:
         return resident(self._process.pid, peak)
 
-    def metrics(self) -> Metrics:
+    def metrics(self) -> Scrape:
         """Once every stream has closed, since a query is counted after its answer has left. Loopback only."""
         events = (json.loads(line) for line in self._process.log().splitlines() if line.startswith("{"))
         address = next(event["metrics"] for event in events if event["event"] == "listening")
@@ -51,7 +51,7 @@ class Served:
         return metrics
 
 
-def _scrape(address: str) -> Metrics:
+def _scrape(address: str) -> Scrape:
     with closing(http.client.HTTPConnection(address, timeout=_SETTLING_SECONDS)) as connection:
         connection.request("GET", "/metrics")
         text = connection.getresponse().read().decode()
@@ -60,7 +60,7 @@ def _scrape(address: str) -> Metrics:
     # A query's time leaves the set-up of keys out.
     stages.pop("load keys", None)
     moved = sum(s.value for s in samples if s.name == "silentwood_bytes_total")
-    return Metrics({s.name: s.value for s in samples if not s.labels}, stages, moved)
+    return Scrape({s.name: s.value for s in samples if not s.labels}, stages, moved)
 
 
 @contextmanager

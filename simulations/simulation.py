@@ -16,7 +16,7 @@ from silentwood.rows.values import row_keys
 from silentwood.simulations.child_process import Child
 from silentwood.simulations.client_process import Asker
 from silentwood.simulations.networks.choice import open_network
-from silentwood.simulations.networks.conditions import Conditions
+from silentwood.simulations.networks.conditions import NetworkConditions
 from silentwood.simulations.oracle import check
 from silentwood.simulations.server_process import serving
 
@@ -75,7 +75,7 @@ def simulate(
         raise InputError(f"bulk goes with the packed circuit, not with {circuit!r}: leave one of them out")
     if not rtts:
         raise InputError("give at least one RTT")
-    settings = [Conditions(rtt, bandwidth_mbit, min(jitter_ms, rtt), loss_percent) for rtt in rtts]
+    settings = [NetworkConditions(rtt, bandwidth_mbit, min(jitter_ms, rtt), loss_percent) for rtt in rtts]
     forest = load(model)
     # A client takes the widest order keys on offer, and only the packed circuit has 64 bits.
     forest = (forest.wide if circuit == "packed" else None) or forest
@@ -94,7 +94,7 @@ def simulate(
         for remark in remarks:
             note(remark)
         # What the network cannot do is refused before the wait for a server.
-        network.shape(Conditions(loss_percent=loss_percent))
+        network.shape(NetworkConditions(loss_percent=loss_percent))
         with serving(model, arguments, network) as server:
             for conditions in settings:
                 measured = network.shape(conditions)

@@ -25,13 +25,13 @@ from silentwood.training import fitting
 from silentwood.training.clustering.blindness import blind_spots
 from silentwood.training.clustering.ensemble import Ensemble
 from silentwood.training.clustering.losses import METRICS, Reals
-from silentwood.training.clustering.merging import Tally, merge_thresholds
-from silentwood.training.clustering.native import Native, open_native
+from silentwood.training.clustering.merging import Headway, merge_thresholds
 from silentwood.training.clustering.settings import Settings
 from silentwood.training.clustering.trial import Sample, route
+from silentwood.training.clustering.working_copy import WorkingCopy, working_copy_of
 
-Pair = tuple[Any, Any]
-Figures = dict[str, float]
+Labelled = tuple[Any, Any]
+Findings = dict[str, float]
 
 _COSTS = ("comparisons", "paths", "shared_paths", "blocks", "transforms")
 _TITLES = {
@@ -53,15 +53,15 @@ class Clustered:
     model: Any
     committed: int
     aborted: int
-    _before: Callable[[], Figures]
-    _after: Callable[[], Figures]
+    _before: Callable[[], Findings]
+    _after: Callable[[], Findings]
 
     @cached_property
-    def before(self) -> Figures:
+    def before(self) -> Findings:
         return self._before()
 
     @cached_property
-    def after(self) -> Figures:
+    def after(self) -> Findings:
         return self._after()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -75,10 +75,10 @@ class Clustered:
 
 def cluster(
     model: Any,
-    train: Pair,
-    validation: Pair,
+    train: Labelled,
+    validation: Labelled,
     *,
-    test: Pair | None = None,
+    test: Labelled | None = None,
     intensity: float = 0.2,
     guard: str | None = None,
     tolerance: float = 0.0,
@@ -101,16 +101,16 @@ def cluster(
     """
     settings = Settings(intensity, guard, tolerance, refit, learning_rate, regularisation, seed, distortion)
     pairs = {"train": train, "validation": validation} | ({} if test is None else {"test": test})
-    native = open_native(model, all_trees, missing, categories_in(categories))
+    native = working_copy_of(model, all_trees, missing, categories_in(categories))
     return cluster_native(native, pairs, settings, warn)
 
 
 def cluster_native(
-    native: Native,
-    pairs: Mapping[str, Pair],
+    native: WorkingCopy,
+    pairs: Mapping[str, Labelled],
     settings: Settings,
     note: Note,
-    watch: Callable[[Tally], None] | None = None,
+    watch: Callable[[Headway], None] | None = None,
 ) -> Clustered:
     """Cluster on the pairs named `train` and `validation`, and report on all but the first."""
     for text in native.forest.notes:
@@ -139,14 +139,14 @@ def cluster_native(
     )
 
 
-def describe(native: Native, pairs: Mapping[str, Pair], note: Note) -> Figures:
+def describe(native: WorkingCopy, pairs: Mapping[str, Labelled], note: Note) -> Findings:
     """The figures of a model as it stands."""
     ensemble = native.read()
     samples = {name: _sample(native, ensemble, name, pair, note) for name, pair in pairs.items()}
     return _figures(native.forest, ensemble, samples, note)
 
 
-def report(columns: Mapping[str, Figures]) -> str:
+def report(columns: Mapping[str, Findings]) -> str:
     """Figures side by side, as text."""
 
     def cell(figure: float | None) -> str:
@@ -160,8 +160,8 @@ def report(columns: Mapping[str, Figures]) -> str:
     return "\n".join(f"{title:<22}{''.join(f' {text:>13}' for text in cells)}" for title, *cells in lines)
 
 
-def _figures(forest: Forest, ensemble: Ensemble, samples: Mapping[str, Sample], note: Note) -> Figures:
-    figures: Figures = {"nodes": ensemble.splits(), "clusters": ensemble.clusters()}
+def _figures(forest: Forest, ensemble: Ensemble, samples: Mapping[str, Sample], note: Note) -> Findings:
+    figures: Findings = {"nodes": ensemble.splits(), "clusters": ensemble.clusters()}
     try:
         costs = compile_plan(forest).figures()
         figures |= {key: int(costs[key]) for key in _COSTS}
@@ -175,11 +175,11 @@ def _figures(forest: Forest, ensemble: Ensemble, samples: Mapping[str, Sample], 
     return figures
 
 
-def _classes(native: Native, ensemble: Ensemble) -> tuple[Any, ...] | None:
+def _classes(native: WorkingCopy, ensemble: Ensemble) -> tuple[Any, ...] | None:
     return native.forest.schema.classes or ((0, 1) if ensemble.loss == "logistic" else None)
 
 
-def _sample(native: Native, ensemble: Ensemble, name: str, pair: Pair, note: Note) -> Sample:
+def _sample(native: WorkingCopy, ensemble: Ensemble, name: str, pair: Labelled, note: Note) -> Sample:
     """Rows as the model's library sees them, with NaN for all that it takes as missing."""
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise InputError(f"{name} must be a pair: give (rows, labels)")

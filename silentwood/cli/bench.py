@@ -68,17 +68,17 @@ def command(
     """Measure the benchmark tables. Cells are saved as they come, and a later run resumes."""
     import joblib
 
-    from silentwood.simulations.bench.cases import Settings
+    from silentwood.simulations.bench.cases import RunSettings
     from silentwood.simulations.bench.catalogue import TABLES
     from silentwood.simulations.bench.datasets import Benchmarks
     from silentwood.simulations.bench.harness import Harness
-    from silentwood.simulations.bench.results import Results, Table
+    from silentwood.simulations.bench.results import Results, ResultTable
 
     wanted = list(TABLES) if tables and "all" in tables else tables or ["speed"]
     for name in wanted:
         if name not in TABLES:
             raise InputError(f"there is no table {name!r}: choose from {', '.join(TABLES)}, or all")
-    settings = Settings(
+    settings = RunSettings(
         benchmarks=_names(benchmarks),
         circuits=_names(circuits),
         backend=backend,
@@ -107,9 +107,9 @@ def command(
     with Harness(settings, Benchmarks(work, data), store) as harness:
         for name in wanted:
             for exhibit in TABLES[name](harness):
-                if isinstance(exhibit, Table) and markdown:
+                if isinstance(exhibit, ResultTable) and markdown:
                     print(exhibit.markdown(), flush=True)
-                elif isinstance(exhibit, Table):
+                elif isinstance(exhibit, ResultTable):
                     exhibit.show()
                 elif plots is not None and not exhibit.empty:
                     exhibit.save(picture := plots / f"{exhibit.name}.png")

@@ -17,16 +17,16 @@ from silentwood.training.clustering.settings import Settings
 from silentwood.training.fitting import check_destination, library_of
 
 if TYPE_CHECKING:
-    from silentwood.api.cluster import Pair
-    from silentwood.training.clustering.merging import Tally
-    from silentwood.training.clustering.native import Native
+    from silentwood.api.cluster import Labelled
+    from silentwood.training.clustering.merging import Headway
+    from silentwood.training.clustering.working_copy import WorkingCopy
 
 
 def clustering_option(metavar: str, description: str) -> Any:
     return typer.Option(metavar=metavar, help=description, rich_help_panel="Clustering")
 
 
-Label = Annotated[str, typer.Option(metavar="COLUMN", help="The column to predict.")]
+LabelColumn = Annotated[str, typer.Option(metavar="COLUMN", help="The column to predict.")]
 Output = Annotated[
     Path,
     typer.Option("--output", "-o", metavar="MODEL", help=".json or .ubj for XGBoost, .skops for AdaBoost."),
@@ -67,13 +67,15 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
         yield show
 
 
-def cluster_and_save(native: "Native", pairs: Mapping[str, "Pair"], settings: Settings, output: Path) -> None:
+def cluster_and_save(
+    native: "WorkingCopy", pairs: Mapping[str, "Labelled"], settings: Settings, output: Path
+) -> None:
     """The model is on disk before the report is begun."""
     from silentwood.api.cluster import cluster_native
 
     with progress() as show:
 
-        def watch(tally: "Tally") -> None:
+        def watch(tally: "Headway") -> None:
             merges = f"{tally.committed:,} merges committed, {tally.aborted:,} aborted"
             show(
                 f"sweep {tally.sweep}: {tally.clusters:,} distinct splits, {merges}",
@@ -95,7 +97,7 @@ def command(
     *,
     train: Annotated[Path, typer.Option(metavar="DATA", help="The rows that the model was trained on.")],
     validation: Annotated[Path, typer.Option(metavar="DATA", help="Other rows, which judge each merge.")],
-    label: Label,
+    label: LabelColumn,
     output: Output,
     test: Annotated[Path | None, typer.Option(metavar="DATA", help="Rows for the report alone.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Let the output replace MODEL.")] = False,
@@ -118,11 +120,11 @@ def command(
     from silentwood.api.categories import categories_in
     from silentwood.rows.files.table import read_table
     from silentwood.rows.labelled import read_labelled
-    from silentwood.training.clustering.native import open_native
+    from silentwood.training.clustering.working_copy import working_copy_of
 
     settings = Settings(intensity, guard, tolerance, refit, learning_rate, regularisation, seed, distortion)
     files = {"train": train, "validation": validation} | ({} if test is None else {"test": test})
-    native = open_native(
+    native = working_copy_of(
         model, all_trees, missing, categories_in(categories and read_table(categories, reading))
     )
     check_destination(output, library_of(native.model), [*files.values(), *([] if overwrite else [model])])

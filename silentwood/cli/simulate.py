@@ -91,7 +91,7 @@ def command(
 
 
 def _show(title: str, measurements: "list[Measurement]") -> None:
-    from silentwood.simulations.bench.results import Table, figure
+    from silentwood.simulations.bench.results import ResultTable, figure
 
     columns = ["RTT ms", "measured ms", "seconds a query", "MB a query", "cold start s", "keys MB"]
     rows = [
@@ -105,7 +105,7 @@ def _show(title: str, measurements: "list[Measurement]") -> None:
     timed = "Queries are warm" if first.rows == 1 else f"A query is a batch of {first.rows:,} rows"
     notes = [f"{timed}. Medians of {first.queries}. A cold start makes and uploads keys as well."]
     notes += [f"TCP's congestion control was {first.congestion}."] if first.congestion else []
-    Table(title, columns, rows, notes).show()
+    ResultTable(title, columns, rows, notes).show()
 
 
 def _draw(title: str, measurements: "list[Measurement]", path: Path) -> None:

@@ -38,7 +38,7 @@ class Task(StrEnum):
 def command(
     data: Annotated[Path, typer.Argument(metavar="DATA", help="Rows with their labels.")],
     *,
-    label: shared.Label,
+    label: shared.LabelColumn,
     output: shared.Output,
     model: Annotated[Library | None, typer.Option(help="Default: adaboost for .skops, else xgboost.")] = None,
     task: Annotated[Task | None, typer.Option(help="Default: told from the labels.")] = None,
@@ -65,7 +65,7 @@ def command(
     """Train XGBoost or AdaBoost on rows split 6:2:2 for training, validation and testing."""
     from silentwood.api.cluster import describe, report
     from silentwood.rows.labelled import read_labelled
-    from silentwood.training.clustering.native import open_native
+    from silentwood.training.clustering.working_copy import working_copy_of
 
     settings = Settings(0.2, guard, tolerance, refit, learning_rate, regularisation, seed, distortion)
     if intensity is not None:
@@ -93,7 +93,7 @@ def command(
             f"the categories in {listed(foreign)} are not all ASCII: the model serves them as they are, but "
             "XGBoost's own predict reads them only from 3.4 on, and before that takes their codes"
         )
-    native = open_native(fitted, False, None)
+    native = working_copy_of(fitted, False, None)
     if cluster:
         shared.cluster_and_save(native, pairs, settings, output)
     else:

@@ -22,7 +22,7 @@ from silentwood.forest.schema import Feature, Schema
 _FIRST = ABSENT + 1
 _STEPS = (1 << 16) - 1 - _FIRST
 
-Values = NDArray[np.float32]
+Singles = NDArray[np.float32]
 Bound = float | NDArray[np.float64]
 
 
@@ -56,7 +56,7 @@ def quantise(forest: Forest, values: ArrayLike) -> Forest:
     return replace(quantised, notes=forest.notes + notes)
 
 
-def _floats(values: ArrayLike) -> Values:
+def _floats(values: ArrayLike) -> Singles:
     with np.errstate(over="ignore"):
         return np.asarray(values, dtype=np.float32)
 
@@ -66,20 +66,20 @@ def _range(feature: Feature) -> tuple[float, float]:
     return (0.0, _STEPS) if feature.low is None or feature.high is None else (feature.low, feature.high)
 
 
-def _levels(values: Values, low: Bound, high: Bound) -> NDArray[np.float64]:
+def _levels(values: Singles, low: Bound, high: Bound) -> NDArray[np.float64]:
     clamped = np.clip(values.astype(np.float64), low, high)
     levels: NDArray[np.float64] = np.rint((clamped - low) / (high - low) * _STEPS)
     return levels
 
 
-def _markers(tests: set[tuple[int, ...]]) -> Values:
+def _markers(tests: set[tuple[int, ...]]) -> Singles:
     """Numbers that a node singles out, as it does a missing marker. Clamping must not swallow them."""
     # Two neighbouring numbers are one key apart, or two across the key that -0 does not use.
     keys = {high for cuts in tests for low, high in pairwise(cuts) if low > ABSENT and high - low <= 2}
     return _floats(key_values(sorted(keys)))
 
 
-def _ranged(feature: Feature, values: Values) -> Feature:
+def _ranged(feature: Feature, values: Singles) -> Feature:
     """Both ends move out to round numbers, so that the range does not quote the extreme rows."""
     if feature.categories is not None:
         return feature
@@ -94,7 +94,7 @@ def _ranged(feature: Feature, values: Values) -> Feature:
     return replace(feature, low=float(low * step), high=float(high * step))
 
 
-def _moves(feature: Feature, values: Values, cuts: list[int]) -> dict[int, int | None]:
+def _moves(feature: Feature, values: Singles, cuts: list[int]) -> dict[int, int | None]:
     """Each cut at 16 bits, or None for one that no key can be above."""
     if feature.categories is None:
         delegates = _delegates(*_range(feature), values)
@@ -105,7 +105,7 @@ def _moves(feature: Feature, values: Values, cuts: list[int]) -> dict[int, int |
     return {cut: new if new < len(keys) - 1 else None for cut, new in zip(cuts, moved.tolist(), strict=True)}
 
 
-def _delegates(low: float, high: float, values: Values) -> Values:
+def _delegates(low: float, high: float, values: Singles) -> Singles:
     """The value that speaks for each level: its rows' median, or else a whole number in it, or its centre.
 
     Thresholds often are values from the data, and whole numbers are category codes and markers.
@@ -120,7 +120,7 @@ def _delegates(low: float, high: float, values: Values) -> Values:
     return np.maximum.accumulate(delegates)
 
 
-def _agreement(original: Forest, quantised: Forest, values: Values) -> str:
+def _agreement(original: Forest, quantised: Forest, values: Singles) -> str:
     before = original.scores(order_keys(values))
     after = quantised.scores(quantised_keys(quantised.schema, values))
     rows = len(values)

@@ -16,14 +16,14 @@ from silentwood.errors import InputError
 from silentwood.files import replacing
 from silentwood.text import one_line
 
-Rows = NDArray[np.intp]
+RowNumbers = NDArray[np.intp]
 
 SUFFIXES = {"xgboost": (".json", ".ubj"), "adaboost": (".skops",)}
 
 
 def split_rows(
     labels: NDArray[Any], *, seed: int, validation: float, test: float, by_class: bool
-) -> tuple[Rows, Rows, Rows]:
+) -> tuple[RowNumbers, RowNumbers, RowNumbers]:
     """Training, validation and test row numbers. With `by_class`, each class is shared out in proportion.
 
     A class always keeps a training row, and the test rows do not depend on `validation`.

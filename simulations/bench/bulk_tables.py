@@ -10,8 +10,8 @@ from silentwood.parties.server.offers import BULK_DISK_BYTES, BULK_MEMORY_BYTES
 from silentwood.rows.values import row_keys
 from silentwood.simulations.bench.cases import Case
 from silentwood.simulations.bench.grids import (
-    Cells,
     Exhibits,
+    Measured,
     column,
     floor_seconds,
     grid,
@@ -21,7 +21,7 @@ from silentwood.simulations.bench.grids import (
 )
 from silentwood.simulations.bench.harness import Harness, kernel_times
 from silentwood.simulations.bench.jobs import run_job
-from silentwood.simulations.bench.results import Cell, Table, figure
+from silentwood.simulations.bench.results import Cell, ResultTable, figure
 from silentwood.simulations.child_process import Child
 from silentwood.simulations.client_process import Asker
 from silentwood.simulations.plots import Chart
@@ -67,13 +67,13 @@ def _kilobytes_a_row(cell: Cell) -> float:
     return float(cell["bytes"] / cell["answers"] / 1e3)
 
 
-def _checked(cells: Cells) -> list[str]:
+def _checked(cells: Measured) -> list[str]:
     answers, same = (sum((cell or {}).get(field, 0) for cell in cells) for field in ("answers", "as_native"))
     rest = "" if same == answers else " The others are the model's for the row as rounded."
     return [f"{same:,} of {answers:,} answers are the native library's.{rest}"] if answers else []
 
 
-def _files(harness: Harness, title: str, cases: list[Case]) -> Table:
+def _files(harness: Harness, title: str, cases: list[Case]) -> ResultTable:
     cells = [_job(harness, case) for case in cases]
     floor = partial(floor_seconds, harness.settings.cores)
     columns = [
@@ -120,7 +120,7 @@ def jobs(harness: Harness) -> Exhibits:
         title, places = f"A job's time by its rows: {name}", sorted({*_ROW_BY_ROW, *_IN_BULK})
         series = {way: column("", [ways[way].get(count) for count in places]).values for way in ways}
         exhibits += [
-            Table(title, ["rows", *(c.heading for c in columns)], rows, [_METHOD, *provenance(cells)]),
+            ResultTable(title, ["rows", *(c.heading for c in columns)], rows, [_METHOD, *provenance(cells)]),
             Chart(f"jobs-{name}", title, "growth", places, series, "seconds", "rows"),
         ]
     return exhibits

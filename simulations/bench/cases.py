@@ -10,7 +10,7 @@ from silentwood.circuits.registry import CIRCUITS
 from silentwood.errors import InputError
 from silentwood.fhe.backends.registry import BACKENDS
 from silentwood.simulations.bench.datasets import NAMES, SOURCES
-from silentwood.simulations.bench.libraries import Library
+from silentwood.simulations.bench.libraries import LibraryName
 from silentwood.simulations.networks.choice import NETWORKS
 
 INTENSITY = 0.2
@@ -21,7 +21,7 @@ SLOW_SECONDS = ENOUGH_SECONDS / 2
 
 
 @dataclass(frozen=True)
-class Settings:
+class RunSettings:
     """`benchmarks` is empty where each table takes its own. `rtt_ms` is None for plain loopback."""
 
     benchmarks: tuple[str, ...] = ()
@@ -79,7 +79,7 @@ class Case:
     bits: int = 32
     clustered: bool = True
     rtt_ms: float | None = None
-    library: Library = "xgboost"
+    library: LibraryName = "xgboost"
 
     def __str__(self) -> str:
         size = f"{'clustered' if self.clustered else 'plain'}/r{self.rounds}/d{self.depth}"

@@ -9,12 +9,12 @@ from silentwood.simulations.bench import clustering_quoted as quoted
 from silentwood.simulations.bench.cases import INTENSITY
 from silentwood.simulations.bench.clustering_cells import Run, measure
 from silentwood.simulations.bench.datasets import Benchmarks
-from silentwood.simulations.bench.results import NOT_RUN, Cell, Results, Table
+from silentwood.simulations.bench.results import NOT_RUN, Cell, Results, ResultTable
 from silentwood.simulations.plots import Chart
 
 SEEDS = (0, 1, 2)
 
-Cells = Sequence[Cell | None]
+Measured = Sequence[Cell | None]
 Read = Callable[[Cell], float]
 
 
@@ -37,7 +37,7 @@ class _Study:
 
 def run(
     benchmarks: Benchmarks, results: Results, names: Sequence[str], rounds: int = 100, depth: int = 7
-) -> Iterator[Table | Chart]:
+) -> Iterator[ResultTable | Chart]:
     """Measure what is not saved yet, and give each table as soon as it is whole."""
     study = _Study(benchmarks, results, names, rounds, depth)
     yield from _headline(study)
@@ -49,11 +49,11 @@ def run(
     yield _scaling(study)
 
 
-def _mean(cells: Cells, read: Read) -> float | None:
+def _mean(cells: Measured, read: Read) -> float | None:
     return None if None in cells else fmean(read(cell) for cell in cells if cell)
 
 
-def _show(cells: Cells, read: Read, form: str, per: Read = lambda _: 1) -> str:
+def _show(cells: Measured, read: Read, form: str, per: Read = lambda _: 1) -> str:
     """The mean of `read`, over that of `per`."""
     above, below = _mean(cells, read), _mean(cells, per)
     return NOT_RUN if above is None or below is None else format(above / below if below else 0, form)
@@ -71,7 +71,7 @@ def _change(field: str) -> Read:
     return lambda cell: cell["after"][field] - cell["before"][field]
 
 
-def _headline(study: _Study) -> Iterator[Table]:
+def _headline(study: _Study) -> Iterator[ResultTable]:
     sizes, scores = [], []
     for title, names in study.groups():
         cells = [study.cell(name, seed=seed) for name in names for seed in SEEDS]
@@ -93,12 +93,12 @@ def _headline(study: _Study) -> Iterator[Table]:
     columns = ["nodes", "distinct splits before", "after", "nodes for each", "comparisons in a query"]
     columns += ["nodes for each", "NTTs before", "after"]
     note = "A query's comparisons include those for missing values. The quoted row is the paper's, of all 13."
-    yield Table(f"Size {setting}", ["benchmark", *columns], sizes, [note])
+    yield ResultTable(f"Size {setting}", ["benchmark", *columns], sizes, [note])
     columns = ["accuracy before", "change", "log loss before", "change", "AUC before", "change"]
-    yield Table(f"Test metrics {setting}", ["benchmark", *columns], scores)
+    yield ResultTable(f"Test metrics {setting}", ["benchmark", *columns], scores)
 
 
-def _paths(study: _Study) -> Table:
+def _paths(study: _Study) -> ResultTable:
     rows = []
     for title, names in study.groups():
         cells = [study.cell(name) for name in names]
@@ -111,10 +111,12 @@ def _paths(study: _Study) -> Table:
         rows[-1].append(f"{fmean(shared / paths for paths, shared in cited):.1%}")
     columns = ["paths before", "shared", "paths after", "shared", "share", "quoted paths", "shared", "share"]
     note = "Merged thresholds make some paths contradictory, and those are dropped before any is shared."
-    return Table(f"Path clustering, before and after s = {INTENSITY}", ["benchmark", *columns], rows, [note])
+    return ResultTable(
+        f"Path clustering, before and after s = {INTENSITY}", ["benchmark", *columns], rows, [note]
+    )
 
 
-def _intensities(study: _Study) -> Iterator[Table | Chart]:
+def _intensities(study: _Study) -> Iterator[ResultTable | Chart]:
     headings = [f"s = {intensity:g}" for intensity in quoted.INTENSITIES]
     counts, accuracies = [], []
     for title, names in study.groups():
@@ -126,9 +128,9 @@ def _intensities(study: _Study) -> Iterator[Table | Chart]:
         accuracies.append([title, *(f"{m} ({c:.2f})" for m, c in zip(measured, cited, strict=True))])
     clusters = [quoted.CLUSTERS if intensity == INTENSITY else None for intensity in quoted.INTENSITIES]
     counts.append(["quoted mean", f"{quoted.NODES:,}", *(str(count or "") for count in clusters)])
-    yield Table("Clusters by intensity", ["benchmark", "nodes", *headings], counts)
+    yield ResultTable("Clusters by intensity", ["benchmark", "nodes", *headings], counts)
     note = "The paper's figures are quoted in brackets."
-    yield Table("Test accuracy by intensity", ["benchmark", *headings], accuracies, [note])
+    yield ResultTable("Test accuracy by intensity", ["benchmark", *headings], accuracies, [note])
 
     series = {"nodes": [_mean([study.cell(name, intensity=0)], _before("nodes")) for name in study.names]}
     for heading, intensity in zip(headings, quoted.INTENSITIES, strict=True):
@@ -150,7 +152,7 @@ def _errors(study: _Study) -> Chart:
     return Chart("clustering-error", title, "lines", places, series, "1 - accuracy", "s", ["paper (quoted)"])
 
 
-def _validation(study: _Study) -> Table:
+def _validation(study: _Study) -> ResultTable:
     rows = []
     for title, names in study.groups():
         for index, share in enumerate(quoted.VALIDATION_SHARES):
@@ -167,20 +169,22 @@ def _validation(study: _Study) -> Table:
             )
     columns = ["validation rows", "node reduction", "test accuracy", "merges aborted", "change in accuracy"]
     note = "The paper's figures are quoted in brackets. Test rows are fixed; the rest are for training."
-    return Table(f"Validation size at s = {INTENSITY}", ["benchmark", *columns], rows, [note])
+    return ResultTable(f"Validation size at s = {INTENSITY}", ["benchmark", *columns], rows, [note])
 
 
-def _limits(study: _Study) -> Table:
+def _limits(study: _Study) -> ResultTable:
     rows = []
     for title, limited in (("default", True), ("none", False)):
         cells = [study.cell(name, seed=seed, limited=limited) for name in study.names for seed in SEEDS]
         changes = [_show(cells, _change(metric), "+z.4f") for metric in ("accuracy", "logloss", "auc")]
         rows.append([title, _show(cells, _before("nodes"), ".1f", per=_after("clusters")), *changes])
     columns = ["limit", "nodes for each cluster", "change in test accuracy", "log loss", "AUC"]
-    return Table(f"The limit on distortion at s = {INTENSITY}, mean of {len(SEEDS)} splits", columns, rows)
+    return ResultTable(
+        f"The limit on distortion at s = {INTENSITY}, mean of {len(SEEDS)} splits", columns, rows
+    )
 
 
-def _scaling(study: _Study) -> Table:
+def _scaling(study: _Study) -> ResultTable:
     def size(name: str) -> float:
         return _mean([study.cell(name)], lambda cell: cell["labelled_rows"]) or 0
 
@@ -196,4 +200,4 @@ def _scaling(study: _Study) -> Table:
             _show(cells, lambda cell: cell["cpu_seconds"], ".1f"),
         ])  # fmt: skip
     columns = ["benchmark", "training and validation rows", "merges tried", "CPU seconds"]
-    return Table(f"Time to cluster at s = {INTENSITY}", columns, rows)
+    return ResultTable(f"Time to cluster at s = {INTENSITY}", columns, rows)

@@ -13,7 +13,7 @@ from silentwood.api.cluster import cluster
 from silentwood.simulations.bench.cases import INTENSITY
 from silentwood.simulations.bench.datasets import Benchmarks, Part
 from silentwood.simulations.bench.results import Cell
-from silentwood.training.clustering.native import open_native
+from silentwood.training.clustering.working_copy import working_copy_of
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def _judge(booster: Any, test: Part) -> dict[str, float]:
     if chances.ndim == 1:
         chances = np.column_stack([1 - chances, chances])
     chances /= chances.sum(axis=1, keepdims=True)
-    ensemble = open_native(booster, False, None).read()
+    ensemble = working_copy_of(booster, False, None).read()
     return {
         "nodes": ensemble.splits(),
         "clusters": ensemble.clusters(),

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from silentwood.simulations.bench.cases import ENOUGH_SECONDS, Case
-from silentwood.simulations.bench.datasets import Split
+from silentwood.simulations.bench.datasets import Partition
 from silentwood.simulations.bench.results import Cell
 from silentwood.simulations.child_process import OutOfTimeError, SimulationError
 
@@ -17,7 +17,7 @@ BITS = 8
 _DRIVER = Path(__file__).with_name("concrete_driver.py")
 
 
-def measure_concrete(python: Path, case: Case, split: Split, rows: int, cap_seconds: float) -> Cell:
+def measure_concrete(python: Path, case: Case, split: Partition, rows: int, cap_seconds: float) -> Cell:
     """Train, compile, make keys, and time up to `rows` encrypted rows, all within the cap."""
     train, labels = split.train
     if np.isnan(train).any() or np.isnan(split.test[0]).any():

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from silentwood.errors import InputError
 from silentwood.files import replacing
-from silentwood.simulations.bench.libraries import Library, save_default
+from silentwood.simulations.bench.libraries import LibraryName, save_default
 from silentwood.training.fitting import fit_xgboost, save, split_rows
 
 Part = tuple[NDArray[np.float32], NDArray[np.int64]]
@@ -53,7 +53,7 @@ NAMES = tuple(name for name in SOURCES if name != "adult")
 
 
 @dataclass(frozen=True)
-class Split:
+class Partition:
     """Each part is (rows, labels). Rows are float32 with NaN for missing, and labels count from 0."""
 
     train: Part
@@ -87,11 +87,11 @@ class Benchmarks:
             frame[column] = frame[column].astype("category").cat.codes
         return np.ascontiguousarray(frame.to_numpy(np.float32)), labels
 
-    def split(self, name: str, seed: int = 0, validation: float = 0.2) -> Split:
+    def split(self, name: str, seed: int = 0, validation: float = 0.2) -> Partition:
         """6:2:2 by default. The test rows depend on the seed alone, not on `validation`."""
         rows, labels = self.rows(name)
         parts = split_rows(labels, seed=seed, validation=validation, test=0.2, by_class=True)
-        return Split(*((rows[part], labels[part]) for part in parts))
+        return Partition(*((rows[part], labels[part]) for part in parts))
 
     def test_rows(self, name: str, seed: int = 0) -> NDArray[np.float32]:
         """Rows that neither training nor clustering has seen."""
@@ -125,7 +125,7 @@ class Benchmarks:
             save(model, path)
         return path
 
-    def default_model(self, name: str, library: Library) -> Path:
+    def default_model(self, name: str, library: LibraryName) -> Path:
         """The file of another library's classifier, with its defaults, trained on two thirds of the rows."""
         path = self.work / "models" / f"{name}-{library}.{'txt' if library == 'lightgbm' else 'skops'}"
         if not path.exists():

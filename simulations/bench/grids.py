@@ -5,21 +5,21 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from silentwood.simulations.bench import quoted
-from silentwood.simulations.bench.results import NOT_RUN, Cell, Table, figure
+from silentwood.simulations.bench.results import NOT_RUN, Cell, ResultTable, figure
 from silentwood.simulations.plots import Chart
 
-Exhibits = list[Table | Chart]
-Cells = Sequence[Cell | None]
-Values = Sequence[float | None]
+Exhibits = list[ResultTable | Chart]
+Measured = Sequence[Cell | None]
+Readings = Sequence[float | None]
 
 
 @dataclass(frozen=True)
-class Column:
+class Measures:
     """A value for each benchmark, the cells that they came from, and the paper's mean if it has one."""
 
     heading: str
-    values: Values
-    cells: Cells = ()
+    values: Readings
+    cells: Measured = ()
     quoted: float | None = None
     mean: Callable[[Sequence[float]], float] = statistics.fmean
 
@@ -47,21 +47,23 @@ def megabytes(field: str) -> Callable[[Cell], float | None]:
 
 
 def column(
-    heading: str, cells: Cells, read: Callable[[Cell], float | None] = seconds, quoted: float | None = None
-) -> Column:
-    return Column(heading, [read(cell) if cell and was_run(cell) else None for cell in cells], cells, quoted)
+    heading: str, cells: Measured, read: Callable[[Cell], float | None] = seconds, quoted: float | None = None
+) -> Measures:
+    return Measures(
+        heading, [read(cell) if cell and was_run(cell) else None for cell in cells], cells, quoted
+    )
 
 
-def quotients(above: Column, below: Column) -> Values:
+def quotients(above: Measures, below: Measures) -> Readings:
     return [a / b if a is not None and b else None for a, b in zip(above.values, below.values, strict=True)]
 
 
-def ratio(heading: str, above: Column, below: Column) -> Column:
+def ratio(heading: str, above: Measures, below: Measures) -> Measures:
     """Its mean is geometric."""
-    return Column(heading, quotients(above, below), mean=statistics.geometric_mean)
+    return Measures(heading, quotients(above, below), mean=statistics.geometric_mean)
 
 
-def grid(title: str, benchmarks: Sequence[str], columns: Sequence[Column], *notes: str) -> Table:
+def grid(title: str, benchmarks: Sequence[str], columns: Sequence[Measures], *notes: str) -> ResultTable:
     rows = [[name, *(figure(c.values[index]) for c in columns)] for index, name in enumerate(benchmarks)]
     if len(benchmarks) > 1:
         rows.append(["mean", *(figure(c.overall) for c in columns)])
@@ -69,10 +71,12 @@ def grid(title: str, benchmarks: Sequence[str], columns: Sequence[Column], *note
         rows.append(["quoted mean", *("" if c.quoted is None else figure(c.quoted) for c in columns)])
         notes = (*notes, quoted.NOTE)
     cells = [cell for c in columns for cell in c.cells]
-    return Table(title, ["benchmark", *(c.heading for c in columns)], rows, [*notes, *provenance(cells)])
+    return ResultTable(
+        title, ["benchmark", *(c.heading for c in columns)], rows, [*notes, *provenance(cells)]
+    )
 
 
-def provenance(cells: Cells) -> list[str]:
+def provenance(cells: Measured) -> list[str]:
     """Where the cells were measured, and why some were not."""
 
     def distinct(field: str) -> list[str]:
@@ -85,7 +89,11 @@ def provenance(cells: Cells) -> list[str]:
 
 
 def bars(
-    name: str, title: str, benchmarks: Sequence[str], columns: Sequence[Column], cited: Mapping[str, Values]
+    name: str,
+    title: str,
+    benchmarks: Sequence[str],
+    columns: Sequence[Measures],
+    cited: Mapping[str, Readings],
 ) -> Chart:
     series = {**{c.heading: c.values for c in columns}, **cited}
     return Chart(name, title, "bars", benchmarks, series, quoted=tuple(cited))

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Self
 
 from silentwood.circuits.registry import compile_plan
-from silentwood.simulations.bench.cases import Case, Settings
+from silentwood.simulations.bench.cases import Case, RunSettings
 from silentwood.simulations.bench.concrete import BITS, measure_concrete
 from silentwood.simulations.bench.datasets import Benchmarks
 from silentwood.simulations.bench.queries import time_predict, time_queries
@@ -25,7 +25,7 @@ from silentwood.simulations.bench.subject import Subject
 from silentwood.simulations.child_process import Child, OutOfTimeError, SimulationError
 from silentwood.simulations.client_process import Asker
 from silentwood.simulations.networks.choice import open_network
-from silentwood.simulations.networks.conditions import Conditions
+from silentwood.simulations.networks.conditions import NetworkConditions
 from silentwood.simulations.networks.network import Network
 from silentwood.simulations.server_process import Served, serving
 from silentwood.transport.server.process import StartError
@@ -34,7 +34,7 @@ from silentwood.transport.server.process import StartError
 class Harness:
     """`failures` gathers what went wrong in this run, but for the time cap."""
 
-    def __init__(self, settings: Settings, benchmarks: Benchmarks, results: Results) -> None:
+    def __init__(self, settings: RunSettings, benchmarks: Benchmarks, results: Results) -> None:
         self.settings = settings
         self.benchmarks = benchmarks
         self.results = results
@@ -121,7 +121,7 @@ class Harness:
     def _over_network(self, case: Case) -> Cell:
         network, cap, served = self._network, self.settings.cap_seconds, replace(case, rtt_ms=None)
         client, subject = self._asker(network), Subject(self.benchmarks, case, self.scratch)
-        measured, deadline = network.shape(Conditions(case.rtt_ms or 0)), time.monotonic() + cap
+        measured, deadline = network.shape(NetworkConditions(case.rtt_ms or 0)), time.monotonic() + cap
         if self._server is None or self._server[0] != served:
             self._end_server()
             starting = serving(subject.model, subject.serve_arguments(), network, cap)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from silentwood.simulations.bench.libraries import Rows
+from silentwood.simulations.bench.libraries import FloatRows
 from silentwood.simulations.bench.subject import Subject, write_rows
 from silentwood.simulations.child_process import OutOfTimeError, SimulationError
 from silentwood.simulations.memory import family_peak
@@ -19,7 +19,7 @@ from silentwood.simulations.memory import family_peak
 _GLANCE_SECONDS = 0.25
 
 
-class Job(NamedTuple):
+class JobCost(NamedTuple):
     """`peak_bytes` counts the client's child processes too. `native` counts the library's own answers."""
 
     seconds: float
@@ -30,13 +30,13 @@ class Job(NamedTuple):
 def run_job(
     subject: Subject,
     address: str,
-    rows: Rows,
+    rows: FloatRows,
     options: Sequence[str | Path],
     deadline: float,
     *,
     python: str | Path = sys.executable,
     meanwhile: Callable[[], None] = lambda: None,
-) -> Job:
+) -> JobCost:
     """`meanwhile` is called again and again for as long as the job runs."""
     source, output, notes = (subject.scratch / name for name in ("rows.csv", "scores.csv", "notes.txt"))
     write_rows(source, rows)
@@ -61,4 +61,4 @@ def run_job(
         said = notes.read_text(errors="replace").splitlines() or [f"exit status {status}"]
         raise SimulationError(f"predict failed ({said[-1]})")
     scores = np.loadtxt(output, delimiter=",", skiprows=1, ndmin=2)
-    return Job(end - start, peak or None, subject.check(rows, scores))
+    return JobCost(end - start, peak or None, subject.check(rows, scores))

@@ -11,8 +11,8 @@ from silentwood.files import replacing
 from silentwood.simulations.child_process import SimulationError
 from silentwood.training.fitting import save
 
-Library = Literal["xgboost", "lightgbm", "random-forest"]
-Rows = NDArray[np.floating[Any]]
+LibraryName = Literal["xgboost", "lightgbm", "random-forest"]
+FloatRows = NDArray[np.floating[Any]]
 
 
 def _lightgbm() -> Any:
@@ -23,7 +23,7 @@ def _lightgbm() -> Any:
     return lightgbm
 
 
-def save_default(library: Library, rows: Rows, labels: NDArray[np.int64], path: Path) -> None:
+def save_default(library: LibraryName, rows: FloatRows, labels: NDArray[np.int64], path: Path) -> None:
     if library == "lightgbm":
         model = _lightgbm().LGBMClassifier(random_state=0, n_jobs=1, verbose=-1).fit(rows, labels)
         with replacing(path) as draft:
@@ -34,7 +34,7 @@ def save_default(library: Library, rows: Rows, labels: NDArray[np.int64], path: 
         save(RandomForestClassifier(random_state=0).fit(rows, labels), path)
 
 
-def native_scores(library: Library, path: Path) -> Callable[[Rows], Any]:
+def native_scores(library: LibraryName, path: Path) -> Callable[[FloatRows], Any]:
     """On one thread, since OpenMP's workers would go on spinning while a query is timed."""
     if library == "xgboost":
         import xgboost

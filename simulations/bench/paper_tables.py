@@ -5,7 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 from silentwood.simulations.bench import quoted
-from silentwood.simulations.bench.grids import Cells, Column, Exhibits, Values, column, grid, megabytes, ratio
+from silentwood.simulations.bench.grids import (
+    Exhibits,
+    Measured,
+    Measures,
+    Readings,
+    column,
+    grid,
+    megabytes,
+    ratio,
+)
 from silentwood.simulations.bench.harness import Harness
 from silentwood.simulations.bench.results import Cell
 from silentwood.simulations.plots import Chart
@@ -16,12 +25,12 @@ _ABLATION = {"baseline": "Baseline", "baseline+b": "+B", "baseline+b+k": "+B+K",
 _PAPERS_RTT = "The paper measured at an RTT of 50 ms."
 
 
-def _cells(harness: Harness, **changes: Any) -> Cells:
+def _cells(harness: Harness, **changes: Any) -> Measured:
     settings = harness.settings
     return [harness.queries(replace(settings.case(name), **changes)) for name in settings.chosen()]
 
 
-def _timed(harness: Harness, **changes: Any) -> Cells:
+def _timed(harness: Harness, **changes: Any) -> Measured:
     return _cells(harness, rtt_ms=harness.settings.rtt_ms, **changes)
 
 
@@ -95,7 +104,7 @@ def depths(harness: Harness) -> Exhibits:
 
 def rtt(harness: Harness) -> Exhibits:
     names, exhibits = harness.settings.chosen(), Exhibits()
-    means: dict[str, Values] = {}
+    means: dict[str, Readings] = {}
     for circuit in harness.settings.circuits:
         # A benchmark's RTTs follow one another, so that one server serves them all.
         cases = [replace(harness.settings.case(name), circuit=circuit) for name in names]
@@ -124,13 +133,13 @@ def rtt(harness: Harness) -> Exhibits:
     return [*exhibits, Chart("rtt", title, "lines", _RTTS, means, across="RTT, ms", quoted=[cited])]
 
 
-def _round_trips(by_rtt: list[Column]) -> Column:
+def _round_trips(by_rtt: list[Measures]) -> Measures:
     def added(near: float | None, far: float | None) -> float | None:
         return None if near is None or far is None else (far - near) * 1000 / _RTTS[-1]
 
     near, far = by_rtt[0], by_rtt[-1]
     values = list(map(added, near.values, far.values))
-    return Column(f"RTTs added at {_RTTS[-1]} ms", values, quoted=added(near.quoted, far.quoted))
+    return Measures(f"RTTs added at {_RTTS[-1]} ms", values, quoted=added(near.quoted, far.quoted))
 
 
 def traffic(harness: Harness) -> Exhibits:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from silentwood.simulations.bench import quoted
 from silentwood.simulations.bench.concrete import BITS
-from silentwood.simulations.bench.grids import Column, Exhibits, bars, column, grid, megabytes, ratio
+from silentwood.simulations.bench.grids import Exhibits, Measures, bars, column, grid, megabytes, ratio
 from silentwood.simulations.bench.harness import Harness
 from silentwood.simulations.bench.results import figure
 
@@ -13,14 +13,14 @@ from silentwood.simulations.bench.results import figure
 def comparison(harness: Harness) -> Exhibits:
     names = harness.settings.chosen()
 
-    def timed(circuit: str, backend: str) -> Column:
+    def timed(circuit: str, backend: str) -> Measures:
         cases = (replace(harness.settings.case(name), circuit=circuit, backend=backend) for name in names)
         return column(f"{circuit} on {backend}", [harness.queries(case) for case in cases])
 
     ours, middle, theirs = timed("packed", "numba"), timed("paper", "numba"), timed("paper", "seal")
     gains = [ratio("circuit's gain", middle, ours), ratio("kernels' gain", theirs, middle)]
     gains.append(ratio("whole gain", theirs, ours))
-    cited = Column("quoted", [quoted.SECONDS[name][0] for name in names], quoted=quoted.SECONDS_BY_RTT[0])
+    cited = Measures("quoted", [quoted.SECONDS[name][0] for name in names], quoted=quoted.SECONDS_BY_RTT[0])
     notes = [
         "Seconds a query on loopback, on the same clustered models, 32 bits. Means of gains are geometric.",
         "The circuit's gain is paper over packed, both on numba. The kernels' is seal over numba for the "
@@ -48,7 +48,9 @@ def concrete(harness: Harness) -> Exhibits:
     clustered = column("packed, clustered", [harness.queries(case) for case in cases])
     cells = [harness.concrete(case) for case in cases]
     peer = column(f"Concrete ML, {BITS} bits", cells)
-    cited = Column("Concrete ML, 14 bits (quoted, 24 cores)", [quoted.CONCRETE_SECONDS.get(n) for n in names])
+    cited = Measures(
+        "Concrete ML, 14 bits (quoted, 24 cores)", [quoted.CONCRETE_SECONDS.get(n) for n in names]
+    )
     columns = [
         plain,
         clustered,

@@ -11,7 +11,7 @@ from time import monotonic
 import numpy as np
 
 from silentwood.simulations.bench.cases import SLOW_SECONDS, Case
-from silentwood.simulations.bench.grids import Cells, Column, Exhibits, column, grid, ratio
+from silentwood.simulations.bench.grids import Exhibits, Measured, Measures, column, grid, ratio
 from silentwood.simulations.bench.harness import Harness
 from silentwood.simulations.bench.jobs import run_job
 from silentwood.simulations.bench.release_client import ReleaseClient
@@ -61,7 +61,7 @@ def _take_turns(harness: Harness, case: Case, sides: Mapping[str, tuple[Path, in
     return cell
 
 
-def _cells(harness: Harness, cases: Sequence[Case], busy: bool = False) -> Cells:
+def _cells(harness: Harness, cases: Sequence[Case], busy: bool = False) -> Measured:
     def cell(case: Case) -> Cell | None:
         name, other = f"{'busy' if busy else 'release'}/{case}", harness.settings.release_python
         if other is None:
@@ -74,11 +74,11 @@ def _cells(harness: Harness, cases: Sequence[Case], busy: bool = False) -> Cells
     return list(map(cell, cases))
 
 
-def _median(heading: str, cells: Cells, side: str, field: str = "seconds") -> Column:
+def _median(heading: str, cells: Measured, side: str, field: str = "seconds") -> Measures:
     return column(heading, cells, lambda cell: float(statistics.median(cell[side][field])))
 
 
-def _compared(quantity: str, cells: Cells, field: str = "seconds") -> list[Column]:
+def _compared(quantity: str, cells: Measured, field: str = "seconds") -> list[Measures]:
     theirs, ours = (
         _median(f"{quantity}: theirs", cells, "theirs", field),
         _median("ours", cells, "ours", field),
@@ -86,7 +86,7 @@ def _compared(quantity: str, cells: Cells, field: str = "seconds") -> list[Colum
     return [theirs, ours, ratio("gain", theirs, ours)]
 
 
-def _note(cells: Cells) -> str:
+def _note(cells: Measured) -> str:
     versions = sorted({cell["theirs"]["version"] for cell in cells if cell and "theirs" in cell})
     return f"Seconds. Theirs is the release {', '.join(versions) or 'named'}. Means of ratios are geometric."
 

@@ -83,7 +83,7 @@ def _read(path: Path | None) -> dict[str, Cell]:
 
 
 @dataclass(frozen=True)
-class Table:
+class ResultTable:
     """Text in rows. The first column names the row, and the others hold figures."""
 
     title: str

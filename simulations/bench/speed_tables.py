@@ -8,9 +8,9 @@ from functools import partial
 from silentwood.simulations.bench import quoted
 from silentwood.simulations.bench.cases import INTENSITY
 from silentwood.simulations.bench.grids import (
-    Cells,
-    Column,
     Exhibits,
+    Measured,
+    Measures,
     bars,
     column,
     floor_seconds,
@@ -22,7 +22,7 @@ from silentwood.simulations.bench.grids import (
     seconds,
 )
 from silentwood.simulations.bench.harness import Harness
-from silentwood.simulations.bench.results import Cell, Table, figure
+from silentwood.simulations.bench.results import Cell, ResultTable, figure
 from silentwood.simulations.plots import Chart
 
 _R = "R is the time of one SEAL rotation of a fresh ciphertext, taken straight after each cell's queries."
@@ -45,7 +45,7 @@ def speed(harness: Harness) -> Exhibits:
             column("seconds", cells),
             column("R", cells, lambda cell: seconds(cell) / cell["rotation_seconds"]),
             floor,
-            Column("times floor", quotients(column("", cells), floor)),
+            Measures("times floor", quotients(column("", cells), floor)),
             column("query MB", cells, megabytes("bytes")),
             column("keys MB", cells, megabytes("key_bytes")),
             column("server peak MB", cells, megabytes("peak_bytes")),
@@ -53,7 +53,7 @@ def speed(harness: Harness) -> Exhibits:
         ]
         if cited:
             values = [quoted.SECONDS[n][cited[0]] for n in names]
-            columns.append(Column(f"quoted s at {cited[1]}", values, quoted=cited[2]))
+            columns.append(Measures(f"quoted s at {cited[1]}", values, quoted=cited[2]))
         title = f"{name}, on {harness.settings.backend}"
         exhibits.append(grid(f"Speed: {title}", names, columns, _R, _FLOOR, *_rounding(cells)))
         exhibits += _stages(title, f"stages-{bits}-{'clustered' if clustered else 'plain'}", names, cells)
@@ -62,7 +62,7 @@ def speed(harness: Harness) -> Exhibits:
     return [*exhibits, bars("speed", "The packed circuit on loopback", names, times, paper)]
 
 
-def _rounding(cells: Cells) -> list[str]:
+def _rounding(cells: Measured) -> list[str]:
     measured = [cell for cell in cells if cell and "answers" in cell]
     answers, same = (sum(cell[field] for cell in measured) for field in ("answers", "as_xgboost"))
     rest = "" if same == answers else " The others are the model's for the row as rounded to 16 bits."
@@ -75,7 +75,7 @@ def _stage_ms(stage: str, cell: Cell) -> float:
     return 1000 * float(rest if stage == _REST else stages.get(stage, 0.0))
 
 
-def _stages(title: str, chart: str, names: Sequence[str], cells: Cells) -> Exhibits:
+def _stages(title: str, chart: str, names: Sequence[str], cells: Measured) -> Exhibits:
     server, client = (
         list(dict.fromkeys(stage for cell in cells if cell for stage in cell.get(side, ())))
         for side in ("server_stages", "client_stages")
@@ -101,7 +101,7 @@ def kernels(harness: Harness) -> Exhibits:
         ["SEAL's / ours", figure(ratio("", seal, ours).overall)],
         ["R: SEAL's rotation, µs", figure(column("", cells, partial(_microseconds, "rotation")).overall)],
     ]
-    return [Table("Kernels on one thread", ["kernel", "measured"], rows, provenance(cells))]
+    return [ResultTable("Kernels on one thread", ["kernel", "measured"], rows, provenance(cells))]
 
 
 def _microseconds(kernel: str, cell: Cell) -> float:
@@ -111,7 +111,7 @@ def _microseconds(kernel: str, cell: Cell) -> float:
 def threads(harness: Harness) -> Exhibits:
     names, cores = harness.settings.chosen(), harness.settings.cores
 
-    def timed(backend: str, count: int) -> Column:
+    def timed(backend: str, count: int) -> Measures:
         cases = (harness.settings.untouched(n, backend=backend, threads=count) for n in names)
         return column(f"{backend}, {count} thread{'s' * (count > 1)}", [harness.queries(c) for c in cases])
 

@@ -12,7 +12,7 @@ from silentwood.importers.loading import load
 from silentwood.rows.values import row_keys
 from silentwood.simulations.bench.cases import INTENSITY, Case
 from silentwood.simulations.bench.datasets import Benchmarks
-from silentwood.simulations.bench.libraries import Rows, native_scores
+from silentwood.simulations.bench.libraries import FloatRows, native_scores
 from silentwood.simulations.oracle import Scores, agree, check
 
 _AT_THRESHOLDS = 0.2
@@ -33,7 +33,7 @@ class Subject:
         self._exact_bits = 64 if case.library == "lightgbm" else 32
         self._native = native_scores(case.library, self.model)
         self._split = benchmarks.split(case.benchmark)
-        self.rows: Rows = self._split.test[0].astype(value_type(self._exact_bits))
+        self.rows: FloatRows = self._split.test[0].astype(value_type(self._exact_bits))
 
     @cached_property
     def accuracy(self) -> float:
@@ -61,11 +61,11 @@ class Subject:
             arguments += ["--ranges", str(ranges)]
         return arguments
 
-    def test_rows(self, start: int, count: int) -> Rows:
+    def test_rows(self, start: int, count: int) -> FloatRows:
         """Going round if there are too few."""
         return self.rows[np.arange(start, start + count) % len(self.rows)]
 
-    def hard_rows(self, count: int) -> Rows:
+    def hard_rows(self, count: int) -> FloatRows:
         """Test rows, of which every second has cells that are missing, or on or next to a threshold."""
         random, rows, bits = np.random.default_rng(0), self.test_rows(0, count), self.forest.schema.bits
         spoilt = rows[1::2]
@@ -79,7 +79,7 @@ class Subject:
         spoilt[random.random(spoilt.shape) < _MISSING] = np.nan
         return rows
 
-    def check(self, rows: Rows, scores: Scores) -> int:
+    def check(self, rows: FloatRows, scores: Scores) -> int:
         """Raise unless every answer is right, and return how many are the native library's own.
 
         That is all of them at the library's own width. At fewer bits, rounding may move a row across a
@@ -91,11 +91,11 @@ class Subject:
         check(scores, expected, str(self.case))
         return int(agree(scores, native).sum())
 
-    def _scores(self, rows: Rows) -> Scores:
+    def _scores(self, rows: FloatRows) -> Scores:
         return np.asarray(self._native(rows), dtype=np.float64).reshape(len(rows), -1)
 
 
-def write_rows(path: Path, rows: Rows) -> None:
+def write_rows(path: Path, rows: FloatRows) -> None:
     """As CSV, under XGBoost's default feature names, with digits enough to give each number back."""
     header = ",".join(f"f{column}" for column in range(rows.shape[1]))
     digits = 9 if rows.dtype == np.float32 else 17

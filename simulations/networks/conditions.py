@@ -12,7 +12,7 @@ _SHORTEST_QUEUE = 0.05
 
 
 @dataclass(frozen=True)
-class Conditions:
+class NetworkConditions:
     """Both directions are alike. Each has half of the RTT and of the jitter, and all of the loss.
 
     Jitter is uniform, so a round trip takes `rtt_ms` ± `jitter_ms`. A bandwidth of None sets no limit.
@@ -46,7 +46,7 @@ class Conditions:
 class Direction:
     """One way along a network: a bottleneck, then a delay. Nothing overtakes what was sent before it."""
 
-    def __init__(self, conditions: Conditions, chance: random.Random | None = None) -> None:
+    def __init__(self, conditions: NetworkConditions, chance: random.Random | None = None) -> None:
         self.conditions = conditions
         self._chance = chance or random.Random()
         self._free_at = -math.inf

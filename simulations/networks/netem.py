@@ -3,7 +3,7 @@
 import math
 from contextlib import ExitStack
 
-from silentwood.simulations.networks.conditions import MTU, Conditions
+from silentwood.simulations.networks.conditions import MTU, NetworkConditions
 from silentwood.simulations.networks.namespaces import CLIENT_DEVICE, SERVER_DEVICE, Host, NamespaceNetwork
 
 # Given any rate, netem keeps packets in order under jitter, as the other networks do.
@@ -11,7 +11,7 @@ _UNLIMITED_MBIT = 100_000
 _FEWEST_PACKETS = 16
 
 
-def netem_options(conditions: Conditions) -> str:
+def netem_options(conditions: NetworkConditions) -> str:
     """For one direction. netem's limit counts the packets in flight as well as those that wait."""
     mbit = conditions.bandwidth_mbit or _UNLIMITED_MBIT
     held_seconds = conditions.queue_seconds + (conditions.rtt_ms + conditions.jitter_ms) / 2000
@@ -32,8 +32,8 @@ class NetemNetwork(NamespaceNetwork):
     def _build(self, owned: ExitStack, congestion: str | None) -> None:
         super()._build(owned, congestion)
         # A kernel without netem refuses here, while another network can still be chosen.
-        self._apply(Conditions())
+        self._apply(NetworkConditions())
 
-    def _apply(self, conditions: Conditions) -> None:
+    def _apply(self, conditions: NetworkConditions) -> None:
         for host, device in self._ends:
             host.run(f"tc qdisc replace dev {device} root netem {netem_options(conditions)}")

@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from typing import ClassVar, Self
 
 from silentwood.simulations.child_process import Child, SimulationError
-from silentwood.simulations.networks.conditions import Conditions
+from silentwood.simulations.networks.conditions import NetworkConditions
 
 _FEWEST_PINGS = 2
 _MOST_PINGS = 30
@@ -50,13 +50,13 @@ class Network(ABC):
         """Make the hosts, and leave all that must be undone with `owned`."""
 
     @abstractmethod
-    def _apply(self, conditions: Conditions) -> None: ...
+    def _apply(self, conditions: NetworkConditions) -> None: ...
 
     def route(self, address: str) -> str:
         """What a client dials to reach the server that listens on `address`."""
         return address
 
-    def shape(self, conditions: Conditions) -> float:
+    def shape(self, conditions: NetworkConditions) -> float:
         """Put `conditions` in force, and return the RTT in ms that a TCP connection then really gets."""
         self._apply(conditions)
         slack = conditions.jitter_ms + max(3.0, conditions.rtt_ms / 20)

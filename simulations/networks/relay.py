@@ -9,7 +9,7 @@ import time
 from contextlib import ExitStack, closing, suppress
 
 from silentwood.simulations.child_process import Child
-from silentwood.simulations.networks.conditions import Conditions, Direction
+from silentwood.simulations.networks.conditions import Direction, NetworkConditions
 from silentwood.simulations.networks.network import Network, NetworkError
 
 _PIECE_BYTES = 1 << 16
@@ -22,10 +22,10 @@ class Relay:
     def __init__(self) -> None:
         self._loop = asyncio.new_event_loop()
         self._listeners: dict[str, asyncio.Server] = {}
-        self.apply(Conditions())
+        self.apply(NetworkConditions())
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
 
-    def apply(self, conditions: Conditions) -> None:
+    def apply(self, conditions: NetworkConditions) -> None:
         self._directions = Direction(conditions), Direction(conditions)
 
     def listen_for(self, address: str) -> str:
@@ -76,7 +76,7 @@ class RelayNetwork(Network):
             raise NetworkError("a relay cannot model congestion control")
         self._relay = owned.enter_context(Child(Relay))
 
-    def _apply(self, conditions: Conditions) -> None:
+    def _apply(self, conditions: NetworkConditions) -> None:
         if conditions.loss_percent:
             raise NetworkError(
                 "the relay network cannot model loss: that takes the netem or tun network, on Linux"

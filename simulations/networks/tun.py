@@ -12,7 +12,7 @@ from collections import deque
 from contextlib import ExitStack, suppress
 
 from silentwood.simulations.child_process import Child, SimulationError
-from silentwood.simulations.networks.conditions import MTU, Conditions, Direction
+from silentwood.simulations.networks.conditions import MTU, Direction, NetworkConditions
 from silentwood.simulations.networks.namespaces import CLIENT_DEVICE, SERVER_DEVICE, Host, NamespaceNetwork
 from silentwood.simulations.networks.network import NetworkError
 
@@ -34,10 +34,10 @@ class Wire:
             devices.append(os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK))
             fcntl.ioctl(devices[-1], _SET_INTERFACE, struct.pack("16sH22x", name.encode(), _BARE_IP_PACKETS))
         self._devices = devices
-        self.apply(Conditions())
+        self.apply(NetworkConditions())
         threading.Thread(target=self._carry, daemon=True).start()
 
-    def apply(self, conditions: Conditions) -> None:
+    def apply(self, conditions: NetworkConditions) -> None:
         self._directions = {device: Direction(conditions) for device in self._devices}
 
     def _carry(self) -> None:
@@ -78,5 +78,5 @@ class TunNetwork(NamespaceNetwork):
         except SimulationError as error:
             raise NetworkError(f"no TUN device can be made ({error})") from None
 
-    def _apply(self, conditions: Conditions) -> None:
+    def _apply(self, conditions: NetworkConditions) -> None:
         self._wire.call("apply", conditions)

@@ -15,11 +15,11 @@ import silentwood
 from silentwood.forest.order_keys import key_values
 from silentwood.rows.files.table import read_table
 from silentwood.rows.values import row_keys
-from silentwood.simulations.bench.cases import Settings
+from silentwood.simulations.bench.cases import RunSettings
 from silentwood.simulations.bench.catalogue import TABLES
 from silentwood.simulations.bench.datasets import Benchmarks
 from silentwood.simulations.bench.harness import Harness
-from silentwood.simulations.bench.results import Results, Table
+from silentwood.simulations.bench.results import Results, ResultTable
 from silentwood.simulations.bench.subject import Subject, write_rows
 from silentwood.simulations.child_process import Child
 from silentwood.simulations.client_process import Asker
@@ -28,7 +28,7 @@ from silentwood.simulations.oracle import WrongAnswerError
 from support import quick
 from support.processes import descendants
 
-TINY = Settings(benchmarks=("breast",), cores=1, rows=1, rounds=2, depth=2, clients=2, queries=11)
+TINY = RunSettings(benchmarks=("breast",), cores=1, rows=1, rounds=2, depth=2, clients=2, queries=11)
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +40,7 @@ def benchmarks(tmp_path_factory):
 
 
 def tables(name, harness):
-    return [exhibit for exhibit in TABLES[name](harness) if isinstance(exhibit, Table)]
+    return [exhibit for exhibit in TABLES[name](harness) if isinstance(exhibit, ResultTable)]
 
 
 def row(table, name):

@@ -12,7 +12,7 @@ import pytest
 
 from silentwood.errors import InputError
 from silentwood.simulations.networks.choice import open_network
-from silentwood.simulations.networks.conditions import Conditions, Direction
+from silentwood.simulations.networks.conditions import Direction, NetworkConditions
 from silentwood.simulations.networks.netem import NetemNetwork, netem_options
 from silentwood.simulations.networks.network import NetworkError
 from silentwood.simulations.networks.relay import RelayNetwork
@@ -72,11 +72,11 @@ def transfer_seconds(network, size):
 )
 def test_impossible_conditions_are_refused(settings):
     with pytest.raises(InputError, match="must be"):
-        Conditions(**settings)
+        NetworkConditions(**settings)
 
 
 def test_a_bottleneck_spaces_packets_and_drops_when_its_queue_is_full():
-    direction = Direction(Conditions(rtt_ms=100, bandwidth_mbit=8))
+    direction = Direction(NetworkConditions(rtt_ms=100, bandwidth_mbit=8))
     arrivals = [direction.due(0, 1000) for _ in range(300) if not direction.drops(0)]
     assert arrivals[:3] == pytest.approx([0.051, 0.052, 0.053])
     assert len(arrivals) in (100, 101)
@@ -84,7 +84,7 @@ def test_a_bottleneck_spaces_packets_and_drops_when_its_queue_is_full():
 
 
 def test_jitter_fills_its_range_and_never_reorders():
-    direction = Direction(Conditions(rtt_ms=100, jitter_ms=40), random.Random(1))
+    direction = Direction(NetworkConditions(rtt_ms=100, jitter_ms=40), random.Random(1))
     delays = [direction.due(second, 1) - second for second in range(500)]
     assert 0.030 <= min(delays) < 0.031 and 0.069 < max(delays) <= 0.070
     burst = [direction.due(1000, 1) for _ in range(100)]
@@ -92,26 +92,26 @@ def test_jitter_fills_its_range_and_never_reorders():
 
 
 def test_loss_has_the_rate_asked_for():
-    direction = Direction(Conditions(loss_percent=5), random.Random(2))
+    direction = Direction(NetworkConditions(loss_percent=5), random.Random(2))
     assert 900 < sum(direction.drops(0) for _ in range(20_000)) < 1100
 
 
 def test_netem_gets_half_of_the_delay_each_way():
-    options = netem_options(Conditions(rtt_ms=100, bandwidth_mbit=12, jitter_ms=20, loss_percent=0.5))
+    options = netem_options(NetworkConditions(rtt_ms=100, bandwidth_mbit=12, jitter_ms=20, loss_percent=0.5))
     assert options == "limit 160 delay 50000us 10000us loss 0.500000% rate 12000000bit"
 
 
 @pytest.mark.parametrize("name", ["netem", "tun", "relay"])
 def test_a_network_delays_and_limits_bandwidth_and_keeps_the_bytes(name):
     with opened(name) as network:
-        assert 200 <= network.shape(Conditions(rtt_ms=200, bandwidth_mbit=2)) <= 210
+        assert 200 <= network.shape(NetworkConditions(rtt_ms=200, bandwidth_mbit=2)) <= 210
         assert transfer_seconds(network, 250_000) > 1.2
 
 
 @pytest.mark.parametrize("name", ["netem", "tun"])
 def test_slow_start_is_real_between_namespaces(name):
     with opened(name, "reno") as network:
-        network.shape(Conditions(rtt_ms=60))
+        network.shape(NetworkConditions(rtt_ms=60))
         # From ten segments, a window that doubles takes five round trips to carry 400 kB.
         assert transfer_seconds(network, 400_000) > 4 * 0.06
 
@@ -119,7 +119,7 @@ def test_slow_start_is_real_between_namespaces(name):
 @pytest.mark.parametrize("name", ["netem", "tun"])
 def test_tcp_recovers_what_a_network_loses(name):
     with opened(name) as network:
-        network.shape(Conditions(rtt_ms=2, loss_percent=3))
+        network.shape(NetworkConditions(rtt_ms=2, loss_percent=3))
         transfer_seconds(network, 1_000_000)
         counters = subprocess.check_output([*network.client_prefix, "cat", "/proc/net/snmp"], text=True)
     names, values = (line.split() for line in counters.splitlines() if line.startswith("Tcp:"))
@@ -128,7 +128,7 @@ def test_tcp_recovers_what_a_network_loses(name):
 
 def test_the_relay_refuses_what_it_cannot_model():
     with RelayNetwork() as network, pytest.raises(NetworkError, match="cannot model loss"):
-        network.shape(Conditions(loss_percent=1))
+        network.shape(NetworkConditions(loss_percent=1))
     with pytest.raises(NetworkError, match="cannot model congestion"):
         open_network("relay", "cubic")
 
@@ -139,7 +139,7 @@ def test_a_network_that_does_not_delay_is_caught():
             pass
 
     with Idle() as network, pytest.raises(NetworkError, match="in place of 2000"):
-        network.shape(Conditions(rtt_ms=2000))
+        network.shape(NetworkConditions(rtt_ms=2000))
 
 
 def test_the_best_network_available_is_taken_and_explained(monkeypatch):

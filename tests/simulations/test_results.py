@@ -1,7 +1,7 @@
 import pytest
 
 from silentwood.errors import InputError
-from silentwood.simulations.bench.results import Results, Table, figure
+from silentwood.simulations.bench.results import Results, ResultTable, figure
 
 
 def never():
@@ -65,7 +65,7 @@ def test_a_foreign_file_is_refused_and_kept(tmp_path, text, complaint):
 def test_a_table_shows_every_figure_whole(capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "20")
     row = ["spam", figure(0.012345), figure(9.999, " s"), figure(12345.6), figure(None)]
-    table = Table("Time", ["benchmark", "a", "b", "c", "d"], [row], ["A note."])
+    table = ResultTable("Time", ["benchmark", "a", "b", "c", "d"], [row], ["A note."])
     assert "| spam | 0.0123 | 10.0 s | 12,346 | not run |\n\nA note." in table.markdown()
     table.show()
     assert "spam 0.0123 10.0 s 12,346 not run" in " ".join(capsys.readouterr().out.split())

@@ -10,7 +10,7 @@ import sklearn.datasets
 from silentwood.errors import InputError
 from silentwood.simulations.bench import clustering
 from silentwood.simulations.bench.datasets import NAMES, Benchmarks
-from silentwood.simulations.bench.results import NOT_RUN, Results, Table
+from silentwood.simulations.bench.results import NOT_RUN, Results, ResultTable
 from silentwood.training.fitting import split_rows
 
 
@@ -80,7 +80,7 @@ def test_absent_data_is_explained(benchmarks, tmp_path, monkeypatch):
 def test_tables_are_measured_once_and_then_resumed(benchmarks, tmp_path, monkeypatch):
     def tables(results):
         exhibits = list(clustering.run(benchmarks, results, ["breast"], rounds=4, depth=3))
-        return {e.title.split(" at ")[0].split(",")[0]: e for e in exhibits if isinstance(e, Table)}
+        return {e.title.split(" at ")[0].split(",")[0]: e for e in exhibits if isinstance(e, ResultTable)}
 
     assert NOT_RUN in tables(Results(None, measuring=False))["Size"].rows[0]
     measured = tables(Results(tmp_path / "results.json"))

@@ -8,9 +8,9 @@ from sklearn import metrics
 from silentwood.training.clustering import kernels, losses
 from silentwood.training.clustering.ensemble import Ensemble
 from silentwood.training.clustering.merging import merge_thresholds, weighted_average
-from silentwood.training.clustering.native import open_native
 from silentwood.training.clustering.settings import Settings
 from silentwood.training.clustering.trial import Trials, route
+from silentwood.training.clustering.working_copy import working_copy_of
 from support.boosted import fitted
 
 
@@ -18,7 +18,7 @@ def opened(kind):
     model, *pairs = fitted(kind)
     classes = getattr(model, "classes_", None)
     samples = [(X, (y if classes is None else np.searchsorted(classes, y)).astype(float)) for X, y in pairs]
-    return open_native(model, False, None).read(), samples[0], samples[1]
+    return working_copy_of(model, False, None).read(), samples[0], samples[1]
 
 
 def splits_on(ensemble, feature):
@@ -86,7 +86,7 @@ def test_a_trial_looks_only_at_rows_between_the_old_and_new_thresholds(monkeypat
 def test_leaves_take_the_regularised_newton_step(refit):
     _, (rows, labels), validation = opened("binary")
     model = xgboost.XGBClassifier(n_estimators=1, max_depth=1, n_jobs=1).fit(rows, labels)
-    ensemble = open_native(model, False, None).read()
+    ensemble = working_copy_of(model, False, None).read()
     nodes, leaves = ensemble.nodes, ensemble.nodes.value.copy()
     settings = Settings(tolerance=1, distortion=9, refit=refit, learning_rate=0.4, regularisation=7)
     assert Trials(ensemble, (rows, labels), validation, settings).attempt(np.array([0]), np.float32(1))
@@ -123,7 +123,7 @@ def test_poisson_derivatives_are_those_of_half_the_deviance():
 def test_a_merge_may_distort_so_much_for_each_comparison_saved(kind, share):
     ensemble, train, validation = opened(kind)
     nodes, cluster = ensemble.nodes, splits_on(ensemble, 1)
-    merged = open_native(fitted(kind).model, False, None)
+    merged = working_copy_of(fitted(kind).model, False, None)
     (edited := merged.read()).nodes.threshold[cluster] = 0
     merged.write(edited)
     old, new = (model.get_booster().inplace_predict(train[0]) for model in (fitted(kind).model, merged.model))

@@ -25,16 +25,16 @@ KEPT_GROUPS = 8
 # So many scores have their sanitisers drawn while the client works. Each holds 0.4 MB until the reply.
 _EARLY_SCORES = 8
 
-Ciphertext = Any
+Encrypted = Any
 # *Greater*, then *equal*. A mirrored pass has one ciphertext for both.
-Pair = list[Ciphertext]
+Pair = list[Encrypted]
 
 
 class _Secrets(NamedTuple):
     """What a query keeps between its rounds: where the paths went, and its first scores' sanitisers."""
 
     positions: list[Values]
-    releasers: list[Callable[[Ciphertext], bytes]]
+    releasers: list[Callable[[Encrypted], bytes]]
 
 
 class _Round:
@@ -45,16 +45,16 @@ class _Round:
         self.evaluator = evaluator
         self.keys = keys
 
-    def horner(self, a: Ciphertext, step: int, terms: Sequence[Ciphertext | None]) -> Ciphertext:
+    def horner(self, a: Encrypted, step: int, terms: Sequence[Encrypted | None]) -> Encrypted:
         """For any step that keys can make."""
         step, times = keyed(step, self.layout.width)
         spaced = [turn for term in terms for turn in (*[None] * (times - 1), term)]
         return self.evaluator.horner(a, step, self.keys, spaced)
 
-    def rotate(self, a: Ciphertext, step: int, plus: Ciphertext | None = None) -> Ciphertext:
+    def rotate(self, a: Encrypted, step: int, plus: Encrypted | None = None) -> Encrypted:
         return self.horner(a, step, [plus])
 
-    def spread(self, a: Ciphertext, axes: Axes) -> list[Ciphertext]:
+    def spread(self, a: Encrypted, axes: Axes) -> list[Encrypted]:
         """Every rotation along the axes."""
         rotations = [a]
         for step, count in axes:
@@ -63,14 +63,14 @@ class _Round:
                 rotations.append(self.rotate(rotations[index], step))
         return rotations
 
-    def collect(self, terms: Sequence[Ciphertext], axes: Axes) -> Ciphertext:
+    def collect(self, terms: Sequence[Encrypted], axes: Axes) -> Encrypted:
         """The sum of the terms, each rotated by its offset along the axes, by Horner's rule."""
         for step, count in axes:
             runs = (terms[start : start + count][::-1] for start in range(0, len(terms), count))
             terms = [self.horner(last, step, rest) for last, *rest in runs]
         return terms[0]
 
-    def select(self, rotations: Sequence[Ciphertext], selectors: Weights | Prepared) -> list[Pair]:
+    def select(self, rotations: Sequence[Encrypted], selectors: Weights | Prepared) -> list[Pair]:
         """*Greater* and *equal* for the digits of one plane: for all, or for the high and the low ones."""
         rows = self.evaluator.dot(rotations, selectors)
         if self.paired:
@@ -84,7 +84,7 @@ class _Round:
             high = [self.evaluator.add(high[0], low[0]), self.rotate(high[0], SWAP, high[0])]
         return self.evaluator.multiply_add(high[1], low, high[0], level, self.keys)
 
-    def compare(self, planes: Sequence[list[Pair]]) -> Ciphertext:
+    def compare(self, planes: Sequence[list[Pair]]) -> Encrypted:
         """One pass, a range cover in base 16. Digits that were not selected side by side rotate to meet."""
         steps, (top, *levels) = zip(*self.layout.folds, strict=True)
         pairs = [reduce(partial(self.fold, level=top), digits) for digits in zip(*planes, strict=True)]
@@ -95,7 +95,7 @@ class _Round:
             pairs = [self.fold(high, others[0] if others else [self.rotate(a, step) for a in wanted], level)]
         return pairs[0][0]
 
-    def gather(self, results: Sequence[Ciphertext], masks: Weights | Prepared, route: Route) -> Ciphertext:
+    def gather(self, results: Sequence[Encrypted], masks: Weights | Prepared, route: Route) -> Encrypted:
         """Every result in its cells, repeated along its row."""
         shifted = [shift for result in results for shift in self.spread(result, route.babies)]
         cells = self.collect(self.evaluator.dot(shifted, masks), route.giants)
@@ -103,9 +103,7 @@ class _Round:
             cells = self.rotate(cells, step, cells)
         return cells
 
-    def shuffle(
-        self, cells: Ciphertext, diagonals: Diagonals, matrix: Weights, offsets: Values
-    ) -> Ciphertext:
+    def shuffle(self, cells: Encrypted, diagonals: Diagonals, matrix: Weights, offsets: Values) -> Encrypted:
         """The challenge, in both rows."""
         products = self.evaluator.dot(self.spread(cells, diagonals.babies), matrix)
         rows = self.collect(products, diagonals.giants)
@@ -165,12 +163,12 @@ class PackedProgram(ScoringProgram):
             loaded = evaluator.each(evaluator.load, query)
 
         @lru_cache(maxsize=KEPT_GROUPS)
-        def decompress(group: int) -> list[list[Ciphertext]]:
+        def decompress(group: int) -> list[list[Encrypted]]:
             planes = loaded[group * self.layout.planes :][: self.layout.planes]
             with watch.stage("decompress"):
                 return evaluator.each(partial(steps.spread, axes=self._selection.axes), planes)
 
-        def compare(rotations: list[list[Ciphertext]], planes: list[Weights]) -> Ciphertext:
+        def compare(rotations: list[list[Encrypted]], planes: list[Weights]) -> Encrypted:
             watch.check()
             selectors = [self._prepared.get(weights, weights) for weights in planes]
             return steps.compare(list(map(steps.select, rotations, selectors)))

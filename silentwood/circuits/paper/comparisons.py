@@ -31,7 +31,7 @@ _PASSES_AT_ONCE = 8
 _PREPARED_BYTES = 1 << 29
 
 
-class Placement:
+class Passes:
     """The pass and the slot of each comparison. `covers` holds, by group, the plaintexts of its passes."""
 
     def __init__(self, comparisons: Sequence[Comparison], lanes: Lanes) -> None:
@@ -81,7 +81,7 @@ class Compared:
 
 class Comparator:
     def __init__(
-        self, evaluator: AnyEvaluator, layout: PaperLayout, placement: Placement, levels: Levels
+        self, evaluator: AnyEvaluator, layout: PaperLayout, placement: Passes, levels: Levels
     ) -> None:
         self._evaluator = evaluator
         self._lanes = lanes = layout.lanes

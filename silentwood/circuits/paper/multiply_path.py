@@ -14,7 +14,7 @@ import numpy as np
 from silentwood.circuits.circuit import ScoringProgram
 from silentwood.circuits.conditions import Comparison
 from silentwood.circuits.paper.comparison_cache import Held
-from silentwood.circuits.paper.comparisons import TRUE, Comparator, Placement, tests_presence
+from silentwood.circuits.paper.comparisons import TRUE, Comparator, Passes, tests_presence
 from silentwood.circuits.paper.layout import PaperLayout
 from silentwood.circuits.paper.variants import LEAF_LEVEL, MAX_LAYERS, multiply_path_levels
 from silentwood.circuits.scores import to_fixed
@@ -24,18 +24,18 @@ from silentwood.fhe.interfaces import AnyEvaluator, Backend, Values, Weights
 from silentwood.forest.model import LEAF, Forest, Tree
 
 
-class Split(NamedTuple):
+class Branch(NamedTuple):
     """A row goes right on the alternating sum of `comparisons`. A leaf is its fixed-point values."""
 
     comparisons: list[int]
-    left: "Split | Values"
-    right: "Split | Values"
+    left: "Branch | Values"
+    right: "Branch | Values"
 
 
 class Factored(NamedTuple):
     """A tree whose longest path takes `layers` of products."""
 
-    root: Split
+    root: Branch
     output: int
     layers: int
 
@@ -63,7 +63,7 @@ class MultiplyPaths:
         self.figures = {"paths": 0, "shared_paths": 0, "shuffled_paths": 0}
         indices: dict[tuple[object, int, Comparison], int] = {}
 
-        def branch(scope: int, tree: Tree, layers: int, node: int) -> Split | Values:
+        def branch(scope: int, tree: Tree, layers: int, node: int) -> Branch | Values:
             if tree.feature[node] == LEAF:
                 self.figures["paths"] += 1
                 return to_fixed(tree.values[node], scale_bits)
@@ -77,11 +77,11 @@ class MultiplyPaths:
                 for c in tests
             ]
             self.uses.update(own)
-            return Split(own, left, branch(scope, tree, layers, tree.right[node]))
+            return Branch(own, left, branch(scope, tree, layers, tree.right[node]))
 
         for scope, tree in enumerate(forest.trees):
             layers = _layers(tree)
-            if isinstance(root := branch(scope, tree, layers, 0), Split):
+            if isinstance(root := branch(scope, tree, layers, 0), Branch):
                 self.trees.append(Factored(root, tree.output, layers))
             else:
                 self.base[tree.output : tree.output + len(root)] += root
@@ -107,7 +107,7 @@ class _Walk:
             (product,) = evaluator.multiply(evaluator.drop(a, level), [evaluator.drop(b, level)], self._keys)
             return evaluator.drop(product, level - 1)
 
-    def _edges(self, split: Split) -> tuple[Any, Any]:
+    def _edges(self, split: Branch) -> tuple[Any, Any]:
         evaluator = self._evaluator
         right = self._held.take(split.comparisons[0])
         for position, index in enumerate(split.comparisons[1:]):
@@ -118,14 +118,14 @@ class _Walk:
             true = np.full(evaluator.parameters.degree, TRUE, dtype=np.int64)
             return evaluator.add_plain(evaluator.scale(right, -1), true), right
 
-    def paths(self, split: Split, prefix: list[tuple[int, Any]]) -> Iterator[tuple[Any, int, Values]]:
+    def paths(self, split: Branch, prefix: list[tuple[int, Any]]) -> Iterator[tuple[Any, int, Values]]:
         """For each leaf under a split: the product of its path, the path's length and the leaf's values."""
         for child, product in zip((split.left, split.right), self._edges(split), strict=True):
             runs, layer = prefix.copy(), 0
             while runs and runs[-1][0] == layer:
                 product = self._product(layer, runs.pop()[1], product)
                 layer += 1
-            if isinstance(child, Split):
+            if isinstance(child, Branch):
                 yield from self.paths(child, [*runs, (layer, product)])
                 continue
             for longer, run in reversed(runs):
@@ -135,7 +135,7 @@ class _Walk:
 
 class MultiplyPathProgram(ScoringProgram):
     def __init__(
-        self, layout: PaperLayout, forest: MultiplyPaths, placement: Placement, backend: Backend
+        self, layout: PaperLayout, forest: MultiplyPaths, placement: Passes, backend: Backend
     ) -> None:
         self.layout = layout
         self.evaluators = (backend.evaluator(layout.key_plans[0].parameters),)

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from silentwood.circuits.circuit import Plan, Program
 from silentwood.circuits.manifest import Manifest
-from silentwood.circuits.paper.comparisons import Placement, most_on_one_feature
+from silentwood.circuits.paper.comparisons import Passes, most_on_one_feature
 from silentwood.circuits.paper.lanes import repetition_for
 from silentwood.circuits.paper.layout import PaperLayout
 from silentwood.circuits.paper.multiply_path import MultiplyPathProgram, MultiplyPaths
-from silentwood.circuits.paper.sum_path import SumPathProgram, SumPaths, WorstShuffleProgram
+from silentwood.circuits.paper.sum_path import SumPathProgram, SumPaths, WorstSumProgram
 from silentwood.circuits.paper.variants import VARIANTS
 from silentwood.circuits.rehearsal import rehearse
 from silentwood.circuits.scores import choose_scale
@@ -42,8 +42,8 @@ class PaperPlan(Plan):
         cuts = most_on_one_feature(compiled.comparisons)
         repetition = repetition_for(cuts, len(schema.features), schema.bits, degree)
         self.layout = PaperLayout(Manifest(schema, circuit, scale_bits, blocks, repetition), parameters)
-        self._placement = Placement(compiled.comparisons, self.layout.lanes)
-        self.budget, self._counts = rehearse(self._program(EstimatingBackend(), WorstShuffleProgram))
+        self._placement = Passes(compiled.comparisons, self.layout.lanes)
+        self.budget, self._counts = rehearse(self._program(EstimatingBackend(), WorstSumProgram))
         if self.budget < FLOODING_BUDGET:
             raise ModelError(
                 f"the {circuit} circuit would leave a noise budget of {self.budget:.0f} bits where flooding "

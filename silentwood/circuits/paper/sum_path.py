@@ -15,7 +15,7 @@ from silentwood.circuits.bcc import Distribution, Shuffle
 from silentwood.circuits.circuit import ScoringProgram
 from silentwood.circuits.conditions import Comparison, Path
 from silentwood.circuits.paper.comparison_cache import Held
-from silentwood.circuits.paper.comparisons import TRUE, Comparator, Compared, Placement, tests_presence
+from silentwood.circuits.paper.comparisons import TRUE, Comparator, Compared, Passes, tests_presence
 from silentwood.circuits.paper.layout import PaperLayout
 from silentwood.circuits.paper.variants import SHUFFLE_LEVEL, SUM_PATH_LEVELS
 from silentwood.circuits.paths import PathSet, path_forest
@@ -27,7 +27,7 @@ from silentwood.forest.model import Forest
 
 
 @dataclass(frozen=True, eq=False)
-class Sum:
+class PathSum:
     """Signed comparisons, and each (block, path) that they stand for."""
 
     terms: list[tuple[int, int]]
@@ -35,7 +35,7 @@ class Sum:
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class SumBlock:
     """Whole trees. By path: the constant of its sum, and its leaves as (paths, outputs)."""
 
     trees: int
@@ -63,7 +63,7 @@ class SumPaths:
         compiled = path_forest(forest, scale_bits, merge=clustered)
         pieces = [piece for tree in compiled.trees for piece in tree.pieces(degree // 4 - 1)]
         indices: dict[tuple[object, Comparison], int] = {}
-        sums: dict[tuple[object, Path], Sum] = {}
+        sums: dict[tuple[object, Path], PathSum] = {}
 
         def index(scope: object, comparison: Comparison) -> int:
             return indices.setdefault(
@@ -79,10 +79,12 @@ class SumPaths:
                     constant, terms = tree.conditions.failures(path)
                     if terms:
                         signed = [(index(scope, comparison), sign) for comparison, sign in terms]
-                        sums.setdefault((scope, path), Sum(signed)).places.append((block, len(constants)))
+                        sums.setdefault((scope, path), PathSum(signed)).places.append((block, len(constants)))
                     constants.append(constant)
             leaves = [np.empty((0, forest.schema.outputs), dtype=np.int64), *(tree.leaves for tree in trees)]
-            self.blocks.append(Block(len(trees), np.array(constants, dtype=np.int64), np.concatenate(leaves)))
+            self.blocks.append(
+                SumBlock(len(trees), np.array(constants, dtype=np.int64), np.concatenate(leaves))
+            )
         self.base = compiled.base
         self.comparisons = [comparison for _, comparison in indices]
         self.sums = list(sums.values())
@@ -97,7 +99,7 @@ class SumPaths:
 class SumPathProgram(ScoringProgram):
     layout: PaperLayout
 
-    def __init__(self, layout: PaperLayout, forest: SumPaths, placement: Placement, backend: Backend) -> None:
+    def __init__(self, layout: PaperLayout, forest: SumPaths, placement: Passes, backend: Backend) -> None:
         self.layout = layout
         self.evaluators = tuple(backend.evaluator(plan.parameters) for plan in layout.key_plans)
         self._forest = forest
@@ -107,7 +109,7 @@ class SumPathProgram(ScoringProgram):
         slot_zero = Weights.from_dense(np.array([[[pow(TRUE, -1, self._modulus)]]]))
         self._mask = first.prepare(slot_zero, SUM_PATH_LEVELS.extract)
 
-    def _shuffle(self, block: Block) -> Shuffle:
+    def _shuffle(self, block: SumBlock) -> Shuffle:
         return self._forest.distribution.shuffle(block.trees, len(block.constants), self._modulus)
 
     def begin(self, keys: Sequence[Any], query: Sequence[bytes], watch: Watch) -> tuple[list[bytes], Any]:
@@ -166,10 +168,10 @@ class SumPathProgram(ScoringProgram):
         return results
 
 
-class WorstShuffleProgram(SumPathProgram):
+class WorstSumProgram(SumPathProgram):
     """For the planner's dry run only: the largest factors, so that no lucky draw passes a plan."""
 
-    def _shuffle(self, block: Block) -> Shuffle:
+    def _shuffle(self, block: SumBlock) -> Shuffle:
         slots, paths = self._forest.distribution.slots, len(block.constants)
         # An odd stride near the golden ratio spreads the paths as a random draw does.
         positions = np.arange(1, paths + 1) * (slots * 618 // 1000 | 1) % slots

@@ -15,18 +15,18 @@ from silentwood.fhe.parameters import RELINEARISATION, KeyPlan, Parameters
 from silentwood.fhe.randomness import Sanitiser
 from silentwood.fhe.sealio import evaluated, seal_context
 
-Native = Any
+SealObject = Any
 
 
 @dataclass(frozen=True)
 class SealKeys:
     plan: KeyPlan
-    public: Native
-    relinearisation: Native
-    galois: Native
+    public: SealObject
+    relinearisation: SealObject
+    galois: SealObject
 
 
-class SealEvaluator(Evaluator[Native, SealKeys]):
+class SealEvaluator(Evaluator[SealObject, SealKeys]):
     def __init__(self, parameters: Parameters) -> None:
         super().__init__(parameters)
         self._context = seal_context(parameters)
@@ -60,13 +60,13 @@ class SealEvaluator(Evaluator[Native, SealKeys]):
         top = self.parameters.top
         return 16 * self.parameters.degree * (top + len(plan.switching) * top * (top + 1))
 
-    def load(self, data: bytes) -> Native:
+    def load(self, data: bytes) -> SealObject:
         return self._context.expanded(codec.unpack_fresh(data, self.parameters))
 
-    def residues(self, ciphertext: Native) -> Values:
+    def residues(self, ciphertext: SealObject) -> Values:
         return self._context.residues(ciphertext)
 
-    def release(self, ciphertext: Native, keys: SealKeys, *, scalar: bool = False) -> bytes:
+    def release(self, ciphertext: SealObject, keys: SealKeys, *, scalar: bool = False) -> bytes:
         context = self._context
         level = min(ciphertext.coeff_modulus_size(), keys.plan.public)
         sanitiser = Sanitiser.draw(self.parameters, level, scalar)
@@ -76,40 +76,40 @@ class SealEvaluator(Evaluator[Native, SealKeys]):
         hidden = self.add(self.add(self.drop(ciphertext, level), zero), context.ciphertext(noise))
         return codec.pack_released(self.residues(self.drop(hidden, 1))[:, 0], self.parameters, scalar)
 
-    def add(self, a: Native, b: Native) -> Native:
+    def add(self, a: SealObject, b: SealObject) -> SealObject:
         return evaluated(self._native.add, a, b)
 
-    def subtract(self, a: Native, b: Native) -> Native:
+    def subtract(self, a: SealObject, b: SealObject) -> SealObject:
         return evaluated(self._native.sub, a, b)
 
-    def add_plain(self, a: Native, values: Values) -> Native:
+    def add_plain(self, a: SealObject, values: Values) -> SealObject:
         return evaluated(
             self._native.add_plain, a, self._context.plaintext(values % self.parameters.plain_modulus)
         )
 
-    def scale(self, a: Native, factor: int) -> Native:
+    def scale(self, a: SealObject, factor: int) -> SealObject:
         # SEAL would not centre a constant, and so would multiply the noise by up to t.
         factor = centre(factor, self.parameters.plain_modulus)
         scaled = evaluated(self._native.multiply_plain, a, seal.Plaintext(f"{abs(factor):X}"))
         return scaled if factor > 0 else evaluated(self._native.negate, scaled)
 
-    def multiply(self, a: Native, others: Sequence[Native], keys: SealKeys) -> list[Native]:
+    def multiply(self, a: SealObject, others: Sequence[SealObject], keys: SealKeys) -> list[SealObject]:
         keys.plan.require(RELINEARISATION, a.coeff_modulus_size())
         products = (evaluated(self._native.multiply, a, other) for other in others)
         return [evaluated(self._native.relinearize, product, keys.relinearisation) for product in products]
 
-    def rotate(self, a: Native, step: int, keys: SealKeys, plus: Native | None = None) -> Native:
+    def rotate(self, a: SealObject, step: int, keys: SealKeys, plus: SealObject | None = None) -> SealObject:
         element = self.parameters.galois_element(step)
         keys.plan.require(element, a.coeff_modulus_size())
         rotated = evaluated(self._native.apply_galois, a, element, keys.galois)
         return rotated if plus is None else self.add(rotated, plus)
 
-    def drop(self, a: Native, level: int) -> Native:
+    def drop(self, a: SealObject, level: int) -> SealObject:
         while a.coeff_modulus_size() > level:
             a = evaluated(self._native.mod_switch_to_next, a)
         return a
 
-    def _encode(self, weights: Weights, row: int, column: int, level: int) -> Native:
+    def _encode(self, weights: Weights, row: int, column: int, level: int) -> SealObject:
         span = weights.span(row, column)
         slots = np.zeros(self.parameters.degree, dtype=np.int64)
         slots[weights.slots[span]] = weights.values[span] % self.parameters.plain_modulus
@@ -121,7 +121,7 @@ class SealEvaluator(Evaluator[Native, SealKeys]):
         cells = [(row, int(column)) for row in range(weights.rows) for column in weights.used(row)]
         return Prepared(weights, level, {cell: self._encode(weights, *cell, level) for cell in cells})
 
-    def dot(self, ciphertexts: Sequence[Native], weights: Weights | Prepared) -> list[Native]:
+    def dot(self, ciphertexts: Sequence[SealObject], weights: Weights | Prepared) -> list[SealObject]:
         encoded = weights.encoded if isinstance(weights, Prepared) else {}
         grid = weights.weights if isinstance(weights, Prepared) else weights
         level = ciphertexts[0].coeff_modulus_size()
@@ -138,7 +138,7 @@ class SealEvaluator(Evaluator[Native, SealKeys]):
             sums.append(evaluated(self._native.transform_from_ntt, total))
         return sums
 
-    def inner_product(self, ciphertexts: Sequence[Native], vectors: Values) -> Native:
+    def inner_product(self, ciphertexts: Sequence[SealObject], vectors: Values) -> SealObject:
         total = self.subtract(ciphertexts[0], ciphertexts[0])
         modulus = self.parameters.plain_modulus
         for ciphertext, vector in zip(ciphertexts, vectors, strict=True):

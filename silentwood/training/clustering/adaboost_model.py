@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from silentwood.training.clustering.ensemble import Ensemble, NativeTree, flatten
+from silentwood.training.clustering.ensemble import Ensemble, NumberedTree, flatten
 
 
 def read(model: Any) -> Ensemble:
@@ -34,9 +34,9 @@ def _first_right(threshold: Any) -> Any:
     return np.where(nearest > threshold, nearest, np.nextafter(nearest, np.float32(np.inf)))
 
 
-def _native(tree: Any, vote: float) -> NativeTree:
+def _native(tree: Any, vote: float) -> NumberedTree:
     impurity = tree.impurity * tree.weighted_n_node_samples
-    return NativeTree(
+    return NumberedTree(
         left=tree.children_left.tolist(),
         right=tree.children_right.tolist(),
         feature=tree.feature,

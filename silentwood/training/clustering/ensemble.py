@@ -38,7 +38,7 @@ class Nodes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class NativeTree:
+class NumberedTree:
     """One tree in its library's numbering, with the root at 0 and -1 as the children of a leaf."""
 
     left: Sequence[int]
@@ -80,7 +80,7 @@ class Ensemble:
         return len(np.unique(questions[nodes.feature != LEAF], axis=0))
 
 
-def flatten(trees: Iterable[NativeTree]) -> Nodes:
+def flatten(trees: Iterable[NumberedTree]) -> Nodes:
     """Renumber in preorder, which also leaves out nodes that pruning cut off."""
     subsets: dict[frozenset[int], int] = {}
     parts: list[tuple[NDArray[np.generic], ...]] = []
@@ -111,7 +111,7 @@ def flatten(trees: Iterable[NativeTree]) -> Nodes:
     )
 
 
-def _preorder(tree: NativeTree) -> tuple[list[int], NDArray[np.int64]]:
+def _preorder(tree: NumberedTree) -> tuple[list[int], NDArray[np.int64]]:
     """The reachable nodes, and the size of the subtree at each."""
     order, pending = [], [0]
     while pending:

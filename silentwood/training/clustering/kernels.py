@@ -15,22 +15,22 @@ from silentwood.caching import cached
 from silentwood.forest.model import LEAF
 from silentwood.training.clustering.ensemble import NUMERIC, Nodes
 
-Values = NDArray[np.float32]
-Indices = NDArray[np.int32]
+Singles = NDArray[np.float32]
+Numbering = NDArray[np.int32]
 Reals = NDArray[np.float64]
-Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+Loop = TypeVar("Loop", bound=Callable[..., Any])
 
 
-def _compiled(function: Kernel, inline: str = "never") -> Kernel:
-    return cast(Kernel, cached(njit(inline=inline)(function)))
+def _compiled(function: Loop, inline: str = "never") -> Loop:
+    return cast(Loop, cached(njit(inline=inline)(function)))
 
 
-def _inlined(function: Kernel) -> Kernel:
+def _inlined(function: Loop) -> Loop:
     return _compiled(function, "always")
 
 
 @_inlined
-def _descend(nodes: Nodes, node: int, values: Values, row: int) -> int:
+def _descend(nodes: Nodes, node: int, values: Singles, row: int) -> int:
     while nodes.feature[node] != LEAF:
         value = values[row, nodes.feature[node]]
         if np.isnan(value):
@@ -44,7 +44,7 @@ def _descend(nodes: Nodes, node: int, values: Values, row: int) -> int:
 
 
 @_compiled
-def route(nodes: Nodes, values: Values, reached: Indices, scores: Reals) -> None:
+def route(nodes: Nodes, values: Singles, reached: Numbering, scores: Reals) -> None:
     """Send every row down every tree. `scores` comes in holding the base."""
     for tree in range(len(nodes.roots)):
         for row in range(len(values)):
@@ -56,13 +56,13 @@ def route(nodes: Nodes, values: Values, reached: Indices, scores: Reals) -> None
 @_compiled
 def reroute(
     nodes: Nodes,
-    moved: Indices,
+    moved: Numbering,
     spans: NDArray[np.intp],
-    order: Indices,
-    values: Values,
-    reached: Indices,
+    order: Numbering,
+    values: Singles,
+    reached: Numbering,
     scores: Reals,
-    log: Indices,
+    log: Numbering,
 ) -> int:
     """Follow the new thresholds of the `moved` nodes, which are in preorder.
 
@@ -88,7 +88,7 @@ def reroute(
 
 
 @_compiled
-def undo(nodes: Nodes, log: Indices, reached: Indices) -> None:
+def undo(nodes: Nodes, log: Numbering, reached: Numbering) -> None:
     """Put the logged rows back in their old leaves. The caller restores the scores."""
     for index in range(len(log) - 1, -1, -1):
         old = log[index, 1]
@@ -98,8 +98,8 @@ def undo(nodes: Nodes, log: Indices, reached: Indices) -> None:
 @_compiled
 def newton_step(
     nodes: Nodes,
-    log: Indices,
-    reached: Indices,
+    log: Numbering,
+    reached: Numbering,
     scores: Reals,
     gradient: Reals,
     hessian: Reals,

@@ -21,7 +21,7 @@ _LEAST_WEIGHT = 1e-30
 
 
 @dataclass
-class Tally:
+class Headway:
     """How far the search has come. `done` of the `features` have had their turn in this sweep."""
 
     features: int
@@ -44,14 +44,14 @@ def merge_thresholds(
     train: Sample,
     validation: Sample,
     settings: Settings,
-    watch: Callable[[Tally], None] | None = None,
-) -> Tally:
+    watch: Callable[[Headway], None] | None = None,
+) -> Headway:
     """Cluster the ensemble in place, sweeping over its features until a sweep merges nothing."""
     nodes, splits = ensemble.nodes, ensemble.numeric_splits()
     features = np.unique(nodes.feature[splits]).tolist()
     own = {feature: splits[nodes.feature[splits] == feature] for feature in features}
     reach = {feature: settings.intensity * _range(train[0][:, feature]) for feature in features}
-    tally = Tally(len(features), ensemble.clusters())
+    tally = Headway(len(features), ensemble.clusters())
     search = _Search(nodes, Trials(ensemble, train, validation, settings), tally)
     random = np.random.default_rng(settings.seed)
     while True:
@@ -67,7 +67,7 @@ def merge_thresholds(
 
 
 class _Search:
-    def __init__(self, nodes: Nodes, trials: Trials, tally: Tally) -> None:
+    def __init__(self, nodes: Nodes, trials: Trials, tally: Headway) -> None:
         self._nodes, self._trials, self._tally = nodes, trials, tally
         self._trained = nodes.threshold.astype(np.float64)
         self._tree_weights = trials.tree_weights()

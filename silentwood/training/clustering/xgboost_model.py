@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from silentwood.errors import ModelError
 from silentwood.forest.model import LEAF
-from silentwood.training.clustering.ensemble import Ensemble, Loss, NativeTree, flatten
+from silentwood.training.clustering.ensemble import Ensemble, Loss, NumberedTree, flatten
 
 _LOSSES: dict[str, Loss] = {
     "binary:logistic": "logistic",
@@ -65,12 +65,12 @@ def _trees(learner: Any) -> tuple[Any, list[float]]:
     return model, booster.get("weight_drop") or model.get("weight_drop") or [1.0] * len(model["trees"])
 
 
-def _native(tree: Any, output: int, weight: float) -> NativeTree:
+def _native(tree: Any, output: int, weight: float) -> NumberedTree:
     conditions = np.array(tree["split_conditions"], dtype=np.float32)
     segments = zip(
         tree["categories_nodes"], tree["categories_segments"], tree["categories_sizes"], strict=True
     )
-    return NativeTree(
+    return NumberedTree(
         left=tree["left_children"],
         right=tree["right_children"],
         feature=np.array(tree["split_indices"]),

@@ -1,6 +1,12 @@
 """The scripts of the operations on whole arrays. `Kernels` says what each computes.
 
 A script runs on its operands in the order in which it takes them, and the outputs come last.
+
+Transforms are most of the cost, so neighbouring operations share them. A product is scaled, relinearised and
+dropped with one last transform, and Horner's rule divides its first polynomial only once: each saves about a
+fifth. A transform is fused with the products that follow it, so that a key streams in from memory while the
+butterflies run. Only one operand of a product moves to the auxiliary modulus, which then needs no more primes
+than the ciphertext has.
 """
 
 import math

@@ -2,8 +2,9 @@
 
 Helpers sleep on one queue of jobs. `run` shares a single call of a kernel with them, task by task, as
 `tickets` describes. `start` and `each` hand them whole Python functions, which suits longer work that has no
-parts in common. Either way help is only offered: the caller does whatever no helper has begun, so it never
-waits for one that is busy elsewhere.
+parts in common, such as a pass or a draw of randomness: each core then keeps its own operands in cache.
+Either way help is only offered. The caller does whatever no helper has begun, so it never waits for one that
+is busy elsewhere.
 
 Help can cost time on a crowded machine, since a helper that loses its core in the middle of a task holds up
 the caller. So `run` keeps an account of the time that help has saved. When that is overdrawn the team

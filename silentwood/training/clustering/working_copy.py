@@ -26,7 +26,7 @@ from silentwood.training.fitting import booster_of, first_line
 
 
 @dataclass(frozen=True, eq=False)
-class Native:
+class WorkingCopy:
     """`forest` is the model as it came, `marker` its missing value, and `categories` the owner's."""
 
     model: Any
@@ -50,9 +50,9 @@ class Native:
             xgboost_model.write(ensemble, booster)
 
 
-def open_native(
+def working_copy_of(
     source: Any, all_trees: bool, missing: float | None, categories: Categories | None = None
-) -> Native:
+) -> WorkingCopy:
     """From a path or a fitted object. The result holds just the trees that the source predicts with."""
     # This also vets a file, before any native code parses it.
     forest = load(source, all_trees=all_trees, missing=missing, categories=categories)
@@ -64,7 +64,7 @@ def open_native(
             raise _unsupported(f"a {type(model).__name__}")
         if getattr(model, "algorithm", None) == "SAMME.R":
             raise _unsupported("AdaBoost's SAMME.R")
-        return Native(model, forest)
+        return WorkingCopy(model, forest)
 
     if missing is None:
         missing = getattr(model, "missing", json.loads(booster.attr("scikit_learn") or "{}").get("missing"))
@@ -75,7 +75,7 @@ def open_native(
         booster.load_model(booster[:kept].save_raw("ubj"))
     # Without these, every way of loading the result predicts with the trees that were validated.
     booster.set_attr(best_iteration=None, best_score=None)
-    return Native(model, forest, missing, categories)
+    return WorkingCopy(model, forest, missing, categories)
 
 
 def _from_file(path: Path) -> Any:
