@@ -37,6 +37,7 @@ class Conversation(ABC):
 
     def __init__(self, unanswered: Unanswered, cancellable: bool) -> None:
         self.done = False
+        self.replied = False  # Whether it has taken a challenge.
         self.expected: str | None = None
         self._unanswered = unanswered
         self._cancellable = cancellable

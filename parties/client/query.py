@@ -142,6 +142,7 @@ class Query(Conversation):
             return ()
         items, self._payload = self._payload.items, None
         if body == "challenge":
+            self.replied = True
             return self._send_round(number + 1, self._made("convert", self._respond(number, items)))
         with self._keys.lock, self.watch.stage("decrypt"):
             outputs = self._terms.layout.decode(list(self._decrypt(number, items)))
@@ -184,16 +185,16 @@ class Batch(Query):
     def _write(
         self, sent: Flight, items: Iterable[bytes], expected: str, **fields: object
     ) -> Iterator[bytes]:
-        return self._reported(sent, expected, super()._write(sent, items, expected, **fields))
+        return self._reported(sent, super()._write(sent, items, expected, **fields))
 
-    def _reported(self, sent: Flight, expected: str, messages: Iterator[bytes]) -> Iterator[bytes]:
+    def _reported(self, sent: Flight, messages: Iterator[bytes]) -> Iterator[bytes]:
         total = sum(sent.sizes)
         for count, message in enumerate(messages, 1):
             if self._cancelled or self._failed:
                 return
             done = min(total, count * framing.CHUNK_BYTES)
             self._tell(Progress(_STAGES[sent.body], done, total))
-            if done == total and expected == "challenge":
+            if done == total and sent.body != "keys":
                 self._tell(Progress("waiting"))
             yield message
 

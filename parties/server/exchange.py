@@ -219,10 +219,19 @@ class Exchange:
             items, self._secret = self._program.answer(
                 number, self._keys.keys, self._secret, sent, self.watch
             )
-        body = self.offer.terms.answered[number].body
-        self.round, self.state = number + 1, "open" if body == "result" else "challenged"
-        fields = {"mark": self._mark} if body == "result" else {}
-        return list(framing.write_payload(ServerMessage, self.ours, self.theirs, body, items, None, **fields))
+        self._receipt = None  # Once an answer is on its way, no failure gives the budget back.
+        self.round += 1
+        if self.offer.terms.answered[number].body == "challenge":
+            self.state = "challenged"
+            return self._write("challenge", items)
+        self.state = "open"
+        return self._write("result", items, mark=self._mark)
+
+    def _write(self, body: str, items: list[bytes], **fields: bytes) -> list[bytes]:
+        """A batch's answer is large, so each ciphertext leaves `items` as soon as a message holds it."""
+        size, drawn = sum(map(len, items)), (items.pop() for _ in range(len(items)))
+        items.reverse()
+        return list(framing.write_payload(ServerMessage, self.ours, self.theirs, body, drawn, size, **fields))
 
     @contextmanager
     def _admitted(self) -> Iterator[None]:

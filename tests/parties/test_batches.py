@@ -163,6 +163,19 @@ def test_a_batch_that_cannot_be_taken_costs_nothing_and_rows_go_on(step, monkeyp
     assert quick.ask(client, session, X).scores == quick.expected(MODEL, X[:1])
 
 
+def test_a_batch_that_fails_after_its_challenge_stays_spent(monkeypatch):
+    def fail(*_):
+        raise MemoryError
+
+    server = quick.server(MODEL, budget=2 * ROWS)
+    client, program = keyed(server)
+    monkeypatch.setattr(program, "finish", fail)
+    with pytest.raises(RefusedError, match="cannot compute this batch"):
+        score(client, server.session())
+    with pytest.raises(RefusedError, match="spent its budget"):
+        server.budget.check("")
+
+
 def test_uploads_and_spill_share_the_disk(monkeypatch):
     bounds, compile_bulk = [], registry.compile_bulk
     monkeypatch.setattr(registry, "compile_bulk", lambda *a: bounds.append(a[1:]) or compile_bulk(*a))

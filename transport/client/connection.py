@@ -175,7 +175,7 @@ class Connection:
         on_sent: Callable[[bool], None] = lambda keys: None,
     ) -> None:
         """One attempt, until the conversation is done. `on_sent` follows each flight, told if it was keys."""
-        outbox, replied = _Outbox(traffic, on_sent), False
+        outbox = _Outbox(traffic, on_sent)
         outbox.put(conversation.start(), conversation.expected == "accepted")
         messages = self._stream(conversation, outbox, scope, traffic.batch, routing_key)
         heard = None
@@ -191,8 +191,7 @@ class Connection:
                     traffic.received += len(message)
                 elif conversation.expected != due:
                     on_keys_accepted()
-                if due == "challenge" != conversation.expected:
-                    replied = traffic.replied = True
+                traffic.replied |= conversation.replied
                 if conversation.done:
                     outbox.close()
                 elif flight:
@@ -202,7 +201,7 @@ class Connection:
         except Exception as error:
             if outbox.failure is not None:
                 raise outbox.failure from None
-            if replied and isinstance(error, RefusedError) and error.reason == "unknown_keys":
+            if conversation.replied and isinstance(error, RefusedError) and error.reason == "unknown_keys":
                 # This refusal is always retried, so a server could have a row sent again to time it.
                 raise ProtocolError("server", "it lost the keys between the rounds of a query") from None
             raise

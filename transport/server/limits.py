@@ -14,7 +14,7 @@ class Limits:
     """`workers` evaluate at once and `queue` more wait. Streams that wait for their client are in neither.
 
     A client has `reply_timeout` seconds where it must compute before it sends, and `idle_timeout` for every
-    other message, sent or received. `pad_to` stretches each first round, and a tenth of it each second.
+    other message, sent or received. `pad_to` stretches each first round, and a tenth of it each later one.
     """
 
     workers: int = 2

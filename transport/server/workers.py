@@ -1,7 +1,7 @@
 """The threads that compute, behind a bounded queue.
 
-A second round has threads of its own, so a query that has begun neither waits behind new ones nor is refused.
-So have batches and planning, so neither takes a worker from single rows.
+Later rounds have threads of their own, so a query that has begun neither waits behind new ones nor is
+refused. So have batches and planning, so neither takes a worker from single rows.
 """
 
 import logging
@@ -25,7 +25,7 @@ class Workers:
         self._metrics = metrics
         self._places = threading.Semaphore(limits.workers + limits.queue)
         self._first = ThreadPoolExecutor(limits.workers, "silentwood-first")
-        self._second = ThreadPoolExecutor(limits.workers, "silentwood-second")
+        self._later = ThreadPoolExecutor(limits.workers, "silentwood-later")
         # Each batch waits for its turn on a thread. The number of streams bounds them.
         streams = limits.max_streams or MAX_STREAMS
         self.batches = ThreadPoolExecutor(streams, "silentwood-batch")
@@ -36,7 +36,7 @@ class Workers:
         if batch:
             return self.batches.submit(work.run)
         if work.body == "reply":
-            return self._second.submit(self._run, work)
+            return self._later.submit(self._run, work)
         if not self._places.acquire(blocking=False):
             raise RefusedError("busy", "its queue is full")
         self._metrics.pending.inc()
@@ -69,7 +69,7 @@ class Workers:
         """Drop what is queued, and wait for what runs."""
         self._closed.set()
         self._first.shutdown(cancel_futures=True)
-        self._second.shutdown(cancel_futures=True)
+        self._later.shutdown(cancel_futures=True)
         self.batches.shutdown(cancel_futures=True)
 
     def _leave(self, _: object) -> None:
