@@ -15,6 +15,7 @@ Reason = Literal[
     "idle",
     "draining",
     "no_bulk",
+    "upgrade",
 ]
 
 

@@ -13,7 +13,9 @@ from silentwood.circuits.registry import layout_for
 from silentwood.errors import MalformedError
 from silentwood.fhe.codec import fresh_size, keys_size, released_size
 from silentwood.fhe.parameters import KeyPlan
+from silentwood.forest.formulas.language import MAX_INSTRUCTIONS, Formula, Instruction
 from silentwood.forest.schema import MAX_FEATURES, Feature, Label, Schema, check_schema
+from silentwood.parties.errors import RefusedError
 from silentwood.protos import silentwood_pb2 as wire
 
 MAX_BLOCKS = 1 << 14
@@ -24,6 +26,8 @@ MAX_CIPHERTEXTS = 1 << 17
 MAX_REVISION = 200
 MAX_OTHER_OFFERS = 8
 MAX_MARK_BYTES = 16
+# What this client names in its greeting. `needs` says which models call for each.
+UNDERSTOOD = ("formulas",)
 
 
 class Flight(NamedTuple):
@@ -63,6 +67,20 @@ class Terms:
     def query_bytes(self) -> int:
         """All that one query moves, in both directions."""
         return sum(sum(sizes) for body, sizes in self.sizes.items() if body != "keys")
+
+
+def needs(message: wire.Manifest) -> list[str]:
+    """What a client must understand, beyond what the first ones did, to read this model rightly."""
+    schema = message.schema
+    needed = {"formulas": any(each.HasField("formula") for each in (schema, *schema.features))}
+    return [name for name, is_needed in needed.items() if is_needed]
+
+
+def check_understood(message: wire.Manifest, understood: Sequence[str]) -> None:
+    """Refuse a client that would pass over a part of the manifest, and so give wrong answers."""
+    if lacking := [name for name in needs(message) if name not in understood]:
+        detail = f"its model uses {' and '.join(lacking)}, which this client does not understand"
+        raise RefusedError("upgrade", f"{detail}; upgrade SilentWood")
 
 
 def manifest_digest(message: wire.Manifest) -> bytes:
@@ -129,17 +147,29 @@ def _write_labels(labels: Sequence[Label] | None) -> wire.Labels | None:
     return None if labels is None else wire.Labels(labels=map(_write_label, labels))
 
 
+def _write_formula(formula: Formula | None) -> wire.Formula | None:
+    if formula is None:
+        return None
+    instructions = (wire.Instruction(**instruction._asdict()) for instruction in formula.instructions)
+    return wire.Formula(instructions=instructions, results=formula.results)
+
+
+def _write_feature(feature: Feature) -> wire.Feature:
+    return wire.Feature(
+        name=feature.name,
+        column=feature.column,
+        categories=_write_labels(feature.categories),
+        low=feature.low,
+        high=feature.high,
+        formula=_write_formula(feature.formula),
+    )
+
+
 def write_manifest(manifest: Manifest, revision: str = "") -> wire.Manifest:
     schema = manifest.schema
-    features = (
-        wire.Feature(
-            name=f.name, column=f.column, categories=_write_labels(f.categories), low=f.low, high=f.high
-        )
-        for f in schema.features
-    )
     return wire.Manifest(
         schema=wire.Schema(
-            features=features,
+            features=map(_write_feature, schema.features),
             columns=schema.columns,
             named=schema.named,
             outputs=schema.outputs,
@@ -148,6 +178,8 @@ def write_manifest(manifest: Manifest, revision: str = "") -> wire.Manifest:
             classes=_write_labels(schema.classes),
             bits=schema.bits,
             rounds_integers=schema.rounds_integers,
+            inputs=map(_write_feature, schema.inputs),
+            formula=_write_formula(schema.formula),
         ),
         circuit=manifest.circuit,
         scale_bits=manifest.scale_bits,
@@ -167,6 +199,16 @@ def _read_labels(message: wire.Labels) -> tuple[Label, ...]:
     return tuple(labels)
 
 
+def _read_formula(owner: wire.Feature | wire.Schema) -> Formula | None:
+    if not owner.HasField("formula"):
+        return None
+    instructions = (
+        Instruction(each.operation, tuple(each.operands), tuple(each.numbers), each.input, each.single)
+        for each in owner.formula.instructions
+    )
+    return Formula(tuple(instructions), tuple(owner.formula.results))
+
+
 def _read_feature(message: wire.Feature) -> Feature:
     return Feature(
         name=message.name,
@@ -174,6 +216,7 @@ def _read_feature(message: wire.Feature) -> Feature:
         categories=_read_labels(message.categories) if message.HasField("categories") else None,
         low=message.low if message.HasField("low") else None,
         high=message.high if message.HasField("high") else None,
+        formula=_read_formula(message),
     )
 
 
@@ -186,7 +229,11 @@ def read_manifest(message: wire.Manifest) -> Manifest:
     """Check a manifest from a peer, counts first. Raises `MalformedError`."""
     published = message.schema
     _bound("features", len(published.features), 0, MAX_FEATURES)
-    categories = sum(len(feature.categories.labels) for feature in published.features)
+    _bound("inputs", len(published.inputs), 0, MAX_FEATURES)
+    features = (*published.features, *published.inputs)
+    instructions = sum(len(each.formula.instructions) for each in (published, *features))
+    _bound("operations in its formulas", instructions, 0, MAX_INSTRUCTIONS)
+    categories = sum(len(feature.categories.labels) for feature in features)
     _bound("labels", categories + len(published.classes.labels), 0, MAX_LABELS)
     _bound("blocks", message.blocks, 0, MAX_BLOCKS)
     _bound("repetitions", message.repetition, 0, MAX_REPETITION)
@@ -202,6 +249,8 @@ def read_manifest(message: wire.Manifest) -> Manifest:
         classes=_read_labels(published.classes) if published.HasField("classes") else None,
         bits=published.bits,
         rounds_integers=published.rounds_integers,
+        inputs=tuple(map(_read_feature, published.inputs)),
+        formula=_read_formula(published),
     )
     check_schema(schema)
     return Manifest(schema, message.circuit, message.scale_bits, message.blocks, message.repetition)

@@ -1,4 +1,4 @@
-# Made by protoc 21.6 from the silentwood.proto whose SHA-256 begins de325a9ad7bd3210.
+# Made by protoc 21.6 from the silentwood.proto whose SHA-256 begins 2c0e59efc58ccd6c.
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
@@ -74,28 +74,54 @@ class EvaluationKeys(_message.Message):
     def __init__(self, manifest_digest: _Optional[bytes] = ..., chunk: _Optional[_Union[Chunk, _Mapping]] = ...) -> None: ...
 
 class Feature(_message.Message):
-    __slots__ = ["categories", "column", "high", "low", "name"]
+    __slots__ = ["categories", "column", "formula", "high", "low", "name"]
     CATEGORIES_FIELD_NUMBER: _ClassVar[int]
     COLUMN_FIELD_NUMBER: _ClassVar[int]
+    FORMULA_FIELD_NUMBER: _ClassVar[int]
     HIGH_FIELD_NUMBER: _ClassVar[int]
     LOW_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     categories: Labels
     column: int
+    formula: Formula
     high: float
     low: float
     name: str
-    def __init__(self, name: _Optional[str] = ..., column: _Optional[int] = ..., categories: _Optional[_Union[Labels, _Mapping]] = ..., low: _Optional[float] = ..., high: _Optional[float] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., column: _Optional[int] = ..., categories: _Optional[_Union[Labels, _Mapping]] = ..., low: _Optional[float] = ..., high: _Optional[float] = ..., formula: _Optional[_Union[Formula, _Mapping]] = ...) -> None: ...
+
+class Formula(_message.Message):
+    __slots__ = ["instructions", "results"]
+    INSTRUCTIONS_FIELD_NUMBER: _ClassVar[int]
+    RESULTS_FIELD_NUMBER: _ClassVar[int]
+    instructions: _containers.RepeatedCompositeFieldContainer[Instruction]
+    results: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, instructions: _Optional[_Iterable[_Union[Instruction, _Mapping]]] = ..., results: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Heartbeat(_message.Message):
     __slots__ = []
     def __init__(self) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ["bits"]
+    __slots__ = ["bits", "understands"]
     BITS_FIELD_NUMBER: _ClassVar[int]
+    UNDERSTANDS_FIELD_NUMBER: _ClassVar[int]
     bits: int
-    def __init__(self, bits: _Optional[int] = ...) -> None: ...
+    understands: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, bits: _Optional[int] = ..., understands: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class Instruction(_message.Message):
+    __slots__ = ["input", "numbers", "operands", "operation", "single"]
+    INPUT_FIELD_NUMBER: _ClassVar[int]
+    NUMBERS_FIELD_NUMBER: _ClassVar[int]
+    OPERANDS_FIELD_NUMBER: _ClassVar[int]
+    OPERATION_FIELD_NUMBER: _ClassVar[int]
+    SINGLE_FIELD_NUMBER: _ClassVar[int]
+    input: int
+    numbers: _containers.RepeatedScalarFieldContainer[float]
+    operands: _containers.RepeatedScalarFieldContainer[int]
+    operation: str
+    single: bool
+    def __init__(self, operation: _Optional[str] = ..., operands: _Optional[_Iterable[int]] = ..., numbers: _Optional[_Iterable[float]] = ..., input: _Optional[int] = ..., single: bool = ...) -> None: ...
 
 class KeysAccepted(_message.Message):
     __slots__ = ["key_digest"]
@@ -191,6 +217,7 @@ class Refusal(_message.Message):
     REASON_STALE_MANIFEST: Refusal.Reason
     REASON_UNAUTHENTICATED: Refusal.Reason
     REASON_UNKNOWN_KEYS: Refusal.Reason
+    REASON_UPGRADE: Refusal.Reason
     detail: str
     reason: Refusal.Reason
     def __init__(self, reason: _Optional[_Union[Refusal.Reason, str]] = ..., detail: _Optional[str] = ...) -> None: ...
@@ -210,11 +237,13 @@ class Result(_message.Message):
     def __init__(self, chunk: _Optional[_Union[Chunk, _Mapping]] = ..., mark: _Optional[bytes] = ...) -> None: ...
 
 class Schema(_message.Message):
-    __slots__ = ["bits", "classes", "columns", "features", "link", "link_scale", "named", "outputs", "rounds_integers"]
+    __slots__ = ["bits", "classes", "columns", "features", "formula", "inputs", "link", "link_scale", "named", "outputs", "rounds_integers"]
     BITS_FIELD_NUMBER: _ClassVar[int]
     CLASSES_FIELD_NUMBER: _ClassVar[int]
     COLUMNS_FIELD_NUMBER: _ClassVar[int]
     FEATURES_FIELD_NUMBER: _ClassVar[int]
+    FORMULA_FIELD_NUMBER: _ClassVar[int]
+    INPUTS_FIELD_NUMBER: _ClassVar[int]
     LINK_FIELD_NUMBER: _ClassVar[int]
     LINK_SCALE_FIELD_NUMBER: _ClassVar[int]
     NAMED_FIELD_NUMBER: _ClassVar[int]
@@ -224,12 +253,14 @@ class Schema(_message.Message):
     classes: Labels
     columns: int
     features: _containers.RepeatedCompositeFieldContainer[Feature]
+    formula: Formula
+    inputs: _containers.RepeatedCompositeFieldContainer[Feature]
     link: str
     link_scale: float
     named: bool
     outputs: int
     rounds_integers: bool
-    def __init__(self, features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., columns: _Optional[int] = ..., named: bool = ..., outputs: _Optional[int] = ..., link: _Optional[str] = ..., link_scale: _Optional[float] = ..., classes: _Optional[_Union[Labels, _Mapping]] = ..., bits: _Optional[int] = ..., rounds_integers: bool = ...) -> None: ...
+    def __init__(self, features: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., columns: _Optional[int] = ..., named: bool = ..., outputs: _Optional[int] = ..., link: _Optional[str] = ..., link_scale: _Optional[float] = ..., classes: _Optional[_Union[Labels, _Mapping]] = ..., bits: _Optional[int] = ..., rounds_integers: bool = ..., inputs: _Optional[_Iterable[_Union[Feature, _Mapping]]] = ..., formula: _Optional[_Union[Formula, _Mapping]] = ...) -> None: ...
 
 class ServerMessage(_message.Message):
     __slots__ = ["accepted", "answers", "booked", "challenge", "checksum", "flight", "heartbeat", "manifest", "offers", "refusal", "result", "version"]

@@ -20,6 +20,7 @@ STATUSES = {
     "idle": StatusCode.DEADLINE_EXCEEDED,
     "draining": StatusCode.UNAVAILABLE,
     "no_bulk": StatusCode.ABORTED,
+    "upgrade": StatusCode.UNIMPLEMENTED,
 }
 
 # A whole query must fit a stream's first window: HTTP/2's 64 KiB would cost it many round trips.

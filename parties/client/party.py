@@ -22,6 +22,7 @@ from silentwood.parties.client.query import Batch, Progress, Query, Scores
 from silentwood.parties.errors import RefusedError
 from silentwood.parties.terms import (
     MAX_OTHER_OFFERS,
+    UNDERSTOOD,
     Terms,
     key_digest,
     manifest_digest,
@@ -228,7 +229,8 @@ class Greeting(Conversation):
         self._client = client
 
     def start(self) -> Iterable[bytes]:
-        return [framing.write(ClientMessage, self._send("offers"), 0, "hello", {"bits": self._client._bits})]
+        hello = {"bits": self._client._bits, "understands": UNDERSTOOD}
+        return [framing.write(ClientMessage, self._send("offers"), 0, "hello", hello)]
 
     def _advance(self, body: str, message: ServerMessage) -> Iterable[bytes]:
         offered = body == "offers"

@@ -29,6 +29,7 @@ from silentwood.parties.errors import ProtocolError, RefusedError
 from silentwood.parties.refusals import write_refusal
 from silentwood.parties.server.exchange import Commons, Exchange, State
 from silentwood.parties.server.offers import Edition, Offer
+from silentwood.parties.terms import check_understood
 from silentwood.protos.silentwood_pb2 import ClientMessage, Hello, ServerMessage
 
 # The messages that each state takes. A payload's last chunk leads to "working", and its work leads on.
@@ -193,6 +194,7 @@ class Session:
 
     def _greet(self, hello: Hello) -> Work:
         self.batch, edition = False, self._edition()
+        check_understood(edition.widest.row.terms.message, hello.understands)
         offers = edition.widest if hello.bits >= 64 else edition.narrow
         if offers is None:
             raise _NotYetError("plan", edition.plan_narrow)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.errors import InputError
+from silentwood.forest.formulas.evaluating import evaluate
 from silentwood.forest.schema import Label, Schema
 
 Scores = NDArray[np.float64]
@@ -18,7 +19,7 @@ Scores = NDArray[np.float64]
 # Scores this close are a tie. It is finer than a float32 can tell at 0.5.
 TIE = 2.0**-26
 # A forest's votes tie often, and through unlike leaves whose roundings do not cancel.
-_VOTE_TIE = 2.0**-22
+VOTE_TIE = 2.0**-22
 # The least distance that XGBoost keeps between two expectiles.
 EXPECTILE_GAP = 1e-6
 
@@ -53,8 +54,16 @@ _LINKS: dict[str, Callable[[Scores], Scores]] = {
     "sorted": np.sort,
     "expectiles": _expectiles,
 }
-# The score above which a binary classifier answers its second class. For other links it is TIE.
-_BOUNDARIES = {"identity": 0.5 + TIE, "sigmoid_inclusive": -TIE}
+
+
+def boundary(schema: Schema) -> float:
+    """The score above which a classifier with one score answers its second class."""
+    return {"identity": 0.5 + TIE, "sigmoid_inclusive": -TIE}.get(schema.link, TIE)
+
+
+def has_probabilities(schema: Schema) -> bool:
+    """A regressor has none, and nor has a stack under a model that gives only labels."""
+    return schema.classes is not None and not (schema.formula and len(schema.formula.results) == 1)
 
 
 def raw(schema: Schema, scores: Scores) -> Scores:
@@ -65,14 +74,18 @@ def raw(schema: Schema, scores: Scores) -> Scores:
 def predict(schema: Schema, scores: Scores) -> NDArray[Any]:
     """A classifier's labels or a regressor's values, with a column for each target if there are several."""
     if schema.classes is None:
-        return raw(schema, _linked(schema, scores))
+        values = _linked(schema, scores)
+        return values[:, 0] if values.shape[1] == 1 else values
     if schema.link == "multilabel":
         return (scores > TIE).astype(np.int64)
-    if len(schema.classes) == schema.outputs:
-        tie = _VOTE_TIE if schema.link == "identity" else TIE
+    if schema.formula:
+        # Any number names some class, and a missing one the first.
+        chosen = np.fmin(np.fmax(_linked(schema, scores)[:, 0], 0), len(schema.classes) - 1).astype(np.intp)
+    elif len(schema.classes) == schema.outputs:
+        tie = VOTE_TIE if schema.link == "identity" else TIE
         chosen = (scores >= scores.max(axis=1, keepdims=True) - tie).argmax(axis=1)
     else:
-        chosen = (scores[:, 0] > _BOUNDARIES.get(schema.link, TIE)).astype(np.intp)
+        chosen = (scores[:, 0] > boundary(schema)).astype(np.intp)
     labels: NDArray[Any] = label_array(schema.classes)[chosen]
     return labels
 
@@ -81,11 +94,17 @@ def predict_proba(schema: Schema, scores: Scores) -> Scores:
     """Probabilities, as (rows, classes). A regressor has none, which is the caller's mistake."""
     if schema.classes is None:
         raise InputError("the model is not a classifier, so it has no probabilities; use predict")
+    if not has_probabilities(schema):
+        raise InputError("the model gives labels and no probabilities, as the original does; use predict")
     linked = _linked(schema, scores)
+    if schema.formula:
+        return linked[:, 1:]
     return linked if len(schema.classes) == schema.outputs else np.hstack([1 - linked, linked])
 
 
 def _linked(schema: Schema, scores: Scores) -> Scores:
+    if schema.formula:
+        return evaluate(schema.formula, scores)
     with np.errstate(all="ignore"):
         return _LINKS[schema.link](scores * schema.link_scale)
 

@@ -17,7 +17,7 @@ class Expectation:
         """What a model, a label column or both lead one to expect."""
         if schema is None:
             return cls(frozenset([label or ""]))
-        names = [feature.name for feature in schema.features if schema.named]
-        vocabularies = [(label, *names), schema.classes, *(feature.categories for feature in schema.features)]
+        names = [feature.name for feature in schema.read if schema.named]
+        vocabularies = [(label, *names), schema.classes, *(feature.categories for feature in schema.read)]
         words = (word.strip() for words in vocabularies for word in words or () if isinstance(word, str))
         return cls(frozenset(words), schema.columns if label is None else None)

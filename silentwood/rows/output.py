@@ -44,9 +44,10 @@ class OutputLines:
         else:
             chosen = links.predict(self._schema, scores).reshape(len(kept), -1)
             labels = [[self._labels[label] for label in column] for column in chosen.T.tolist()]
-            figures = links.predict_proba(self._schema, scores)
+            shares = links.has_probabilities(self._schema)
+            figures = links.predict_proba(self._schema, scores) if shares else scores[:, :0]
         # Nine digits are enough to tell any two float32 values apart.
-        line = "%s" + "%s," * len(labels) + ",".join(["%.9g"] * figures.shape[1]) + "\n"
+        line = "%s" + ",".join(["%s"] * len(labels) + ["%.9g"] * figures.shape[1]) + "\n"
         return "".join(map(line.__mod__, zip(kept, *labels, *figures.T.tolist(), strict=True)))
 
     def _own_names(self) -> list[str]:
@@ -54,7 +55,8 @@ class OutputLines:
             return [f"score_{output}" for output in range(self._schema.outputs)]
         targets = links.predict(self._schema, np.zeros((1, self._schema.outputs))).size
         predictions = ["prediction"] if targets == 1 else [f"prediction_{i}" for i in range(targets)]
-        return predictions + [f"proba_{label}" for label in self._schema.classes or ()]
+        classes = self._schema.classes if links.has_probabilities(self._schema) else None
+        return predictions + [f"proba_{label}" for label in classes or ()]
 
 
 def kept_names(columns: Columns, kept: Sequence[int]) -> list[str]:

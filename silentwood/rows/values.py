@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.errors import InputError
+from silentwood.forest.formulas.evaluating import evaluate
 from silentwood.forest.order_keys import ABSENT, OrderKeys, order_keys, value_type
 from silentwood.forest.schema import Feature, Schema
 from silentwood.rows.categories import CategoryCoder
@@ -81,17 +82,26 @@ def checked_parts(
     parts = iter(read(note))
     first = next(parts)
     kept = [first.find(name, "--keep") for name in keep]
-    matched = match(schema, first, note, kept, label)
-    pairs = list(zip(schema.features, matched, strict=True))
-    numeric = [column for feature, column in pairs if _holds_numbers(feature)]
+    given = schema.given
+    places = dict(
+        zip((f.column for f in given.features), match(given, first, note, kept, label), strict=True)
+    )
+    pairs = [(feature, places[feature.column]) for feature in schema.read]
+    numeric = dict.fromkeys(column for feature, column in pairs if _holds_numbers(feature))
     numbers = Numbers(numeric, lambda: read(unsaid), note)
-    coded = {c: CategoryCoder(f.categories, first, c, strict) for f, c in pairs if f.categories is not None}
-    for column in sorted(first.factors & {*matched} - {*coded}):
+    # A formula's input lists only the texts that it is compared with, so no other is unseen.
+    plain = len(pairs) - len(schema.inputs)
+    coders = {
+        index: CategoryCoder(feature.categories, first, column, strict and index < plain)
+        for index, (feature, column) in enumerate(pairs)
+        if feature.categories is not None
+    }
+    for column in sorted(first.factors & {*places.values()} - {pairs[index][1] for index in coders}):
         note(
             f"{first.title(column)} is categorical, but the model lists no categories for it, so its "
             "values are taken as numbers; if the model was trained on its codes, give those"
         )
-    void = [] if goes_by_name(schema, first) else _passed_over_as_void(schema, first, kept)
+    void = [] if goes_by_name(given, first) else _passed_over_as_void(given, first, kept)
 
     for columns in chain([first], parts):
         for column in void:
@@ -100,21 +110,44 @@ def checked_parts(
                     f"{columns.source}: {columns.title(column)} is empty at first but not throughout, and is "
                     "one more than the model takes; name it with --ignore"
                 )
-        rounds = schema.rounds_integers and not columns.floats
-        values = np.empty((columns.rows, len(pairs)), np.float32 if rounds else value_type(schema.bits))
+        kind = np.float32 if schema.rounds_integers and not columns.floats else value_type(schema.bits)
+        values = np.empty((columns.rows, len(pairs)), np.float64 if schema.inputs else kind)
         with np.errstate(over="ignore"):
-            for index, column in enumerate(matched):
-                if column in coded:
-                    values[:, index] = coded[column].codes(columns, numbers.mark(columns))
+            for index, (_, column) in enumerate(pairs):
+                if index in coders:
+                    values[:, index] = coders[index].codes(columns, numbers.mark(columns))
                 else:
                     values[:, index] = numbers.column(columns, column)
         absent = None
         if columns.stored is not None:
-            absent = ~np.column_stack([columns.stored[column] for column in matched])
+            absent = ~np.column_stack([columns.stored[column] for _, column in pairs])
             values[absent] = 0
-        yield CheckedPart(schema, columns, kept, values.astype(value_type(schema.bits), copy=False), absent)
-    for categories in coded.values():
-        categories.finish(note)
+        if given is not schema:
+            values, absent = _with_derived(schema, values, absent)
+        with np.errstate(over="ignore"):
+            values = values.astype(value_type(schema.bits), copy=False)
+        yield CheckedPart(schema, columns, kept, values, absent)
+    for index, coder in coders.items():
+        if index < plain:
+            coder.finish(note)
+
+
+def _with_derived(
+    schema: Schema, read: FeatureValues, absent: NDArray[np.bool_] | None
+) -> tuple[FeatureValues, NDArray[np.bool_] | None]:
+    """From what was read of some rows to their features. A derived one is never absent."""
+    plain = [index for index, feature in enumerate(schema.features) if not feature.formula]
+    inputs = read[:, len(plain) :].astype(np.float64, copy=False)
+    values = np.empty((len(read), len(schema.features)))
+    values[:, plain] = read[:, : len(plain)]
+    for index, feature in enumerate(schema.features):
+        if feature.formula:
+            values[:, index] = evaluate(feature.formula, inputs)[:, 0]
+    if absent is None:
+        return values, None
+    unstored = np.zeros(values.shape, dtype=bool)
+    unstored[:, plain] = absent[:, : len(plain)]
+    return values, unstored
 
 
 def _holds_numbers(feature: Feature) -> bool:

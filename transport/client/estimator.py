@@ -38,7 +38,7 @@ class Estimator(ABC):
         """The published names, in the order of training."""
         if not self.schema.named:
             raise AttributeError("the model was trained without names, so it has no feature_names_in_")
-        features = sorted(self.schema.features, key=lambda feature: feature.column)
+        features = sorted(self.schema.given.features, key=lambda feature: feature.column)
         return np.array([feature.name for feature in features], dtype=object)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -93,11 +93,10 @@ class Estimator(ABC):
         from sklearn.utils import ClassifierTags, InputTags, RegressorTags, Tags, TargetTags
 
         regresses, multilabel = self.schema.classes is None, self.schema.link == "multilabel"
+        targets = len(self.schema.formula.results) if self.schema.formula else self.schema.outputs
         return Tags(
             estimator_type=self._estimator_type,
-            target_tags=TargetTags(
-                required=True, multi_output=multilabel or (regresses and self.schema.outputs > 1)
-            ),
+            target_tags=TargetTags(required=True, multi_output=multilabel or (regresses and targets > 1)),
             classifier_tags=None if regresses else ClassifierTags(multi_label=multilabel),
             regressor_tags=RegressorTags() if regresses else None,
             input_tags=InputTags(sparse=True, categorical=True, string=True, allow_nan=True),

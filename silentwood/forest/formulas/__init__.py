@@ -1,0 +1,1 @@
+"""The small language in which a manifest says what a client computes before it encrypts, and after."""
