@@ -68,6 +68,11 @@ class Terms:
         """All that one query moves, in both directions."""
         return sum(sum(sizes) for body, sizes in self.sizes.items() if body != "keys")
 
+    @property
+    def answer_bytes(self) -> int:
+        """The part of that which the server sends."""
+        return sum(sum(flight.sizes) for flight in self.answered)
+
 
 def needs(message: wire.Manifest) -> list[str]:
     """What a client must understand, beyond what the first ones did, to read this model rightly."""

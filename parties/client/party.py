@@ -174,8 +174,8 @@ class Client:
         return rows
 
     def _excess(self, terms: Terms) -> str:
-        """Why an offer is too large, if it is. A batch's rows are never held encrypted."""
-        held = terms.query_bytes - terms.batch * sum(terms.sizes["query"])
+        """Why an offer is too large, if it is. What a batch sends is encrypted as it goes, and never held."""
+        held = terms.answer_bytes if terms.batch else terms.query_bytes
         needed = max(sum(terms.sizes["keys"]), held)
         if needed <= self._max_bytes:
             return ""

@@ -123,15 +123,15 @@ def _bulk_offer(forest: Forest, first: wire.Manifest, offering: Offering) -> Off
     memory, disk = offering.bulk_memory_bytes, offering.bulk_disk_bytes
     terms = _accepted(offered_manifest(first, write_offer(registry.describe_bulk(forest, memory))))
     offer = Offer(terms, partial(registry.compile_bulk, forest, memory, disk - _spool_bytes(terms)))
-    answers = sum(terms.sizes["challenge"]) + sum(terms.sizes["result"])
     if offering.budget is not None and offering.budget < terms.layout.rows:
         raise ModelError(f"a batch counts as {terms.layout.rows} queries, which is more than --budget")
     if offer.spool_bytes > disk:
         raise ModelError(
             f"a batch takes {_mib(offer.spool_bytes)} of disk, which is more than --bulk-disk-mib"
         )
-    if answers > memory:
-        raise ModelError(f"a batch's answers take {_mib(answers)}, which is more than --bulk-memory-mib")
+    if terms.answer_bytes > memory:
+        answers = _mib(terms.answer_bytes)
+        raise ModelError(f"a batch's answers take {answers}, which is more than --bulk-memory-mib")
     return offer
 
 

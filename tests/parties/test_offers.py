@@ -129,7 +129,7 @@ def test_one_digest_pins_every_offer(change):
 def test_a_client_takes_no_offer_that_it_has_not_pinned_cannot_read_or_cannot_hold():
     server = quick.server(MODEL)
     terms = quick.greeted(server).bulk
-    held = terms.query_bytes - sum(terms.sizes["query"])
+    held = sum(terms.sizes["challenge"] + terms.sizes["result"])
     assert greeted_with(server, lambda _: None, max_bytes=held).bulk
     for change, options, reason in [
         (lambda _: None, {"expect": server.terms.digest.hex()}, "single rows alone"),
