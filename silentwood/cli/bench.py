@@ -12,8 +12,9 @@ from silentwood.errors import InputError, SilentWoodError
 
 _TABLES = (
     "speed (the default), kernels, threads, scaling, startup, capacity; for files, bulk, bulk-clustered, "
-    "bulk-large, jobs, mixed, wide; release, release-forest, release-busy; comparison, concrete; the paper's "
-    "bits, ablation, trees, depths, rtt, bytes, overhead, clustering; or all."
+    "bulk-large, jobs, mixed, wide; decisions, decisions-rows; release, release-forest, release-busy; "
+    "comparison, concrete; the paper's bits, ablation, trees, depths, rtt, bytes, overhead, clustering; "
+    "or all."
 )
 
 

@@ -37,7 +37,7 @@ _METHOD = (
 )
 
 
-def _job(harness: Harness, case: Case, count: int = BATCH, bulk: bool = True) -> Cell | None:
+def job_cell(harness: Harness, case: Case, count: int = BATCH, bulk: bool = True) -> Cell | None:
     def measure() -> Cell:
         with harness.served(case) as (subject, server, deadline):
             options = ["--bulk" if bulk else "--no-bulk"]
@@ -51,7 +51,7 @@ def _job(harness: Harness, case: Case, count: int = BATCH, bulk: bool = True) ->
                 "client_peak_bytes": job.peak_bytes,
             }
         cell |= kernel_times("rotation", "ntt")
-        if bulk and count == BATCH:
+        if bulk and count == BATCH and case.answer == "scores":
             plan = compile_bulk(subject.forest, BULK_MEMORY_BYTES, BULK_DISK_BYTES)
             cell["transforms"] = plan.figures()["transforms"]
         return cell
@@ -67,14 +67,14 @@ def _kilobytes_a_row(cell: Cell) -> float:
     return float(cell["bytes"] / cell["answers"] / 1e3)
 
 
-def _checked(cells: Measured) -> list[str]:
+def checked(cells: Measured, others: str = "are the model's for the row as rounded") -> list[str]:
     answers, same = (sum((cell or {}).get(field, 0) for cell in cells) for field in ("answers", "as_native"))
-    rest = "" if same == answers else " The others are the model's for the row as rounded."
+    rest = "" if same == answers else f" The others {others}."
     return [f"{same:,} of {answers:,} answers are the native library's.{rest}"] if answers else []
 
 
 def _files(harness: Harness, title: str, cases: list[Case]) -> ResultTable:
-    cells = [_job(harness, case) for case in cases]
+    cells = [job_cell(harness, case) for case in cases]
     floor = partial(floor_seconds, harness.settings.cores)
     columns = [
         column("seconds", cells),
@@ -85,7 +85,7 @@ def _files(harness: Harness, title: str, cases: list[Case]) -> ResultTable:
         column("times floor", cells, lambda cell: cell["seconds"][0] / floor(cell)),
     ]
     names = [case.benchmark for case in cases]
-    return grid(f"{BATCH:,} rows in bulk: {title}", names, columns, _METHOD, *_checked(cells))
+    return grid(f"{BATCH:,} rows in bulk: {title}", names, columns, _METHOD, *checked(cells))
 
 
 def bulk(harness: Harness, clustered: bool) -> Exhibits:
@@ -105,8 +105,8 @@ def jobs(harness: Harness) -> Exhibits:
     for name in harness.settings.chosen("pendigits"):
         case = harness.settings.untouched(name)
         ways = {
-            "row by row": {count: _job(harness, case, count, bulk=False) for count in _ROW_BY_ROW},
-            "in bulk": {count: _job(harness, case, count) for count in _IN_BULK},
+            "row by row": {count: job_cell(harness, case, count, bulk=False) for count in _ROW_BY_ROW},
+            "in bulk": {count: job_cell(harness, case, count) for count in _IN_BULK},
         }
         cells = [cell for way in ways.values() for cell in way.values()]
         columns = [
@@ -162,7 +162,7 @@ def wide(harness: Harness) -> Exhibits:
     cases = [[harness.settings.untouched(n, library="lightgbm", bits=b) for n in names] for b in (32, 64)]
     queries = [[harness.queries(case) for case in at_width] for at_width in cases]
     # Whole batches on either ring.
-    files = [[_job(harness, case, 2 * BATCH) for case in at_width] for at_width in cases]
+    files = [[job_cell(harness, case, 2 * BATCH) for case in at_width] for at_width in cases]
     columns = []
     for quantity, (narrow, exact), read in (
         ("a query, s", queries, lambda cell: statistics.median(cell["seconds"])),
@@ -175,6 +175,6 @@ def wide(harness: Harness) -> Exhibits:
     notes = [
         f"At {bits} bits, {said}"
         for bits, cells in zip((32, 64), files, strict=True)
-        for said in _checked(cells)
+        for said in checked(cells)
     ]
     return [grid("A default LightGBM model at 32 and 64 bits", names, columns, _METHOD, *notes)]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import joblib
 
@@ -18,6 +18,10 @@ INTENSITY = 0.2
 ENOUGH_SECONDS = 6.0
 # Beside a query this long, what a first one has extra is lost in the noise.
 SLOW_SECONDS = ENOUGH_SECONDS / 2
+# The probabilities between the bands of a case that answers with those.
+BAND_EDGES = (0.1, 0.25, 0.6, 0.9)
+
+AnswerKind = Literal["scores", "labels", "bands"]
 
 
 @dataclass(frozen=True)
@@ -80,9 +84,11 @@ class Case:
     clustered: bool = True
     rtt_ms: float | None = None
     library: LibraryName = "xgboost"
+    answer: AnswerKind = "scores"
 
     def __str__(self) -> str:
         size = f"{'clustered' if self.clustered else 'plain'}/r{self.rounds}/d{self.depth}"
         model = f"{self.bits}bit/{size if self.library == 'xgboost' else self.library}"
+        model += "" if self.answer == "scores" else f"/{self.answer}"
         network = "loopback" if self.rtt_ms is None else f"{self.rtt_ms:g}ms"
         return f"{self.benchmark}/{self.circuit}/{self.backend}/{model}/t{self.threads}/{network}"

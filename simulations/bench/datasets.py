@@ -30,13 +30,14 @@ class _Source:
     drop: tuple[str, ...] = ()
     missing: float | None = None
     text: bool = False
+    classes: int = 2
 
 
 SOURCES = {
     "spam": _Source(44, 57),
     "steel": _Source(1504, 33),
     "breast": _Source(1510, 30),
-    "heart": _Source(1565, 13, missing=-9),
+    "heart": _Source(1565, 13, missing=-9, classes=5),
     "defect": _Source(1053, 21, positive="true"),
     "bank": _Source(558, 32, below_mean=True),
     "pendigits": _Source(32, 16, positive="4"),
@@ -46,7 +47,7 @@ SOURCES = {
     "elevators": _Source(216, 18, below_mean=True),
     # The rows are sorted by class, so the ID would give the label away.
     "telescope": _Source(1120, 10, positive="h", drop=("ID",)),
-    "mfeat": _Source(16, 64),
+    "mfeat": _Source(16, 64, classes=10),
     "adult": _Source(1590, 14, positive=">50K", text=True),
 }
 NAMES = tuple(name for name in SOURCES if name != "adult")

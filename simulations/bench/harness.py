@@ -114,7 +114,7 @@ class Harness:
             cell = time_queries(subject, server, client, keys, self.settings.rows, deadline)
             cell |= {"ready_seconds": server.ready_seconds, "peak_bytes": server.memory(peak=True)}
         cell |= kernel_times("rotation", "ntt")
-        if case.circuit == "packed":
+        if case.circuit == "packed" and case.answer == "scores":
             cell["transforms"] = compile_plan(subject.forest).figures()["transforms"]
         return cell
 

@@ -40,7 +40,8 @@ def run_job(
     """`meanwhile` is called again and again for as long as the job runs."""
     source, output, notes = (subject.scratch / name for name in ("rows.csv", "scores.csv", "notes.txt"))
     write_rows(source, rows)
-    command = [python, "-P", "-m", "silentwood", "predict", source, "--raw", "--server", address, *options]
+    command = [python, "-P", "-m", "silentwood", "predict", source, "--server", address, *options]
+    command += ["--raw"] if subject.case.answer == "scores" else []
     # The user's own certificates and token are for another server.
     variables = {name: text for name, text in os.environ.items() if not name.startswith("SILENTWOOD_")}
     peak = 0

@@ -10,10 +10,10 @@ from silentwood.forest.order_keys import key_values, value_type
 from silentwood.forest.quantising import quantise
 from silentwood.importers.loading import load
 from silentwood.rows.values import row_keys
-from silentwood.simulations.bench.cases import INTENSITY, Case
+from silentwood.simulations.bench.cases import BAND_EDGES, INTENSITY, Case
 from silentwood.simulations.bench.datasets import Benchmarks
 from silentwood.simulations.bench.libraries import FloatRows, native_scores
-from silentwood.simulations.oracle import Scores, agree, check
+from silentwood.simulations.oracle import Scores, agree, check, check_decisions
 
 _AT_THRESHOLDS = 0.2
 _MISSING = 0.02
@@ -54,6 +54,9 @@ class Subject:
         case = self.case
         arguments = ["--circuit", case.circuit, "--backend", case.backend, "--threads", str(case.threads)]
         arguments += ["--bits", str(case.bits)]
+        if case.answer != "scores":
+            edges = ",".join(map(str, BAND_EDGES))
+            arguments += ["--labels-only"] if case.answer == "labels" else ["--bands", edges]
         if case.bits == 16:
             ranges = self.scratch / f"{case.benchmark}-ranges.csv"
             if not ranges.exists():
@@ -86,6 +89,9 @@ class Subject:
         threshold, and then the answer must be that of the rounded row.
         """
         native = expected = self._scores(rows)
+        if self.case.answer != "scores":
+            odds = [edge / (1 - edge) for edge in (BAND_EDGES if self.case.answer == "bands" else [0.5])]
+            return check_decisions(scores, native, np.log(odds), str(self.case))
         if self.case.bits < self._exact_bits:
             expected = self.forest.scores(row_keys(self.forest.schema, rows))
         check(scores, expected, str(self.case))

@@ -24,7 +24,7 @@ from silentwood.simulations.bench.subject import Subject, write_rows
 from silentwood.simulations.child_process import Child
 from silentwood.simulations.client_process import Asker
 from silentwood.simulations.memory import family_peak, resident
-from silentwood.simulations.oracle import WrongAnswerError
+from silentwood.simulations.oracle import WrongAnswerError, check_decisions
 from support import quick
 from support.processes import descendants
 
@@ -125,6 +125,37 @@ def test_a_bulk_table_works_out_a_rows_share(benchmarks):
     harness.results._save("job/bulk/breast/packed/numba/32bit/plain/r2/d2/t2/loopback/16384", cell)
     [table] = tables("bulk", harness)
     assert table.rows == [["breast", "81.9", "0.200", "25.0", "2,000", "300", "4.00"]]
+
+
+def test_a_decision_is_set_beside_the_same_models_scores(benchmarks):
+    harness = holding({}, benchmarks, benchmarks=("breast", "mfeat", "spam"))
+    for name, kinds in {
+        "breast": {"": 1, "/labels": 2, "/bands": 3},
+        "spam": {"": 2, "/labels": 16, "/bands": 6},
+        "mfeat": {"": 1, "/labels": 50},
+    }.items():
+        for kind, seconds in kinds.items():
+            cell = {"seconds": [seconds], "bytes": 1e6 * (1 + bool(kind))}
+            harness.results._save(f"query/{name}/packed/numba/32bit/plain/r2/d2{kind}/t1/loopback", cell)
+    two, more = tables("decisions-rows", harness)
+    assert " ".join(two.rows[-1]) == "mean 1.50 1.00 9.00 4.00 2.00 2.00 4.50 3.00 2.00 2.00"
+    assert more.rows == [["mfeat (10 classes)", "1.00", "1.00", "50.0", "50.0", "2.00", "2.00"]]
+
+
+@pytest.mark.parametrize(
+    ("margins", "right", "near", "wrong"),
+    [
+        ([[-1], [1e-6], [3]], [0, 1, 2], [0, 0, 2], [0, 1, 1]),
+        ([[1, 1, 0], [0, 1, 2]], [0, 2], [1, 2], [2, 2]),
+    ],
+)
+def test_a_wrong_decision_is_caught(margins, right, near, wrong):
+    def count(decided):
+        return check_decisions(np.array(decided, float)[:, None], np.array(margins), np.array([0, 2]), "it")
+
+    assert (count(right), count(near)) == (len(right), len(right) - 1)
+    with pytest.raises(WrongAnswerError):
+        count(wrong)
 
 
 def test_a_familys_memory_counts_its_children():
