@@ -127,7 +127,8 @@ def test_one_digest_pins_every_offer(change):
 
 
 def test_a_client_takes_no_offer_that_it_has_not_pinned_cannot_read_or_cannot_hold():
-    server = quick.server(MODEL)
+    # Outputs enough for a batch's answers to outweigh the keys.
+    server = quick.server(replace(MODEL, schema=replace(MODEL.schema, outputs=4), base=np.zeros(4)))
     terms = quick.greeted(server).bulk
     held = sum(terms.sizes["challenge"] + terms.sizes["result"])
     assert greeted_with(server, lambda _: None, max_bytes=held).bulk
