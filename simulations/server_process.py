@@ -3,7 +3,6 @@
 import http.client
 import json
 import os
-import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -11,7 +10,8 @@ from dataclasses import dataclass
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from silentwood.simulations.child_process import OutOfTimeError, SimulationError
+from silentwood.children import OutOfTimeError
+from silentwood.simulations.errors import SimulationError
 from silentwood.simulations.memory import resident
 from silentwood.simulations.networks.network import Network
 from silentwood.transport.server.process import ServerProcess, StartError, server_process
@@ -69,7 +69,7 @@ def serving(
     arguments: Sequence[str],
     network: Network | None = None,
     timeout: float = 3600,
-    python: str | os.PathLike[str] = sys.executable,
+    python: str | os.PathLike[str] | None = None,
 ) -> Iterator[Served]:
     """A server on the network's far host, or with metrics on loopback. It has `timeout` seconds to listen."""
     # Plain text is safe here: a network's hosts can reach nothing but each other.

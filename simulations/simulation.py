@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from silentwood.children import Child
 from silentwood.circuits.registry import describe_bulk, layout_for
 from silentwood.errors import InputError
 from silentwood.importers.loading import load
 from silentwood.rows.files.table import read_table
 from silentwood.rows.values import row_keys
-from silentwood.simulations.child_process import Child
 from silentwood.simulations.client_process import Asker
 from silentwood.simulations.networks.choice import open_network
 from silentwood.simulations.networks.conditions import NetworkConditions
@@ -90,7 +90,7 @@ def simulate(
 
     network, remarks = open_network(link, congestion)
     measurements = []
-    with network, Child(Asker, network.client_prefix) as client:
+    with network, Child(Asker, prefix=network.client_prefix) as client:
         for remark in remarks:
             note(remark)
         # What the network cannot do is refused before the wait for a server.

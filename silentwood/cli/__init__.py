@@ -57,8 +57,11 @@ def _survive_the_locale() -> None:
     """In an ASCII locale, write what it lacks as escapes, and take arguments beyond it for UTF-8."""
     garbled = sys.getfilesystemencoding() == "ascii" and not all(map(str.isascii, sys.argv))
     if garbled and os.environ.get("PYTHONUTF8") != "1":
+        from silentwood.children import own_python
+
         # Python settles how it reads arguments and file names as it starts.
-        os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], {**os.environ, "PYTHONUTF8": "1"})
+        if python := own_python():
+            os.execve(python, [python, *sys.orig_argv[1:]], {**os.environ, "PYTHONUTF8": "1"})
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
 

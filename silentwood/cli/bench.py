@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from silentwood.cli.simulate import CongestionOption, LinkOption, unwind_on_termination
+from silentwood.cores import usable_cores
 from silentwood.errors import InputError, SilentWoodError
 
 _TABLES = (
@@ -67,8 +68,6 @@ def command(
     release_python: Annotated[Path | None, _option("FILE", "A Python with another release.")] = None,
 ) -> None:
     """Measure the benchmark tables. Cells are saved as they come, and a later run resumes."""
-    import joblib
-
     from silentwood.simulations.bench.cases import RunSettings
     from silentwood.simulations.bench.catalogue import TABLES
     from silentwood.simulations.bench.datasets import Benchmarks
@@ -83,7 +82,7 @@ def command(
         benchmarks=_names(benchmarks),
         circuits=_names(circuits),
         backend=backend,
-        cores=cores or joblib.cpu_count(),
+        cores=cores or usable_cores(),
         rows=rows,
         cap_seconds=cap,
         rounds=rounds,
@@ -98,7 +97,7 @@ def command(
     )
     path = results or work / "results.json"
     if not saved:
-        _keep_to(settings.cores, joblib.cpu_count())
+        _keep_to(settings.cores, usable_cores())
     elif not path.exists():
         raise InputError(f"nothing is saved in {path}: name the file with --results, or leave --saved out")
     if plots is not None:

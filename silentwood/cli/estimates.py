@@ -7,6 +7,7 @@ import sys
 from dataclasses import dataclass
 from typing import Self
 
+from silentwood.cores import usable_cores
 from silentwood.fhe.parameters import PACKED_PATHS
 from silentwood.parties.terms import Terms
 
@@ -40,11 +41,9 @@ class Machine:
 
     @classmethod
     def measure(cls) -> Self:
-        import joblib
-
         from silentwood.simulations import units
 
-        return cls(units.ntt_seconds(), units.rotation_seconds(), joblib.cpu_count())
+        return cls(units.ntt_seconds(), units.rotation_seconds(), usable_cores())
 
     def server_seconds(self, terms: Terms, figures: dict[str, int]) -> float:
         """Processor time, which the threads share."""

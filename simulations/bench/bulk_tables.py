@@ -5,6 +5,7 @@ import time
 from dataclasses import replace
 from functools import partial
 
+from silentwood.children import Child
 from silentwood.circuits.registry import compile_bulk
 from silentwood.parties.server.offers import BULK_DISK_BYTES, BULK_MEMORY_BYTES
 from silentwood.rows.values import row_keys
@@ -22,7 +23,6 @@ from silentwood.simulations.bench.grids import (
 from silentwood.simulations.bench.harness import Harness, kernel_times
 from silentwood.simulations.bench.jobs import run_job
 from silentwood.simulations.bench.results import Cell, ResultTable, figure
-from silentwood.simulations.child_process import Child
 from silentwood.simulations.client_process import Asker
 from silentwood.simulations.plots import Chart
 

@@ -5,13 +5,13 @@ import time
 from contextlib import ExitStack
 from functools import partial
 
+from silentwood.children import Child
 from silentwood.rows.values import row_keys
 from silentwood.simulations.bench.cases import Case
 from silentwood.simulations.bench.grids import Exhibits, column, grid, megabytes, ratio
 from silentwood.simulations.bench.harness import Harness
 from silentwood.simulations.bench.results import Cell
 from silentwood.simulations.bench.subject import Subject
-from silentwood.simulations.child_process import Child
 from silentwood.simulations.client_process import Answers, Asker
 
 # Twice the server's workers, so that it never waits for this client.

@@ -4,9 +4,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
-import joblib
-
 from silentwood.circuits.registry import CIRCUITS
+from silentwood.cores import usable_cores
 from silentwood.errors import InputError
 from silentwood.fhe.backends.registry import BACKENDS
 from silentwood.simulations.bench.datasets import NAMES, SOURCES
@@ -31,7 +30,7 @@ class RunSettings:
     benchmarks: tuple[str, ...] = ()
     circuits: tuple[str, ...] = ("packed", "paper")
     backend: str = "numba"
-    cores: int = field(default_factory=joblib.cpu_count)
+    cores: int = field(default_factory=usable_cores)
     rows: int = 5
     cap_seconds: float = 600
     rounds: int = 100

@@ -1,17 +1,16 @@
 """Concrete ML as a measured peer. Its pins rule out our environment, so it runs in a Python of its own."""
 
 import json
-import os
-import subprocess
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
+from silentwood.children import ChildError, OutOfTimeError, run_python
 from silentwood.simulations.bench.cases import ENOUGH_SECONDS, Case
 from silentwood.simulations.bench.datasets import Partition
 from silentwood.simulations.bench.results import Cell
-from silentwood.simulations.child_process import OutOfTimeError, SimulationError
+from silentwood.simulations.errors import SimulationError
 
 BITS = 8
 _DRIVER = Path(__file__).with_name("concrete_driver.py")
@@ -35,20 +34,16 @@ def measure_concrete(python: Path, case: Case, split: Partition, rows: int, cap_
         )
         outcome = Path(folder, "outcome.json")
         try:
-            # As text, since a script's own folder, where our modules are, would lead the import path.
-            done = subprocess.run(
-                [python.absolute(), "-c", _DRIVER.read_text(encoding="utf-8")],
+            run_python(
+                _DRIVER,
+                python=python.absolute(),
                 cwd=folder,
-                env={**os.environ, "OMP_NUM_THREADS": str(case.threads)},
-                capture_output=True,
-                text=True,
-                timeout=cap_seconds,
+                environment={"OMP_NUM_THREADS": str(case.threads)},
+                seconds=cap_seconds,
             )
-        except subprocess.TimeoutExpired:
+        except OutOfTimeError:
             if not outcome.exists():
-                raise OutOfTimeError("Concrete ML did not answer in time") from None
-        else:
-            if done.returncode:
-                said = done.stderr.strip().splitlines() or [f"exit status {done.returncode}"]
-                raise SimulationError(f"Concrete ML failed ({said[-1]}); it needs concrete-ml==1.9.0")
+                raise
+        except ChildError as error:
+            raise SimulationError(f"Concrete ML failed ({error}); it needs concrete-ml==1.9.0") from None
         return dict(json.loads(outcome.read_bytes()))

@@ -15,6 +15,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Self
 
+from silentwood.children import Child, ChildError, OutOfTimeError
 from silentwood.circuits.registry import compile_plan
 from silentwood.simulations.bench.cases import Case, RunSettings
 from silentwood.simulations.bench.concrete import BITS, measure_concrete
@@ -22,8 +23,8 @@ from silentwood.simulations.bench.datasets import Benchmarks
 from silentwood.simulations.bench.queries import time_predict, time_queries
 from silentwood.simulations.bench.results import Cell, Results
 from silentwood.simulations.bench.subject import Subject
-from silentwood.simulations.child_process import Child, OutOfTimeError, SimulationError
 from silentwood.simulations.client_process import Asker
+from silentwood.simulations.errors import SimulationError
 from silentwood.simulations.networks.choice import open_network
 from silentwood.simulations.networks.conditions import NetworkConditions
 from silentwood.simulations.networks.network import Network
@@ -62,7 +63,7 @@ class Harness:
                 return {**measure(), "rows": settings.rows, "machine": _machine(settings.cores)}
             except OutOfTimeError:
                 cell = {"not_run": f"over the cap of {settings.cap_seconds:g} s", "cap": settings.cap_seconds}
-            except (SimulationError, StartError) as error:
+            except (ChildError, SimulationError, StartError) as error:
                 self.failures.append(f"{name}: {error}")
                 cell = {"not_run": str(error), "cap": 0}
             print(f"not run: {cell['not_run']}", file=sys.stderr)
@@ -140,7 +141,9 @@ class Harness:
     def _asker(self, network: Network | None) -> Child:
         if self._client is None or self._client[0] is not network:
             self._end_processes()
-            client = self._client_life.enter_context(Child(Asker, network.client_prefix if network else ()))
+            client = self._client_life.enter_context(
+                Child(Asker, prefix=network.client_prefix if network else ())
+            )
             # Or its imports would share the cores with a server whose start is being timed.
             client.call("close")
             self._client = network, client

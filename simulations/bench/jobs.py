@@ -1,8 +1,6 @@
 """`silentwood predict` on a file, measured as a whole process, with every line of its output checked."""
 
 import os
-import subprocess
-import sys
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -11,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from silentwood.children import OutOfTimeError, start_python
 from silentwood.simulations.bench.libraries import FloatRows
 from silentwood.simulations.bench.subject import Subject, write_rows
-from silentwood.simulations.child_process import OutOfTimeError, SimulationError
+from silentwood.simulations.errors import SimulationError
 from silentwood.simulations.memory import family_peak
 
 _GLANCE_SECONDS = 0.25
@@ -34,20 +33,20 @@ def run_job(
     options: Sequence[str | Path],
     deadline: float,
     *,
-    python: str | Path = sys.executable,
+    python: str | Path | None = None,
     meanwhile: Callable[[], None] = lambda: None,
 ) -> JobCost:
     """`meanwhile` is called again and again for as long as the job runs."""
     source, output, notes = (subject.scratch / name for name in ("rows.csv", "scores.csv", "notes.txt"))
     write_rows(source, rows)
-    command = [python, "-P", "-m", "silentwood", "predict", source, "--server", address, *options]
+    command: list[str | Path] = ["-m", "silentwood", "predict", source, "--server", address, *options]
     command += ["--raw"] if subject.case.answer == "scores" else []
     # The user's own certificates and token are for another server.
-    variables = {name: text for name, text in os.environ.items() if not name.startswith("SILENTWOOD_")}
+    variables = {name: None for name in os.environ if name.startswith("SILENTWOOD_")}
     peak = 0
     with output.open("wb") as stdout, notes.open("wb") as stderr, ThreadPoolExecutor(1) as waiter:
         start = time.monotonic()
-        process = subprocess.Popen(command, stdout=stdout, stderr=stderr, env=variables)
+        process = start_python(*command, python=python, environment=variables, stdout=stdout, stderr=stderr)
         ending = waiter.submit(lambda: (process.wait(), time.monotonic()))
         try:
             while not wait([ending], _GLANCE_SECONDS).done:

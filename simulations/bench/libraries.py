@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.files import replacing
-from silentwood.simulations.child_process import SimulationError
+from silentwood.simulations.errors import SimulationError
 from silentwood.training.fitting import save
 
 LibraryName = Literal["xgboost", "lightgbm", "random-forest"]

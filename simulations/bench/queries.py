@@ -4,12 +4,12 @@ import statistics
 import time
 from pathlib import Path
 
+from silentwood.children import Child
 from silentwood.rows.values import row_keys
 from silentwood.simulations.bench.cases import ENOUGH_SECONDS, SLOW_SECONDS
 from silentwood.simulations.bench.jobs import run_job
 from silentwood.simulations.bench.results import Cell
 from silentwood.simulations.bench.subject import Subject
-from silentwood.simulations.child_process import Child
 from silentwood.simulations.client_process import Answers
 from silentwood.simulations.server_process import Served
 

@@ -10,6 +10,7 @@ from time import monotonic
 
 import numpy as np
 
+from silentwood.children import Child
 from silentwood.simulations.bench.cases import SLOW_SECONDS, Case
 from silentwood.simulations.bench.grids import Exhibits, Measured, Measures, column, grid, ratio
 from silentwood.simulations.bench.harness import Harness
@@ -17,7 +18,6 @@ from silentwood.simulations.bench.jobs import run_job
 from silentwood.simulations.bench.release_client import ReleaseClient
 from silentwood.simulations.bench.results import Cell
 from silentwood.simulations.bench.subject import Subject
-from silentwood.simulations.child_process import Child
 from silentwood.simulations.server_process import serving
 
 _SIDES = ("theirs", "ours")

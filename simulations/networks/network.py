@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from typing import ClassVar, Self
 
-from silentwood.simulations.child_process import Child, SimulationError
+from silentwood.children import Child
+from silentwood.simulations.errors import SimulationError
 from silentwood.simulations.networks.conditions import NetworkConditions
 
 _FEWEST_PINGS = 2
@@ -70,7 +71,10 @@ class Network(ABC):
 
     def _least_rtt(self, enough_ms: float) -> float:
         """A busy machine or a lost packet only ever adds time, so the quickest ping is the network's own."""
-        with Child(Ping, self.server_prefix) as server, Child(Ping, self.client_prefix) as client:
+        with (
+            Child(Ping, prefix=self.server_prefix) as server,
+            Child(Ping, prefix=self.client_prefix) as client,
+        ):
             port = server.call("listen", self.server_host)
             client.call("dial", self.route(f"{self.server_host}:{port}"))
             pings: list[float] = []

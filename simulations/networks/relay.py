@@ -8,7 +8,7 @@ import threading
 import time
 from contextlib import ExitStack, closing, suppress
 
-from silentwood.simulations.child_process import Child
+from silentwood.children import Child
 from silentwood.simulations.networks.conditions import Direction, NetworkConditions
 from silentwood.simulations.networks.network import Network, NetworkError
 

@@ -11,7 +11,7 @@ import time
 from collections import deque
 from contextlib import ExitStack, suppress
 
-from silentwood.simulations.child_process import Child, SimulationError
+from silentwood.children import Child, ChildError
 from silentwood.simulations.networks.conditions import MTU, Direction, NetworkConditions
 from silentwood.simulations.networks.namespaces import CLIENT_DEVICE, SERVER_DEVICE, Host, NamespaceNetwork
 from silentwood.simulations.networks.network import NetworkError
@@ -72,10 +72,10 @@ class TunNetwork(NamespaceNetwork):
     )
 
     def _make_devices(self, owned: ExitStack, host: Host) -> None:
-        self._wire = owned.enter_context(Child(Wire, host.prefix))
+        self._wire = owned.enter_context(Child(Wire, prefix=host.prefix))
         try:
             self._wire.call("open")
-        except SimulationError as error:
+        except ChildError as error:
             raise NetworkError(f"no TUN device can be made ({error})") from None
 
     def _apply(self, conditions: NetworkConditions) -> None:

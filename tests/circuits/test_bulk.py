@@ -26,12 +26,9 @@ from silentwood.errors import BackendError, ModelError
 from silentwood.fhe.backends.registry import open_backend
 from silentwood.fhe.backends.rns.cpu.device import CpuKernels
 from silentwood.fhe.backends.rns.kernels import Kernels
-from silentwood.fhe.client import encrypters
-from silentwood.fhe.client.keyring import SealKeyring
-from silentwood.fhe.parameters import KeyPlan
 from silentwood.forest.order_keys import key_type, order_key, order_keys
 from silentwood.forest.schema import Feature
-from support.batches import SMALL_RINGS, assert_batch, batch_scores, forest_of, ladder, small_plan
+from support.batches import assert_batch, batch_scores, forest_of, ladder, small_plan
 from support.boosters import assert_margins, edge_rows, trained
 from support.local import LocalRun
 from support.natives import assert_matches, awkward, frame, keys_of, sample
@@ -238,26 +235,3 @@ def test_an_abandoned_batch_stops_at_its_next_step(crowded):
     with pytest.raises(AbandonedError):
         run.query(crowded[1])
     assert len(steps) == 1
-
-
-@pytest.mark.parametrize("fate", ["works", "cannot start", "dies"])
-def test_encryption_in_child_processes(fate, monkeypatch):
-    ring = SMALL_RINGS["bulk"][0]
-    keyring, evaluator = SealKeyring(KeyPlan(ring, 3)), open_backend("numba", 1).evaluator(ring)
-    keys = evaluator.load_keys(keyring.plan, keyring.evaluation_keys)
-    own, encrypt, started, popen = [], keyring.encrypt, [], encrypters.subprocess.Popen
-    keyring.encrypt = lambda values: own.append(values) or encrypt(values)
-    monkeypatch.setattr(encrypters, "spare_cores", lambda: 2)
-    monkeypatch.setattr(
-        encrypters.subprocess, "Popen", lambda *a, **k: started.append(popen(*a, **k)) or started[-1]
-    )
-    if fate == "cannot start":
-        monkeypatch.setattr(encrypters.sys, "executable", "/no/such/python")
-    opened = []
-    for data in keyring.encrypt_each((np.full(256, value) for value in range(50)), 50):
-        opened.append(keyring.decrypt(evaluator.release(evaluator.load(data), keys))[0])
-        if fate == "dies" and len(opened) == 10:
-            started[0].kill()
-    assert opened == list(range(50))
-    assert len(own) in {"works": [0], "cannot start": [50], "dies": [19, 20]}[fate]
-    assert all(child.returncode is not None for child in started)

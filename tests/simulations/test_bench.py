@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import silentwood
+from silentwood.children import Child
 from silentwood.forest.order_keys import key_values
 from silentwood.rows.files.table import read_table
 from silentwood.rows.values import row_keys
@@ -21,7 +22,6 @@ from silentwood.simulations.bench.datasets import Benchmarks
 from silentwood.simulations.bench.harness import Harness
 from silentwood.simulations.bench.results import Results, ResultTable
 from silentwood.simulations.bench.subject import Subject, write_rows
-from silentwood.simulations.child_process import Child
 from silentwood.simulations.client_process import Asker
 from silentwood.simulations.memory import family_peak, resident
 from silentwood.simulations.oracle import WrongAnswerError, check_decisions

@@ -12,8 +12,8 @@ from silentwood.transport.server.process import StartError, server_process
 
 def test_the_wait_for_the_parent_leaves_stdin_free():
     script = (
-        "import sys, time; from silentwood.transport.server import process\n"
-        "process._stop_with_parent(); print(repr(sys.stdin.read()), flush=True); time.sleep(60)"
+        "import sys, time; from silentwood.transport.server import tethered\n"
+        "tethered.stop_with_parent(); print(repr(sys.stdin.read()), flush=True); time.sleep(60)"
     )
     pipe = subprocess.PIPE
     with subprocess.Popen([sys.executable, "-c", script], stdin=pipe, stdout=pipe, text=True) as child:

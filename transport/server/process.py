@@ -1,15 +1,12 @@
 """`silentwood serve` as a child process, which never outlives the `with` block that started it.
 
-The child runs this module, and stops when its stdin closes: so it ends even if its parent is killed.
+The child runs `tethered.py`, so it ends even if its parent is killed.
 """
 
 import os
-import runpy
-import signal
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -18,6 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
+from silentwood.children import start_python
 from silentwood.errors import SilentWoodError
 
 _READY = "listening on "
@@ -56,26 +54,28 @@ def server_process(
     prefix: Sequence[str] = (),
     environment: Mapping[str, str] | None = None,
     timeout: float = 600,
-    python: str | os.PathLike[str] = sys.executable,
+    python: str | os.PathLike[str] | None = None,
 ) -> Iterator[ServerProcess]:
     """Serve a model file with these further `arguments`, and wait up to `timeout` seconds until it listens.
 
     `prefix` is a command that execs the server, such as `nsenter ...`. `environment` adds to our own.
-    `python` may hold another release, so the child runs this module by its file.
+    `python` is another interpreter than ours, and may hold another release.
     """
-    serve = [os.fspath(python), "-P", __file__, "serve", os.fspath(model), "--listen", listen, *arguments]
-    inherited = {name: value for name, value in os.environ.items() if name not in _NOT_INHERITED}
+    serve = ["serve", os.fspath(model), "--listen", listen, *arguments]
     with tempfile.TemporaryDirectory(prefix="silentwood-") as folder, ThreadPoolExecutor(1) as reader:
         # A file, since a pipe that nobody reads would fill and stall the server.
         log_file = Path(folder, "serve.log")
         with log_file.open("wb") as log:
-            process = subprocess.Popen(
-                [*prefix, *serve],
+            process = start_python(
+                Path(__file__).with_name("tethered.py"),
+                *serve,
+                python=python,
+                prefix=prefix,
+                environment={**dict.fromkeys(_NOT_INHERITED), **(environment or {})},
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
-                env={**inherited, **(environment or {})},
-                text=True,
+                errors="replace",
             )
         assert process.stdin and process.stdout
         try:
@@ -91,7 +91,8 @@ def server_process(
 
 
 def _address(stdout: IO[str]) -> str | None:
-    return next((line.removeprefix(_READY).strip() for line in stdout if line.startswith(_READY)), None)
+    """A `sitecustomize` may have printed something first, even on the same line."""
+    return next((line.partition(_READY)[2].strip() for line in stdout if _READY in line), None)
 
 
 def _wait(address: Future[str | None], log_file: Path, timeout: float) -> str | None:
@@ -123,22 +124,3 @@ def _stop(process: subprocess.Popen[str]) -> None:
     finally:
         process.kill()
         process.wait()
-
-
-def _stop_with_parent() -> None:
-    # On Windows a library that inspects stdin as it loads, as NumPy's do, waits for any read that is under
-    # way there. So the pipe moves to a descriptor that nothing else knows of.
-    pipe = os.dup(0)
-    with open(os.devnull, "rb") as nothing:
-        os.dup2(nothing.fileno(), 0)
-
-    def wait() -> None:
-        os.read(pipe, 1)
-        os.kill(os.getpid(), signal.SIGTERM)
-
-    threading.Thread(target=wait, daemon=True).start()
-
-
-if __name__ == "__main__":
-    _stop_with_parent()
-    runpy.run_module("silentwood", run_name="__main__")

@@ -1,105 +1,64 @@
 """Encryption on several cores. SEAL's bindings hold the GIL, so each core gets a child process.
 
-A child reads the secret key and then plaintexts from a pipe, and writes ciphertexts to another. It ends when
-its pipe closes, so it never outlives its parent. Where a child cannot start, or dies, the parent does its
-work.
+A child is given the secret key, and then one plaintext at a time. The children take turns, so their
+ciphertexts come back in order. If any of them cannot start, fails or hangs, the parent does all that is left.
 """
 
-import os
-import pickle
 import subprocess
-import sys
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
 from itertools import cycle
-from pathlib import Path
 
+from silentwood.children import Child, ChildError
+from silentwood.cores import usable_cores
 from silentwood.fhe.interfaces import Values
 
 Encrypt = Callable[[Values], bytes]
 
 # More would outrun a gigabit network, and each takes 80 MB.
 _MOST_CHILDREN = 4
+# Far longer than a start or an encryption takes, but less than a server waits for our next message.
+_PATIENCE_SECONDS = 20.0
 
 
 def spare_cores() -> int:
-    """The children that are worth starting. Inside another program, `sys.executable` may be no Python."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    python = Path(sys.executable or "").name.lower().startswith("python")
-    return min(cores, _MOST_CHILDREN) if python and cores > 1 else 0
+    """The children that are worth starting."""
+    cores = usable_cores()
+    return min(cores, _MOST_CHILDREN) if cores > 1 else 0
 
 
-class _Child:
-    """It is given one plaintext at a time. `make` must pickle, and gives it its way to encrypt."""
+class _Encrypter:
+    """What a child holds."""
 
     def __init__(self, make: Callable[[], Encrypt]) -> None:
-        self._process: subprocess.Popen[bytes] | None = None
-        with suppress(OSError):
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-                env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
-                start_new_session=True,
-            )
-        self._unsent = [make]
-
-    def send(self, item: object) -> None:
-        """The first also sends `make`, which is too large for a pipe and so would hold up the next start."""
-        if self._process is None or self._process.stdin is None:
-            return
-        try:
-            for each in (*self._unsent, item):
-                pickle.dump(each, self._process.stdin)
-            self._process.stdin.flush()
-        except OSError:
-            self.close()
-        self._unsent.clear()
-
-    def receive(self) -> bytes | None:
-        if self._process is not None and self._process.stdout is not None:
-            with suppress(OSError, EOFError, pickle.UnpicklingError):
-                return bytes(pickle.load(self._process.stdout))
-        self.close()
-        return None
-
-    def close(self) -> None:
-        if self._process is not None:
-            with suppress(OSError), self._process:
-                self._process.kill()
-        self._process = None
+        self.encrypt = make()
 
 
 def encrypt_apart(
     plaintexts: Iterable[Values], make: Callable[[], Encrypt], own: Encrypt, children: int
 ) -> Iterator[bytes]:
-    """The ciphertexts, in order, from children that take turns."""
-    with ExitStack() as stack:
-        turns = cycle([stack.enter_context(closing(_Child(make))) for _ in range(children)])
-        pending: deque[tuple[_Child, Values]] = deque()
-
-        def oldest() -> bytes:
-            child, values = pending.popleft()
-            return child.receive() or own(values)
-
-        for child, values in zip(turns, plaintexts, strict=False):
-            ready = [oldest()] if len(pending) == children else []
-            child.send(values)
+    """The ciphertexts, in order. `make` must pickle, and gives a child its way to encrypt. `own` is ours."""
+    unread = iter(plaintexts)
+    pending: deque[tuple[Child, Values]] = deque()
+    options = {"stderr": subprocess.DEVNULL, "environment": {"OPENBLAS_NUM_THREADS": "1"}}
+    with suppress(ChildError), ExitStack() as stack:
+        team = [stack.enter_context(Child(_Encrypter, make, **options)) for _ in range(children)]
+        for child, values in zip(cycle(team), unread):
             pending.append((child, values))
-            yield from ready
+            # After the first round, the oldest plaintext is this child's last one.
+            ready = child.receive(_soon()) if len(pending) > children else None
+            child.send("encrypt", values, deadline=_soon())
+            if ready is not None:
+                yield ready
+                pending.popleft()
         while pending:
-            yield oldest()
+            yield pending[0][0].receive(_soon())
+            pending.popleft()
+    yield from (own(values) for _, values in pending)
+    yield from map(own, unread)
 
 
-def _serve() -> None:
-    encrypt = pickle.load(sys.stdin.buffer)()
-    with suppress(EOFError):
-        while True:
-            pickle.dump(encrypt(pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
-            sys.stdout.buffer.flush()
-
-
-if __name__ == "__main__":
-    _serve()
+def _soon() -> float:
+    return time.monotonic() + _PATIENCE_SECONDS

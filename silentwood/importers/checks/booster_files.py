@@ -5,9 +5,7 @@ in a process of its own, where a crash or a hang costs no more than the check.
 """
 
 import marshal
-import os
 import re
-import subprocess
 import sys
 from importlib.util import find_spec
 from itertools import islice
@@ -17,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from silentwood.children import own_python, run_python
 from silentwood.forest.model import Forest
 from silentwood.importers.checks.natives import answers
 from silentwood.importers.checks.probes import checked, probes
@@ -53,16 +52,15 @@ def _checked(forest: Forest, name: str, series: str, data: bytes, *options: obje
 
     def predict(values: Reals) -> Reals:
         job = name.lower(), str(path), data, values.tobytes(), len(values), forest.schema.outputs, *options
-        run = subprocess.run(
-            [sys.executable, "-I", "-S", Path(__file__).with_name("booster_program.py")],
-            input=marshal.dumps(job),  # type: ignore[arg-type]
-            capture_output=True,
-            timeout=_SECONDS,
-            env=os.environ | {"OMP_NUM_THREADS": "1"},
+        output = run_python(
+            "-I",
+            "-S",
+            Path(__file__).with_name("booster_program.py"),
+            stdin=marshal.dumps(job),  # type: ignore[arg-type]
+            seconds=_SECONDS,
+            environment={"OMP_NUM_THREADS": "1"},
         )
-        if run.returncode:
-            raise OSError(run.stderr.decode(errors="replace") or f"it ended with status {run.returncode}")
-        return np.frombuffer(run.stdout).reshape(len(values), -1).squeeze()
+        return np.frombuffer(output).reshape(len(values), -1).squeeze()
 
     # An unseen category is the business of a library's Python, so the last probes are left out.
     groups = [np.vstack([*islice(probes(forest.wide or forest), 2)])]
@@ -71,9 +69,9 @@ def _checked(forest: Forest, name: str, series: str, data: bytes, *options: obje
 
 
 def _installed(package: str, series: str) -> Path | None:
-    """The package's C library, if its version begins so. A frozen application has no Python to run it."""
+    """The package's C library, if its version begins so and there is a Python to run it."""
     spec = find_spec(package)
-    if spec is None or spec.origin is None or getattr(sys, "frozen", False):
+    if spec is None or spec.origin is None or own_python() is None:
         return None
     home = Path(spec.origin).parent
     if not any(file.read_text().startswith(series) for file in home.glob("VERSION*")):

@@ -82,7 +82,7 @@ def _main() -> None:
         try:
             output.write(array.array("d", (_xgboost if library == "xgboost" else _lightgbm)(*arguments)))
         except OSError as error:
-            sys.exit(str(error))
+            sys.exit(str(error).strip().partition("\n")[0])  # The rest is a stack trace.
 
 
 if __name__ == "__main__":

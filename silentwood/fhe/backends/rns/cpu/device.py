@@ -6,9 +6,9 @@ Every array whose address is passed is held in a variable until the call returns
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 
-import joblib
 import numpy as np
 
+from silentwood.cores import usable_cores
 from silentwood.fhe.backends.rns.cpu import combining, ntt, operations, plaintexts, steps
 from silentwood.fhe.backends.rns.cpu.memory import Buffer, Pool
 from silentwood.fhe.backends.rns.cpu.script import Script, real_word
@@ -248,5 +248,5 @@ class CpuKernels(Kernels[Buffer]):
 
 def numba_backend(threads: int | None = None) -> RnsBackend:
     """By default on every core, as far as the process's affinity and its container's quota allow."""
-    team = Team(threads or joblib.cpu_count())
+    team = Team(threads or usable_cores())
     return RnsBackend("numba", partial(CpuKernels, team=team), team.size)
