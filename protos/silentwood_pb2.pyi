@@ -1,4 +1,4 @@
-# Made by protoc 21.6 from the silentwood.proto whose SHA-256 begins 2c0e59efc58ccd6c.
+# Made by protoc 21.6 from the silentwood.proto whose SHA-256 begins 4a3c8dabc0de7c9c.
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor

@@ -80,7 +80,7 @@ class Conversation(ABC):
         if body == "refusal":
             self._unanswered.discard(self._ours)
             raise self.refused(read_refusal(message.refusal))
-        # A server of the first release answers a greeting with its one manifest.
+        # A greeting may be answered with a bare manifest, which is then the only offer.
         if body is None or self.expected != ("offers" if body == "manifest" else body):
             raise MalformedError(
                 f"{body or 'an empty message'} came where {self.expected or 'nothing'} was due"
