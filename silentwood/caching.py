@@ -3,25 +3,31 @@
 Numba's own store stamps a kernel with its own file alone, although all that it calls and every constant that
 it reads is compiled into it. It also reads no folder that it cannot write, and fails on a full disk. So we
 keep its way of turning code into data, and store the data ourselves.
+
+That rests on private parts of Numba. A dispatcher has a `_cache`, which is built around a locator of folders,
+and which loads and saves through its `_cache_file`. We give it `_Nowhere` for the one and a `_Store` for the
+other. If any of that fails, or the store is passed by, the kernel is compiled afresh and a warning says so.
+Numba's own store is never the fallback, since it could give a stale kernel.
 """
 
 import ast
 import hashlib
 import logging
+import os
 import pickle
+import pkgutil
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching, config, serialize
-from numba.misc.appdirs import AppDirs
 
 from silentwood.files import replacing
+from silentwood.text import one_line
 
 _logger = logging.getLogger("silentwood")
 
@@ -29,19 +35,79 @@ _logger = logging.getLogger("silentwood")
 unstored: list[str] = []
 
 
-def cached(dispatcher: Any, kind: Any = caching.FunctionCache) -> Any:
-    """Have a dispatcher that has compiled nothing yet keep its code. `kind` is its target's cache."""
-    if getattr(sys.modules.get(dispatcher.py_func.__module__), "__spec__", None) is None:
+def cached(dispatcher: Any, kind: str = "numba.core.caching:FunctionCache") -> Any:
+    """Have a dispatcher that has compiled nothing yet keep its code. `kind` names its target's cache."""
+    function = dispatcher.py_func
+    if getattr(sys.modules.get(function.__module__), "__spec__", None) is None:
         return dispatcher  # A script's or a notebook's own function has no module to stamp.
-    dispatcher._cache = _without_locator(kind)(dispatcher.py_func)
-    dispatcher._cache._cache_file = _Store(dispatcher.py_func)
+    with _or_uncached(function):
+        adapted = _adapted(pkgutil.resolve_name(kind))(function)
+        _replace(adapted, "_cache_file", adapted.store)
+        _replace(dispatcher, "_cache", adapted)
     return dispatcher
+
+
+def _replace(owner: object, name: str, value: object) -> None:
+    getattr(owner, name)  # If Numba has renamed it, to set it would do nothing.
+    setattr(owner, name, value)
+
+
+@contextmanager
+def _or_uncached(function: Callable[..., Any]) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        _not_stored(
+            function,
+            f"the cache of Numba {numba.__version__} does not work as SilentWood expects "
+            f"({one_line(error, 120)}); upgrade SilentWood, or install an earlier Numba",
+        )
+
+
+def _not_stored(function: Callable[..., Any], remedy: str) -> None:
+    unstored.append(function.__name__)
+    text = f"compiled kernels cannot be stored, so each start compiles them: {remedy}"
+    _say(logging.WARNING, "kernels_not_stored", text)
+
+
+@cache
+def _adapted(kind: Any) -> Any:
+    """Numba's class, which here looks for no folder and raises nothing."""
+    load, save = kind.load_overload, kind.save_overload
+
+    class Adapted(kind):  # type: ignore[misc]
+        _impl_class = type("Implementation", (kind._impl_class,), {"_locator_classes": [_Nowhere]})
+
+        def __init__(self, function: Callable[..., Any]) -> None:
+            super().__init__(function)
+            self.store = _Store(function)
+
+        def load_overload(self, *arguments: object, **options: object) -> Any:
+            with _or_uncached(self.store.function):
+                asked, code = self.store.loads, load(self, *arguments, **options)
+                if self.store.loads == asked:
+                    raise LookupError("Numba looked in a store of its own")
+                return code
+
+        def save_overload(self, *arguments: object, **options: object) -> None:
+            with _or_uncached(self.store.function):
+                if self.store.loads:
+                    save(self, *arguments, **options)
+
+    return Adapted
 
 
 class _Store:
     """One function's code, a file for each of Numba's keys: a signature and a processor."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
+        from numba.core import config
+        from numba.misc.appdirs import AppDirs
+
+        self.function = function
+        self.loads = 0
         self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
         self._origin = (function.__module__, function.__qualname__, _stamp(function.__module__))
         user = Path(AppDirs("silentwood", appauthor=False).user_cache_dir)
@@ -49,11 +115,14 @@ class _Store:
         self._folders = [*chosen, Path(function.__code__.co_filename).with_name("__pycache__"), user]
 
     def _paths(self, key: object) -> list[Path]:
+        if " at 0x" in repr(key):
+            raise TypeError("a key that is told by its address could name another kernel in the next process")
         built_from = repr((self._origin, key, numba.__version__, sys.implementation.cache_tag))
         name = f"{self._name}-{hashlib.sha256(built_from.encode()).hexdigest()[:32]}.nbc"
         return [folder / name for folder in self._folders]
 
     def load(self, key: object) -> Any:
+        self.loads += 1
         for path in self._paths(key):
             with suppress(OSError):
                 data = path.read_bytes()
@@ -64,6 +133,8 @@ class _Store:
         return None
 
     def save(self, key: object, code: Any) -> None:
+        from numba.core import serialize
+
         data = serialize.dumps(code)
         for path in self._paths(key):
             with suppress(OSError):
@@ -71,13 +142,7 @@ class _Store:
                 with replacing(path) as draft:
                     draft.write_bytes(hashlib.sha256(data).digest() + data)
                 return
-        unstored.append(self._name)
-        _say(
-            logging.WARNING,
-            "kernels_not_stored",
-            "compiled kernels cannot be stored, so each start compiles them: set NUMBA_CACHE_DIR to a folder "
-            "that can be written and has room",
-        )
+        _not_stored(self.function, "set NUMBA_CACHE_DIR to a folder that can be written and has room")
 
 
 @cache
@@ -129,15 +194,10 @@ class _Nowhere:
         return cls()
 
     def _nothing(self) -> str:
-        return ""
+        """No file can be read or made below this."""
+        return os.devnull
 
     get_cache_path = ensure_cache_path = get_source_stamp = get_disambiguator = _nothing
-
-
-@cache
-def _without_locator(kind: Any) -> Any:
-    implementation = type("Implementation", (kind._impl_class,), {"_locator_classes": [_Nowhere]})
-    return type("Cache", (kind,), {"_impl_class": implementation})
 
 
 @cache

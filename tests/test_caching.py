@@ -7,6 +7,9 @@ from importlib.util import find_spec
 from types import SimpleNamespace
 
 import pytest
+from numba.core import caching as numbas
+from numba.core import config, serialize
+from numba.misc import appdirs
 
 from silentwood import caching
 
@@ -38,14 +41,14 @@ def package(tmp_path, monkeypatch):
         (root / f"{name}.py").write_text(text)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    monkeypatch.setattr(caching.config, "CACHE_DIR", "")
-    monkeypatch.setattr(caching, "AppDirs", lambda *_, **__: SimpleNamespace(user_cache_dir=root / "home"))
+    monkeypatch.setattr(config, "CACHE_DIR", "")
+    monkeypatch.setattr(appdirs, "AppDirs", lambda *_, **__: SimpleNamespace(user_cache_dir=root / "home"))
     monkeypatch.setattr(caching, "unstored", [])
 
     def forget():
         for name in [name for name in sys.modules if name.partition(".")[0] == root.name]:
             del sys.modules[name]
-        for remembered in (caching._stamp, caching._read, caching._say):
+        for remembered in (caching._stamp, caching._read, caching._say, caching._adapted):
             remembered.cache_clear()
 
     def start():
@@ -81,7 +84,7 @@ def test_a_damaged_file_is_compiled_again(package):
 def test_kernels_are_read_where_nothing_can_be_written(package, monkeypatch):
     package.start()
     # The first choice of folder cannot be made, and nothing is saved anywhere.
-    monkeypatch.setattr(caching.config, "CACHE_DIR", str(package.root / "constants.py"))
+    monkeypatch.setattr(config, "CACHE_DIR", str(package.root / "constants.py"))
     monkeypatch.setattr(caching, "replacing", None)
     assert outcome(package.start()) == (2, "read")
 
@@ -94,6 +97,51 @@ def test_a_kernel_that_cannot_be_stored_still_runs_and_says_so(package, caplog):
     (package.root / "home").touch()
     assert outcome(package.start()) == (2, "compiled") and caching.unstored
     assert "set NUMBA_CACHE_DIR" in caplog.text
+
+
+def renamed_store(patch):
+    """As if `_cache_file` were still there, but Numba went by another attribute."""
+    start = numbas.Cache.__init__
+
+    def init(self, function):
+        start(self, function)
+        self._files = self._cache_file
+
+    patch.setattr(numbas.Cache, "__init__", init)
+    patch.setattr(numbas.Cache, "_load_overload", lambda self, *_: None)
+    patch.setattr(numbas.Cache, "_save_overload", lambda self, *_: self._files.save("key", "code"))
+
+
+CHANGES = {
+    "a module moves": lambda patch: patch.setitem(sys.modules, "numba.misc.appdirs", None),
+    "a class moves": lambda patch: patch.delattr(numbas, "FunctionCache"),
+    "a function moves": lambda patch: patch.delattr(serialize, "dumps"),
+    "a method is renamed": lambda patch: [
+        patch.delattr(kind, "save_overload") for kind in numbas.Cache.__mro__[:2]
+    ],
+    "a locator must do more": lambda patch: patch.delattr(caching._Nowhere, "get_source_stamp"),
+    "the store is renamed": lambda patch: patch.setattr(numbas.Cache, "__init__", lambda *_: None),
+    "the store is passed by": renamed_store,
+    "the store is asked otherwise": lambda patch: patch.setattr(
+        numbas.Cache, "_load_overload", lambda self, *given: self._cache_file.load(*given)
+    ),
+    "a key has no spelling": lambda patch: patch.setattr(numbas.Cache, "_index_key", lambda *_: object()),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_change_in_numba_is_noticed_and_costs_only_time(change, package, caplog, monkeypatch):
+    monkeypatch.chdir(package.root)
+    CHANGES[change](monkeypatch)
+    assert outcome(package.start()) == (2, "compiled") and caching.unstored
+    (warning,) = (record for record in caplog.records if record.levelname == "WARNING")
+    assert "does not work as SilentWood expects" in warning.message
+    assert not list(package.root.rglob("*.nb?"))
+
+
+def test_so_is_a_dispatcher_that_keeps_its_cache_elsewhere(package):
+    dispatcher = SimpleNamespace(py_func=package.start().py_func)
+    assert vars(caching.cached(dispatcher)).keys() == {"py_func"} and caching.unstored
 
 
 def test_with_no_log_the_wait_is_explained_on_stderr(package, capsys, monkeypatch):

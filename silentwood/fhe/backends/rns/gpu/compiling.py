@@ -30,9 +30,7 @@ def compile_kernel(kernel: Kernel) -> Any:
     """For the current GPU. Link-time optimisation is off, so that what runs is the PTX that is tested."""
     if SIMULATED:
         return cuda.jit(kernel)
-    from numba.cuda.dispatcher import CUDACache
-
-    dispatcher = cached(cuda.jit(kernel, lto=False), CUDACache)
+    dispatcher = cached(cuda.jit(kernel, lto=False), "numba.cuda.dispatcher:CUDACache")
     dispatcher.compile(signature(kernel))
     # As a signature given to `jit` would: a launch then spends no time on its arguments' types.
     dispatcher._specialized = True
