@@ -1,4 +1,8 @@
-"""The two ways in which we write a file: whole or not at all, and for a while under no name."""
+"""The two ways in which we write a file: whole or not at all, and for a while in the temporary folder.
+
+Where TMPDIR cannot be used, Python takes another folder without a word. That may be in memory, or not
+encrypted, so we keep to TMPDIR and fail instead.
+"""
 
 import errno
 import os
@@ -11,7 +15,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from silentwood.errors import writing
+from silentwood.errors import InputError, writing
 
 # How a file system says that it cannot claim space ahead.
 _UNSUPPORTED = (errno.EOPNOTSUPP, errno.EINVAL)
@@ -76,10 +80,34 @@ class Scratch:
             return self._file.read(stop - start)
 
 
+def temporary_folder() -> str:
+    """Its name, for a message."""
+    return _named_folder() or tempfile.gettempdir()
+
+
+def check_temporary_folder() -> None:
+    folder = _named_folder()
+    if folder and not (os.path.isdir(folder) and os.access(folder, os.W_OK | os.X_OK)):
+        fault = "is no folder that can be written" if os.path.exists(folder) else "does not exist"
+        raise InputError(f"TMPDIR names {folder}, which {fault}: mend that, or name another folder")
+
+
+def scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    """A private folder for the length of a block, for files that must have names."""
+    check_temporary_folder()
+    return tempfile.TemporaryDirectory(prefix="silentwood-", dir=_named_folder())
+
+
+def _named_folder() -> str | None:
+    named = os.environ.get("TMPDIR")
+    return os.path.abspath(named) if named else None
+
+
 def _nameless(in_memory: int) -> IO[bytes]:
-    if in_memory:
-        return tempfile.SpooledTemporaryFile(in_memory, prefix="silentwood-")
-    return tempfile.TemporaryFile(prefix="silentwood-")
+    if in_memory:  # It may never need the folder.
+        return tempfile.SpooledTemporaryFile(in_memory, prefix="silentwood-", dir=_named_folder())
+    check_temporary_folder()
+    return tempfile.TemporaryFile(prefix="silentwood-", dir=_named_folder())
 
 
 def _discard(file: IO[bytes]) -> None:

@@ -1,7 +1,6 @@
 """`silentwood demo`: the whole job on bundled real data, across two processes, checked against XGBoost."""
 
 import sys
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from silentwood.errors import SilentWoodError
+from silentwood.files import scratch_folder
 
 if TYPE_CHECKING:
     from silentwood.transport.client.remote import Answer
@@ -32,7 +32,7 @@ def command(
     _say(f"Training {_TREES} XGBoost trees on the Wisconsin breast cancer data...")
     model, held_out, diagnoses = _train()
     patients = held_out[:rows]
-    with tempfile.TemporaryDirectory(prefix="silentwood-") as folder:
+    with scratch_folder() as folder:
         path = Path(folder, "model.ubj")
         model.save_model(path)
         _say("Starting a server process...")

@@ -4,12 +4,12 @@ import errno
 import os
 import re
 import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
 from silentwood.errors import SilentWoodError, writing
+from silentwood.files import temporary_folder
 from silentwood.installation import advice
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -70,7 +70,7 @@ def _system(error: OSError) -> str:
         verb = "write" if error.errno in _FULL else "use"
         return f"cannot {verb} {error.filename2 or error.filename}: {reason}"
     if error.errno in _FULL:
-        return f"cannot write a temporary file in {tempfile.gettempdir()} (TMPDIR): {reason}"
+        return f"cannot write a temporary file in {temporary_folder()} (TMPDIR): {reason}"
     return str(error)
 
 

@@ -6,7 +6,6 @@ SEAL's parser only ever reads what is written here from checked arrays, never a 
 import functools
 import os
 import struct
-import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,6 +18,7 @@ import zstandard
 from silentwood.fhe.codec import SEED_BYTES, Seeded
 from silentwood.fhe.interfaces import Values
 from silentwood.fhe.parameters import Parameters
+from silentwood.files import scratch_folder
 
 # Magic, header size, major and minor version, compression, reserved, total size.
 _HEADER = struct.Struct("<HBBBBHQ")
@@ -37,7 +37,7 @@ def _scratch_path() -> Iterator[str]:
         with open(os.memfd_create("silentwood"), "rb") as file:
             yield f"/proc/self/fd/{file.fileno()}"
     else:
-        with tempfile.TemporaryDirectory() as folder:
+        with scratch_folder() as folder:
             yield os.path.join(folder, "seal")
 
 

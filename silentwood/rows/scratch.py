@@ -1,9 +1,7 @@
 """Where rows are set aside: in memory while they are few. A full disk is the user's to mend."""
 
-import tempfile
-
 from silentwood.errors import InputError
-from silentwood.files import Scratch
+from silentwood.files import Scratch, temporary_folder
 
 IN_MEMORY = 4 << 20
 
@@ -17,6 +15,6 @@ class RowScratch(Scratch):
             super().append(content)
         except OSError as error:
             raise InputError(
-                f"cannot set the rows aside in {tempfile.gettempdir()}: {error.strerror}; free some space, "
+                f"cannot set the rows aside in {temporary_folder()}: {error.strerror}; free some space, "
                 "or name another folder in TMPDIR"
             ) from None

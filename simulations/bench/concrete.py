@@ -1,12 +1,12 @@
 """Concrete ML as a measured peer. Its pins rule out our environment, so it runs in a Python of its own."""
 
 import json
-import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from silentwood.children import ChildError, OutOfTimeError, run_python
+from silentwood.files import scratch_folder
 from silentwood.simulations.bench.cases import ENOUGH_SECONDS, Case
 from silentwood.simulations.bench.datasets import Partition
 from silentwood.simulations.bench.results import Cell
@@ -21,7 +21,7 @@ def measure_concrete(python: Path, case: Case, split: Partition, rows: int, cap_
     train, labels = split.train
     if np.isnan(train).any() or np.isnan(split.test[0]).any():
         return {"not_run": "Concrete ML takes no missing values"}
-    with tempfile.TemporaryDirectory(prefix="silentwood-") as folder:
+    with scratch_folder() as folder:
         np.savez(
             Path(folder, "task.npz"),
             train=train,

@@ -6,7 +6,6 @@ A cell that runs out of time or fails holds the reason and no figure. A wrong an
 import platform
 import re
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -17,6 +16,7 @@ from typing import Self
 
 from silentwood.children import Child, ChildError, OutOfTimeError
 from silentwood.circuits.registry import compile_plan
+from silentwood.files import scratch_folder
 from silentwood.simulations.bench.cases import Case, RunSettings
 from silentwood.simulations.bench.concrete import BITS, measure_concrete
 from silentwood.simulations.bench.datasets import Benchmarks
@@ -47,7 +47,7 @@ class Harness:
         self._server: tuple[Case, Served] | None = None
 
     def __enter__(self) -> Self:
-        self.scratch = Path(self._run.enter_context(tempfile.TemporaryDirectory(prefix="silentwood-")))
+        self.scratch = Path(self._run.enter_context(scratch_folder()))
         return self
 
     def __exit__(self, *_: object) -> None:

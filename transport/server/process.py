@@ -6,7 +6,6 @@ The child runs `tethered.py`, so it ends even if its parent is killed.
 import os
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -17,6 +16,7 @@ from typing import IO
 
 from silentwood.children import start_python
 from silentwood.errors import SilentWoodError
+from silentwood.files import scratch_folder
 
 _READY = "listening on "
 _SECONDS_TO_STOP = 10
@@ -62,7 +62,7 @@ def server_process(
     `python` is another interpreter than ours, and may hold another release.
     """
     serve = ["serve", os.fspath(model), "--listen", listen, *arguments]
-    with tempfile.TemporaryDirectory(prefix="silentwood-") as folder, ThreadPoolExecutor(1) as reader:
+    with scratch_folder() as folder, ThreadPoolExecutor(1) as reader:
         # A file, since a pipe that nobody reads would fill and stall the server.
         log_file = Path(folder, "serve.log")
         with log_file.open("wb") as log:

@@ -15,6 +15,7 @@ from urllib.parse import unquote
 
 import grpc
 
+from silentwood.files import check_temporary_folder
 from silentwood.forest.model import Forest
 from silentwood.parties.errors import ProtocolError, RefusedError
 from silentwood.parties.refusals import reason_of, write_refusal
@@ -55,6 +56,8 @@ class Servicer:
         self._gate = Gate(tokens)
         if self.limits.pad_to:
             server.pad()
+        if server.edition.widest.bulk is not None:
+            check_temporary_folder()
         self.streams = Streams(*self._stream_limits())
         self.metrics = Metrics(server, self.streams)
         self._workers = Workers(self.limits, self.metrics)
