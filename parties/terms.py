@@ -14,7 +14,7 @@ from silentwood.errors import MalformedError
 from silentwood.fhe.codec import fresh_size, keys_size, released_size
 from silentwood.fhe.parameters import KeyPlan
 from silentwood.forest.formulas.language import MAX_INSTRUCTIONS, Formula, Instruction
-from silentwood.forest.schema import MAX_FEATURES, Feature, Label, Schema, check_schema
+from silentwood.forest.schema import DECIDING_LINKS, MAX_FEATURES, Feature, Label, Schema, check_schema
 from silentwood.parties.errors import RefusedError
 from silentwood.protos import silentwood_pb2 as wire
 
@@ -27,7 +27,7 @@ MAX_REVISION = 200
 MAX_OTHER_OFFERS = 8
 MAX_MARK_BYTES = 16
 # What this client names in its greeting. `needs` says which models call for each.
-UNDERSTOOD = ("formulas",)
+UNDERSTOOD = ("formulas", "decisions")
 
 
 class Flight(NamedTuple):
@@ -77,7 +77,10 @@ class Terms:
 def needs(message: wire.Manifest) -> list[str]:
     """What a client must understand, beyond what the first ones did, to read this model rightly."""
     schema = message.schema
-    needed = {"formulas": any(each.HasField("formula") for each in (schema, *schema.features))}
+    needed = {
+        "formulas": any(each.HasField("formula") for each in (schema, *schema.features)),
+        "decisions": schema.link in DECIDING_LINKS,
+    }
     return [name for name, is_needed in needed.items() if is_needed]
 
 

@@ -1,4 +1,4 @@
-"""A model's mark: a few bytes that change with its trees, and are the same on every machine."""
+"""A model's mark: a few bytes that change with its trees or edges, and are the same on every machine."""
 
 import hashlib
 from itertools import chain
@@ -15,6 +15,7 @@ def mark_of(forest: Forest) -> bytes:
     digest = hashlib.sha256(b"silentwood mark 1")
     for form in filter(None, (forest, forest.wide)):
         digest.update(np.asarray(form.base, "<f8").tobytes())
+        digest.update(np.asarray(form.edges, "<i8").tobytes())
         for tree in form.trees:
             shape = [len(tree.feature), tree.output, tree.values.shape[1]]
             for numbers in (shape, tree.feature, tree.left, tree.right, list(map(len, tree.cuts))):

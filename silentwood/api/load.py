@@ -1,11 +1,13 @@
-"""`silentwood.load`: a model read, then narrowed and quantised as its owner asks."""
+"""`silentwood.load`: a model read, then narrowed, quantised and made to decide as its owner asks."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from silentwood.api.categories import categories_in, rows_at
-from silentwood.errors import InputError
+from silentwood.circuits.decisions.edges import deciding
+from silentwood.errors import InputError, ModelError
+from silentwood.forest.decisions import checked_bands
 from silentwood.forest.model import Forest
 from silentwood.forest.quantising import quantise
 from silentwood.forest.schema import Schema, check_servable
@@ -31,6 +33,9 @@ def load(
     used_features_only: bool = False,
     bits: int = 64,
     ranges: Any = None,
+    labels_only: bool = False,
+    bands: Any = None,
+    band_names: Any = None,
 ) -> Forest:
     """Read a model file, or a fitted XGBoost, LightGBM or scikit-learn object.
 
@@ -40,7 +45,9 @@ def load(
     steps take numbers. `used_features_only` publishes only the features that the trees test. `bits` is the
     most that a value gets: 32 rounds it to float32, and 16 quantises it to a published range that covers
     `ranges`. Rows may be given as the path of a file of them.
-    The forest's `notes` say what was decided, what is revealed, and how well 16 bits agree.
+    With `labels_only`, a client learns a classifier's label and no score. With `bands`, which are secret
+    edges in ascending order, it learns only the band of a probability or a prediction, by its name in
+    `band_names`. The forest's `notes` say what was decided, what is revealed, and how well 16 bits agree.
     """
     if bits not in (16, 32, 64):
         raise InputError(f"--bits is 16, 32 or 64, not {bits}")
@@ -50,6 +57,13 @@ def load(
         )
     if bits != 16 and ranges is not None:
         raise InputError("--ranges applies only with --bits 16; otherwise no range is needed or published")
+    banding = checked_bands(bands, band_names)
+    if labels_only and banding:
+        raise InputError("give --labels-only or --bands, not both: either one keeps the scores from clients")
+    if base_margin and (labels_only or banding):
+        raise ModelError(
+            "a model with --base-margin cannot decide, since clients add the margin to its scores"
+        )
     forest = loading.load(
         model,
         all_trees=all_trees,
@@ -64,12 +78,12 @@ def load(
         forest = replace(forest, notes=(*forest.notes, *twins))
     if bits == 32 and forest.wide:
         forest = replace(forest, wide=None, notes=(*forest.notes, _ROUNDING))
-    if ranges is None:
-        return forest
-    check_servable(forest.schema)
-    notes = list(forest.notes)
-    values = row_values(forest.schema, rows_at(ranges), notes.append)
-    return quantise(replace(forest, notes=tuple(notes)), values)
+    if ranges is not None:
+        check_servable(forest.schema)
+        notes = list(forest.notes)
+        values = row_values(forest.schema, rows_at(ranges), notes.append)
+        forest = quantise(replace(forest, notes=tuple(notes)), values)
+    return deciding(forest, banding) if labels_only or banding else forest
 
 
 def _float(dtype: Any) -> str | None:

@@ -11,7 +11,8 @@ class Manifest:
 
     Scores travel as integers, multiplied by `2 ** scale_bits`. `blocks` counts the BCC blocks, or in
     bulk the groups of trees.
-    `repetition` is published by the paper's circuits only, and is 0 otherwise.
+    `repetition` is published by the paper's circuits only, and is 0 otherwise. A model that decides keeps
+    its scale to itself, and `scale_bits` is then 0.
     """
 
     schema: Schema

@@ -20,6 +20,9 @@ _MOST_BITS = 100
 
 def choose_scale(forest: Forest, modulus: int) -> int:
     """The bits of a scale at which no possible score, and no rounding of it, leaves ±modulus / 2."""
+    if forest.edges:
+        # A forest that decides is in fixed point already, and so publishes no scale.
+        return 0
     low, high = forest.base.astype(np.float64), forest.base.astype(np.float64)
     largest = float(np.abs(forest.base).max())
     for tree in forest.trees:

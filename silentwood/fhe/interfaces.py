@@ -48,9 +48,10 @@ class Weights:
     def from_dense(cls, grid: Values) -> "Weights":
         """From an array of (rows, columns, degree) with |value| < t."""
         rows, columns, degree = grid.shape
-        flat = grid.reshape(rows * columns, degree)
-        cells, slots = np.nonzero(flat)
-        return cls.from_entries(rows, columns, cells, slots, flat[cells, slots])
+        used = np.flatnonzero(grid != 0)
+        starts = used.searchsorted(np.arange(rows * columns + 1) * degree)
+        slots = (used - used // degree * degree).astype(np.int32)
+        return cls(rows, columns, starts, slots, grid.reshape(-1)[used].astype(np.int64, copy=False))
 
     @property
     def plaintexts(self) -> int:

@@ -157,3 +157,5 @@ class KeyPlan:
 
 PACKED_PATHS = Parameters("packed_paths", 16384, 65537, ntt_primes(16384, 6))
 PACKED_SCORES = Parameters("packed_scores", 8192, 1 << 40, ntt_primes(8192, 4))
+# One product by plaintexts, and then flooding, needs 102 bits.
+DECISIONS = Parameters("decisions", 8192, 65537, ntt_primes(8192, 4, 1 << 35))

@@ -61,13 +61,26 @@ def boundary(schema: Schema) -> float:
     return {"identity": 0.5 + TIE, "sigmoid_inclusive": -TIE}.get(schema.link, TIE)
 
 
+def tie(schema: Schema) -> float:
+    """How near to the highest score a class must be to tie with it. The first such class wins."""
+    return VOTE_TIE if schema.link == "identity" and schema.outputs > 1 else TIE
+
+
+def check_scored(schema: Schema) -> None:
+    """Raise `InputError` if a client of this model gets no scores."""
+    if schema.decides:
+        raise InputError("this server gives only decisions, and no scores or probabilities; use predict")
+
+
 def has_probabilities(schema: Schema) -> bool:
-    """A regressor has none, and nor has a stack under a model that gives only labels."""
-    return schema.classes is not None and not (schema.formula and len(schema.formula.results) == 1)
+    """A regressor has none, nor a model that decides, nor a stack under a model that gives only labels."""
+    labels_only = schema.decides or (schema.formula and len(schema.formula.results) == 1)
+    return schema.classes is not None and not labels_only
 
 
 def raw(schema: Schema, scores: Scores) -> Scores:
     """Margins, as (rows,) for one output and else as (rows, outputs)."""
+    check_scored(schema)
     return scores[:, 0] if schema.outputs == 1 else scores
 
 
@@ -78,12 +91,12 @@ def predict(schema: Schema, scores: Scores) -> NDArray[Any]:
         return values[:, 0] if values.shape[1] == 1 else values
     if schema.link == "multilabel":
         return (scores > TIE).astype(np.int64)
-    if schema.formula:
+    if schema.formula or schema.decides:
+        indices = scores if schema.decides else _linked(schema, scores)
         # Any number names some class, and a missing one the first.
-        chosen = np.fmin(np.fmax(_linked(schema, scores)[:, 0], 0), len(schema.classes) - 1).astype(np.intp)
+        chosen = np.fmin(np.fmax(indices[:, 0], 0), len(schema.classes) - 1).astype(np.intp)
     elif len(schema.classes) == schema.outputs:
-        tie = VOTE_TIE if schema.link == "identity" else TIE
-        chosen = (scores >= scores.max(axis=1, keepdims=True) - tie).argmax(axis=1)
+        chosen = (scores >= scores.max(axis=1, keepdims=True) - tie(schema)).argmax(axis=1)
     else:
         chosen = (scores[:, 0] > boundary(schema)).astype(np.intp)
     labels: NDArray[Any] = label_array(schema.classes)[chosen]
@@ -92,6 +105,7 @@ def predict(schema: Schema, scores: Scores) -> NDArray[Any]:
 
 def predict_proba(schema: Schema, scores: Scores) -> Scores:
     """Probabilities, as (rows, classes). A regressor has none, which is the caller's mistake."""
+    check_scored(schema)
     if schema.classes is None:
         raise InputError("the model is not a classifier, so it has no probabilities; use predict")
     if not has_probabilities(schema):

@@ -55,6 +55,9 @@ class Forest:
     """Scores are `base` plus one leaf of every tree. `notes` tell the owner how the model was read.
 
     A model that compares in float64 has `wide`: the same trees over 64-bit order keys, which are exact.
+
+    A model that decides has `edges`, which are secret, and whole numbers for leaves. Its band is the number
+    of edges that its one score is above. For a winner the one edge is the greatest lead that counts as a tie.
     """
 
     schema: Schema
@@ -62,6 +65,7 @@ class Forest:
     base: NDArray[np.float64]
     notes: tuple[str, ...] = ()
     wide: "Forest | None" = None
+    edges: tuple[int, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Forest of {len(self.trees)} trees on {len(self.schema.features)} features>"
@@ -78,8 +82,13 @@ class Forest:
         return tests
 
     def scores(self, keys: OrderKeys) -> NDArray[np.float64]:
-        """Scores in the clear, as (rows, outputs)."""
+        """What a client gets, as (rows, outputs): the scores, or if the model decides its label's index."""
         scores = np.tile(self.base, (len(keys), 1))
         for tree in self.trees:
             scores[:, tree.output : tree.output + tree.values.shape[1]] += tree.values[tree.leaves(keys)]
+        if self.schema.link == "band":
+            return np.searchsorted(self.edges, scores).astype(np.float64)
+        if self.schema.link == "winner":
+            tied = scores >= scores.max(axis=1, keepdims=True) - self.edges[0]
+            return np.asarray(tied.argmax(axis=1, keepdims=True), dtype=np.float64)
         return scores

@@ -15,7 +15,11 @@ MAX_OUTPUTS = 1024
 MAX_CLASS_LENGTH = 256
 # With the missing, absent and unseen keys, the codes of a feature must fit 16 bits.
 MAX_CATEGORIES = (1 << 16) - 3
+# The most labels of a model that decides: by one score, and by a score for each.
+MAX_BANDS = 64
+MAX_RIVALS = 16
 
+DECIDING_LINKS = {"band": MAX_BANDS, "winner": MAX_RIVALS}
 CLASSIFIER_LINKS = ("identity", "sigmoid", "sigmoid_inclusive", "softmax", "hinge", "multilabel")
 REGRESSOR_LINKS = ("identity", "sigmoid", "hinge", "exp", "softplus", "signed_square", "sorted", "expectiles")
 
@@ -51,6 +55,9 @@ class Schema:
     `inputs` are the columns that derived features are computed from. They are not sent. With the link
     "formula", `formula` turns the scores into a regressor's predictions; or into the index of a classifier's
     label, followed by the probability of each class if it has any.
+
+    With the link "band" or "winner" the model *decides*: a client's one output is the index of a label among
+    the `classes`, and the scores behind it stay hidden.
     """
 
     features: tuple[Feature, ...]
@@ -64,6 +71,10 @@ class Schema:
     rounds_integers: bool = False
     inputs: tuple[Feature, ...] = ()
     formula: Formula | None = None
+
+    @property
+    def decides(self) -> bool:
+        return self.link in DECIDING_LINKS
 
     @property
     def formulas(self) -> list[Formula]:
@@ -159,7 +170,7 @@ def _feature_fault(feature: Feature, bits: int) -> str | None:
 def _output_fault(schema: Schema) -> str | None:
     if not 1 <= schema.outputs <= MAX_OUTPUTS:
         return f"{schema.outputs} outputs, where 1 to {MAX_OUTPUTS} are allowed"
-    links = REGRESSOR_LINKS if schema.classes is None else CLASSIFIER_LINKS
+    links = REGRESSOR_LINKS if schema.classes is None else (*CLASSIFIER_LINKS, *DECIDING_LINKS)
     if schema.link not in (("formula",) if schema.formula else links):
         return "a link function that this version of SilentWood does not know"
     if not 0 < schema.link_scale < math.inf:
@@ -171,7 +182,10 @@ def _output_fault(schema: Schema) -> str | None:
     if any(len(str(label)) > MAX_CLASS_LENGTH for label in schema.classes):
         return f"a class label of over {MAX_CLASS_LENGTH} characters"
     binary = schema.outputs == 1 and len(schema.classes) == 2 and schema.link not in ("softmax", "multilabel")
-    if not binary and not schema.formula and len(schema.classes) != schema.outputs:
+    if schema.decides:
+        if schema.outputs != 1 or not 2 <= len(schema.classes) <= DECIDING_LINKS[schema.link]:
+            return f"a decision of {schema.outputs} outputs among {len(schema.classes)} labels"
+    elif not binary and not schema.formula and len(schema.classes) != schema.outputs:
         return f"{len(schema.classes)} classes for {schema.outputs} outputs"
     return None if _distinct(schema.classes) else "a class that is repeated or NaN"
 

@@ -77,14 +77,23 @@ class BulkProgram(ScoringProgram):
         mask = randomness.below(evaluator.parameters.plain_modulus, self.layout.rows)
         return evaluator.release(evaluator.add_plain(total, mask * self.layout.factor), keys), mask
 
-    def finish(self, keys: Sequence[Any], state: Masks, reply: Sequence[bytes], watch: Watch) -> list[bytes]:
-        results = []
+    def finish(
+        self,
+        keys: Sequence[Any],
+        state: Masks,
+        reply: Sequence[bytes],
+        watch: Watch,
+        added: Values | None = None,
+    ) -> list[bytes]:
+        """Each score leaves with its value of `added`, which is (outputs, rows)."""
+        evaluator, results = self.evaluators[1], []
         for output in range(len(self._recipe.base)):
             for part in range(self.layout.parts):
                 with watch.stage("join"):
-                    results.append(
-                        self.evaluators[1].release(self._joined(output, part, state, reply), keys[1])
-                    )
+                    score = self._joined(output, part, state, reply)
+                    if added is not None:
+                        score = evaluator.add_plain(score, added[output].reshape(self.layout.parts, -1)[part])
+                    results.append(evaluator.release(score, keys[1]))
         return results
 
     def _joined(self, output: int, part: int, masks: Masks, reply: Sequence[bytes]) -> Any:

@@ -195,16 +195,23 @@ class PackedProgram(ScoringProgram):
         )
 
     def finish(
-        self, keys: Sequence[Any], state: _Secrets, reply: Sequence[bytes], watch: Watch
+        self,
+        keys: Sequence[Any],
+        state: _Secrets,
+        reply: Sequence[bytes],
+        watch: Watch,
+        added: Values | None = None,
     ) -> list[bytes]:
+        """Each score leaves with its value of `added`, which is (outputs, 1)."""
         evaluator = self.evaluators[1]
+        base = self._base if added is None else self._base + added[:, 0]
         with watch.stage("load"):
             replies = evaluator.each(evaluator.load, reply)
 
         def score(output: int) -> bytes:
             watch.check()
             leaves = [block.leaves[:, output] for block in self._blocks]
-            total = aggregate(evaluator, replies, state.positions, leaves, int(self._base[output]))
+            total = aggregate(evaluator, replies, state.positions, leaves, int(base[output]))
             if output < len(state.releasers):
                 return state.releasers[output](total)
             return evaluator.release(total, keys[1], scalar=True)

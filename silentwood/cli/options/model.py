@@ -7,6 +7,7 @@ import typer
 
 from silentwood.cli.options.groups import Command, with_group
 from silentwood.cli.options.rows import note
+from silentwood.errors import InputError
 from silentwood.rows.files.table import read_table
 from silentwood.rows.options import ReadOptions
 from silentwood.text import quoted
@@ -54,6 +55,18 @@ Bits = Annotated[
 Ranges = Annotated[
     Path | None, _option("--ranges", "Typical rows, for the ranges published at 16 bits.", "DATA")
 ]
+LabelsOnly = Annotated[bool, _option("--labels-only", "Tell clients a classifier's label, and no score.")]
+BandEdges = Annotated[
+    str | None,
+    _option(
+        "--bands",
+        "Tell clients only the band of a probability or prediction, between these secret edges.",
+        "0.1,0.5",
+    ),
+]
+BandNames = Annotated[
+    str | None, _option("--band-names", "A name for each band, from the lowest. Default: 0, 1, ...", "A,B,C")
+]
 
 
 ModelOptions = dict[str, Any]
@@ -69,6 +82,9 @@ def _model_options(
     used_features_only: UsedFeaturesOnly = False,
     bits: Bits = 64,
     ranges: Ranges = None,
+    labels_only: LabelsOnly = False,
+    bands: BandEdges = None,
+    band_names: BandNames = None,
 ) -> ModelOptions:
     return locals()
 
@@ -76,6 +92,13 @@ def _model_options(
 def reads_model(command: Command) -> Command:
     """Give a command the options of `load`, which reach it together as its parameter `loading`."""
     return with_group(command, "loading", _model_options)
+
+
+def _edges(text: str) -> list[float]:
+    try:
+        return [float(edge) for edge in text.split(",")]
+    except ValueError:
+        raise InputError("--bands takes numbers with commas between them, such as 0.1,0.25,0.6") from None
 
 
 def open_model(model: Path, *, reading: ReadOptions | None = None, **options: Any) -> "Forest":
@@ -86,10 +109,17 @@ def open_model(model: Path, *, reading: ReadOptions | None = None, **options: An
     for name in ("ranges", "categories"):
         if options.get(name):
             options[name] = read_table(options[name], reading or ReadOptions())
+    if options.get("bands") is not None:
+        options["bands"] = _edges(options["bands"])
+    if options.get("band_names") is not None:
+        options["band_names"] = [name.strip() for name in options["band_names"].split(",")]
     forest = load(model, **options)
     check_servable(forest.schema)
     for text in forest.notes:
         note(text)
+    if forest.schema.decides:
+        labels = ", ".join(quoted(str(label)) for label in forest.schema.classes or ())
+        note(f"a client learns no score, only which of these each row gets: {labels}")
     if sizes := [f"{quoted(f.name)} ({len(f.categories)})" for f in forest.schema.features if f.categories]:
         note(f"every client can read the categories of {', '.join(sizes)}")
     return forest
