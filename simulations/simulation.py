@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from silentwood.api.load import load
 from silentwood.children import Child
 from silentwood.circuits.registry import describe_bulk, layout_for
 from silentwood.errors import InputError
-from silentwood.importers.loading import load
+from silentwood.forest.decisions import checked_bands
 from silentwood.rows.files.table import read_table
 from silentwood.rows.values import row_keys
 from silentwood.simulations.client_process import Asker
@@ -57,13 +58,17 @@ def simulate(
     circuit: str = "packed",
     backend: str = "auto",
     threads: int | None = None,
+    labels_only: bool = False,
+    bands: Any = None,
+    band_names: Any = None,
     note: Callable[[str], None] = lambda _: None,
 ) -> list[Measurement]:
     """Serve the model file in one process, and query it from another across a network, at each RTT.
 
     `rows` is a file, an array or a DataFrame, and is gone through again if it has too few rows. Jitter is
     cut to the RTT where that is less. `note` is told of the network and of progress. With `bulk` each query
-    is a full batch. There are 5 `queries` by default, or 1 in bulk.
+    is a full batch. There are 5 `queries` by default, or 1 in bulk. With `labels_only` or `bands`, as for
+    `load`, the server answers with decisions.
     """
     if not isinstance(model, str | os.PathLike):
         raise InputError("the server is another process and needs a file: save the model, and give its path")
@@ -76,7 +81,9 @@ def simulate(
     if not rtts:
         raise InputError("give at least one RTT")
     settings = [NetworkConditions(rtt, bandwidth_mbit, min(jitter_ms, rtt), loss_percent) for rtt in rtts]
-    forest = load(model)
+    banding = checked_bands(bands, band_names)
+    edges, names = (banding.edges, banding.names) if banding else (None, None)
+    forest = load(model, labels_only=labels_only, bands=edges, band_names=names)
     # A client takes the widest order keys on offer, and only the packed circuit has 64 bits.
     forest = (forest.wide if circuit == "packed" else None) or forest
     asked = row_keys(forest.schema, read_table(rows) if isinstance(rows, str | os.PathLike) else rows, note)
@@ -87,6 +94,9 @@ def simulate(
     expected = forest.scores(asked)
     arguments = ["--circuit", circuit, "--backend", backend]
     arguments += [] if threads is None else ["--threads", str(threads)]
+    arguments += ["--labels-only"] if labels_only else []
+    # An answer is checked by its label's position, so the server needs no names.
+    arguments += [f"--bands={','.join(map(repr, edges))}"] if edges else []
 
     network, remarks = open_network(link, congestion)
     measurements = []

@@ -14,6 +14,7 @@ applications:
     import_path: silentwood_app:build
     args:
       model: model.json  # In this folder, or a path that every node can read.
+      # To give decisions and no scores, add `labels_only: true`, or such as `bands: [0.1, 0.6]`.
       # Ray Serve has no TLS, and its gRPC port listens on every interface of every node. Keep Ray's ports on a
       # private network, then set this to true.
       insecure: false

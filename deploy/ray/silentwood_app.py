@@ -1,4 +1,4 @@
-"""Turns the `args` of serve.yaml into the application. Options of `silentwood.load` go in here."""
+"""Turns the `args` of serve.yaml into the application. Other options of `silentwood.load` go in here."""
 
 from typing import Any
 
@@ -9,7 +9,8 @@ from silentwood.transport.security import read_tokens
 
 def build(args: dict[str, Any]) -> Any:
     options = dict(args)
-    forest = silentwood.load(options.pop("model"))
+    deciding = {name: options.pop(name) for name in ("labels_only", "bands", "band_names") if name in options}
+    forest = silentwood.load(options.pop("model"), **deciding)
     if "tokens" in options:
         # A file's name, since anyone who reaches Ray's dashboard can read serve.yaml.
         options["tokens"] = read_tokens(options["tokens"])

@@ -81,6 +81,8 @@ def command(
     in_flight = in_flight or (1 if stats or batch_stats else IN_FLIGHT)
     table, checking = read_table(rows, reading), logged(note)
     with connect(server, **connecting) as remote, ExitStack() as stack:
+        if raw and remote.schema.decides:
+            raise InputError("this server gives only decisions, and no margins; leave out --raw")
         checked = stack.enter_context(
             check_rows(
                 remote.schema,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from silentwood.cli.options.model import BandEdges, BandNames, LabelsOnly, band_options
 from silentwood.cli.options.rows import note, reads_rows
 from silentwood.errors import InputError
 from silentwood.rows.options import ReadOptions
@@ -50,6 +51,9 @@ def command(
     circuit: Annotated[str, typer.Option(help="As for `serve`.")] = "packed",
     backend: Annotated[str, typer.Option(help="As for `serve`.")] = "auto",
     threads: Annotated[int | None, typer.Option(help="As for `serve`.")] = None,
+    labels_only: LabelsOnly = False,
+    bands: BandEdges = None,
+    band_names: BandNames = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")] = False,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a PNG, SVG or PDF too.")] = None,
     reading: ReadOptions,
@@ -79,6 +83,8 @@ def command(
         circuit=circuit,
         backend=backend,
         threads=threads,
+        labels_only=labels_only,
+        **band_options(bands, band_names),
         note=note,
     )
     title = f"{model.name}: the {'bulk' if bulk else circuit} circuit over the {measurements[0].link} network"

@@ -94,11 +94,14 @@ def reads_model(command: Command) -> Command:
     return with_group(command, "loading", _model_options)
 
 
-def _edges(text: str) -> list[float]:
+def band_options(bands: str | None, band_names: str | None) -> ModelOptions:
+    """The two lists as `load` takes them."""
     try:
-        return [float(edge) for edge in text.split(",")]
+        edges = None if bands is None else [float(edge) for edge in bands.split(",")]
     except ValueError:
         raise InputError("--bands takes numbers with commas between them, such as 0.1,0.25,0.6") from None
+    names = None if band_names is None else [name.strip() for name in band_names.split(",")]
+    return {"bands": edges, "band_names": names}
 
 
 def open_model(model: Path, *, reading: ReadOptions | None = None, **options: Any) -> "Forest":
@@ -109,10 +112,7 @@ def open_model(model: Path, *, reading: ReadOptions | None = None, **options: An
     for name in ("ranges", "categories"):
         if options.get(name):
             options[name] = read_table(options[name], reading or ReadOptions())
-    if options.get("bands") is not None:
-        options["bands"] = _edges(options["bands"])
-    if options.get("band_names") is not None:
-        options["band_names"] = [name.strip() for name in options["band_names"].split(",")]
+    options |= band_options(options.get("bands"), options.get("band_names"))
     forest = load(model, **options)
     check_servable(forest.schema)
     for text in forest.notes:
