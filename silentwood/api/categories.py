@@ -2,14 +2,16 @@
 
 import os
 from functools import partial
+from itertools import chain
 from typing import Any
 
 from silentwood.forest.schema import Label, Schema
 from silentwood.importers.assembly import labels_of
 from silentwood.importers.options import Categories, Sorted
-from silentwood.rows.columns import Columns
+from silentwood.rows.columns import Columns, decoded
 from silentwood.rows.expectation import Expectation
 from silentwood.rows.files.table import Table, read_table
+from silentwood.rows.garbling import check_legible
 from silentwood.rows.matching import match
 from silentwood.rows.numbers import is_absent
 from silentwood.rows.objects import object_columns
@@ -34,46 +36,38 @@ def categories_in(source: Any) -> Categories | None:
 
 def _training_categories(rows: Any, schema: Schema) -> list[tuple[Label, ...]]:
     """For each feature, a category column's own, or else the sorted values, as `astype("category")` has."""
-    if isinstance(rows, Table):
-        columns, frame = rows.columns(Expectation.of(schema), _quiet), _parquet_frame(rows)
-    else:
-        columns, frame = object_columns(rows), rows
-    typed = {
-        str(name): labels_of(series.cat.categories)
-        for name, series in (frame.items() if hasattr(frame, "dtypes") and hasattr(frame, "items") else ())
-        if hasattr(series, "cat")
-    }
-    return [
-        typed.get(columns.names[column] if columns.names else "") or _distinct(columns, column)
-        for column in match(schema, columns, _quiet)
-    ]
+    columns = (
+        rows.columns(Expectation.of(schema), _quiet) if isinstance(rows, Table) else object_columns(rows)
+    )
+    found = [_own(columns, column) or _distinct(columns, column) for column in match(schema, columns, _quiet)]
+    check_legible(columns, chain(*found), _quiet)
+    return found
 
 
 def _quiet(note: str) -> None:
     """Training rows are expected to have spare columns, such as their labels."""
 
 
-def _parquet_frame(table: Table) -> Any:
-    """Parquet keeps the order of a column's categories, and those that no row has."""
-    if not table.source.start.startswith(b"PAR1"):
-        return None
-    import pandas
-
-    return pandas.read_parquet(table.source.stream())
+def _own(columns: Columns, column: int) -> tuple[Label, ...]:
+    """A categorical type keeps the order of its categories, and those that no row has."""
+    return labels_of(decoded(level) for level in columns.levels(column) if not is_absent(level))
 
 
 def _distinct(columns: Columns, column: int) -> tuple[Label, ...]:
-    cells = {cell for cell in columns.cells[column].tolist() if not is_absent(cell) and cell == cell}
+    missing = columns.options.missing
+    present = (decoded(cell) for cell in columns.cells[column].tolist() if not is_absent(cell))
+    cells = {cell for cell in labels_of(present) if not (isinstance(cell, str) and cell.strip() in missing)}
     # Only a text file or a sheet spells its numbers and its missing values as text.
     if columns.spelt:
-        missing = columns.options.missing
-        cells = {c for c in cells if not (isinstance(c, str) and (c in _NULLS or c.strip() in missing))}
+        cells -= _NULLS
         numbers = [number(str(cell), ".") for cell in cells]
         if None not in numbers:
             cells = set(map(_whole, cells, numbers))
+    # Of a column that has both, pandas puts the numbers first.
+    ordered = sorted(cells, key=lambda cell: (isinstance(cell, str), cell))
     if len({isinstance(cell, str) for cell in cells}) > 1:
-        cells = set(map(str, cells))
-    return Sorted(labels_of(sorted(cells)))
+        return Sorted(map(str, ordered))
+    return Sorted(ordered)
 
 
 def _whole(cell: object, value: Any) -> int | float:

@@ -1,6 +1,10 @@
-"""Arrow's tables as columns. Its null is None or NaN among the cells, and text is never a null."""
+"""Arrow's tables as columns. Its null is None or NaN among the cells, and text is never a null.
 
-from typing import Any
+A table that was made from a pandas frame has metadata, which names its index and its categorical columns.
+"""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,13 +13,68 @@ from silentwood.rows.columns import Cells, Columns, OnDemand, object_cells
 from silentwood.text import quoted
 
 
-def arrow_columns(table: Any) -> Columns:
-    """The columns of a `pyarrow.Table` or `RecordBatch`."""
+class FrameTraits(NamedTuple):
+    """The names of a frame's `index` and `categorical` columns.
+
+    An index of evenly spaced whole numbers is saved as no column, but as one of these `ranges`.
+    """
+
+    index: frozenset[str]
+    categorical: frozenset[str]
+    ranges: dict[str, range]
+
+
+def frame_traits(schema: Any, rows: int) -> FrameTraits:
+    """What the metadata says. A range of another length is left from before the rows were cut or filtered."""
+    with suppress(LookupError, TypeError, ValueError, OverflowError):
+        metadata = schema.pandas_metadata
+        stored = {entry for entry in metadata["index_columns"] if isinstance(entry, str)}
+        ranges = {
+            str(entry["name"]): range(entry["start"], entry["stop"], entry["step"])
+            for entry in metadata["index_columns"]
+            if not isinstance(entry, str) and entry["name"] is not None
+        }
+        ranges = {name: ids for name, ids in ranges.items() if len(ids) == rows and name not in schema.names}
+        kinds = ((column.get("field_name"), column["pandas_type"]) for column in metadata["columns"])
+        categorical = frozenset(name for name, kind in kinds if kind == "categorical")
+        return FrameTraits(frozenset({*stored, *ranges}), categorical, ranges)
+    return FrameTraits(frozenset(), frozenset(), {})
+
+
+def with_ranges(table: Any, traits: FrameTraits, start: int = 0) -> Any:
+    """The table with a column for each range. It holds the frame's rows from `start` on."""
+    import pyarrow
+
+    for name, whole in traits.ranges.items():
+        ids = np.fromiter(whole[start : start + table.num_rows], np.int64)
+        buffers = [None, pyarrow.py_buffer(ids)]
+        table = table.append_column(name, pyarrow.Array.from_buffers(pyarrow.int64(), len(ids), buffers))
+    return table
+
+
+def arrow_columns(table: Any, traits: FrameTraits | None = None) -> Columns:
+    """The columns of a `pyarrow.Table` or `RecordBatch`. A piece of a file comes with the file's `traits`."""
     from pyarrow import types
 
-    factors = frozenset(i for i, field in enumerate(table.schema) if types.is_dictionary(field.type))
-    cells = OnDemand(table.num_columns, lambda column: _cells(table.column(column)))
-    return Columns(tuple(table.column_names), cells, table.num_rows, factors=factors)
+    if traits is None:
+        traits = frame_traits(table.schema, table.num_rows)
+    fields = list(enumerate(table.schema))
+    # Parquet keeps the categorical type only for text.
+    factors = (i for i, f in fields if types.is_dictionary(f.type) or f.name in traits.categorical)
+    return Columns(
+        tuple(table.column_names),
+        OnDemand(table.num_columns, lambda column: _cells(table.column(column))),
+        table.num_rows,
+        factors=frozenset(factors),
+        levels=lambda column: arrow_levels(table.column(column)),
+        index=frozenset(i for i, field in fields if field.name in traits.index),
+    )
+
+
+def arrow_levels(column: Any) -> list[object]:
+    """The categories of a dictionary column, with those that later chunks add."""
+    chunks = [chunk for chunk in getattr(column, "chunks", [column]) if hasattr(chunk, "dictionary")]
+    return list(dict.fromkeys(level for chunk in chunks for level in chunk.dictionary.to_pylist()))
 
 
 def _cells(column: Any) -> Cells:

@@ -7,13 +7,14 @@ Only text files and sheets spell a null. Anywhere else, `NA` and the empty text 
 import math
 from collections import Counter
 from collections.abc import Sequence
+from decimal import Decimal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.errors import InputError
 from silentwood.forest.schema import Label
-from silentwood.rows.columns import Cells, Columns
+from silentwood.rows.columns import Cells, Columns, decoded
 from silentwood.rows.numbers import cell_number, is_absent
 from silentwood.rows.options import Note
 from silentwood.rows.spelling import DOUBTFUL, TRUTHS, number, spells_missing, trimmed
@@ -36,8 +37,7 @@ class Vocabulary:
 
     def code(self, cell: object, mark: str) -> float:
         """The code of one cell."""
-        if isinstance(cell, bytes):
-            cell = cell.decode(errors="replace")
+        cell = decoded(cell)
         if isinstance(cell, str):
             return self._text_code(cell, mark)
         value = cell_number(cell, mark, self._missing)
@@ -45,7 +45,8 @@ class Vocabulary:
             return math.nan
         if value is None:
             return self._texts.get(str(cell), self._unseen)
-        exact = int(cell) if isinstance(cell, int | np.integer) else value
+        # A long identifier has more digits than a float64 keeps, and a database gives it as a decimal.
+        exact = int(cell) if isinstance(cell, int | np.integer | Decimal) and value.is_integer() else value
         if exact in self._numbers:
             return self._numbers[exact]
         # A spreadsheet, or pandas, turns the category "7" into a number as it reads it.

@@ -21,6 +21,11 @@ def object_cells(cells: Iterable[object]) -> Cells:
     return np.fromiter(cells, dtype=object)
 
 
+def decoded(cell: object) -> object:
+    """NumPy, and some writers of Parquet, hold text as bytes."""
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else cell
+
+
 class OnDemand(Sequence[Cells]):
     """Columns that are each made when first asked for, since a model may take few of them."""
 
@@ -60,8 +65,11 @@ class Columns:
     doubt: str | None = None
     # The names are the fields of tuples, which also have an order.
     fields: bool = False
-    # The columns that came with a categorical type.
+    # The columns that came with a categorical type, and the categories of one, in the order of its codes.
     factors: frozenset[int] = frozenset()
+    levels: Callable[[int], Sequence[object]] = lambda _: ()
+    # The columns that were the index of a pandas frame. They stand last, and have no position as features.
+    index: frozenset[int] = frozenset()
     # For sparse rows, which entries of each column are stored.
     stored: Sequence[Cells] | None = None
     # False for a bare array or list of whole numbers, which LightGBM rounds to float32.
@@ -100,6 +108,8 @@ class Columns:
             )
         if name.isdecimal() and 1 <= int(name) <= len(self.cells):
             return int(name) - 1
+        if self.doubt:
+            raise InputError(f"{self.doubt}. As it was read, {option} {quoted(name)} is not a column of it")
         choice = f"it has {listed(names)}" if names else f"it has no header, so give 1 to {len(self.cells)}"
         raise InputError(f"{option} {quoted(name)} is not a column of {self.source}; {choice}")
 

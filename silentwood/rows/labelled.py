@@ -12,16 +12,18 @@ from numpy.typing import NDArray
 from silentwood.errors import InputError
 from silentwood.forest.schema import Label, Schema
 from silentwood.rows.categories import Vocabulary
-from silentwood.rows.columns import Columns
+from silentwood.rows.columns import Cells, Columns, decoded
 from silentwood.rows.expectation import Expectation
 from silentwood.rows.files.table import read_table
+from silentwood.rows.garbling import check_legible
 from silentwood.rows.numbers import Numbers, is_absent
 from silentwood.rows.options import DEFAULTS, Note, ReadOptions, unsaid, warn
-from silentwood.rows.spelling import TRUTHS, is_number, spells_missing, spells_no_number, trimmed
+from silentwood.rows.spelling import TRUTHS, is_id, is_number, spells_missing, spells_no_number, trimmed
 from silentwood.rows.values import checked_parts
 from silentwood.text import listed, quoted
 
 _UNSEEN = "\0unseen"
+_FEWEST_IDS = 20
 
 
 class Labelled(NamedTuple):
@@ -58,6 +60,8 @@ def read_labelled(
         raise InputError(f"{columns.source} has a header and no rows; give a file with labelled rows")
     if schema is None:
         features = _inferred_features(columns, target, note)
+        words = (word for feature in features.values() for word in getattr(feature, "categories", ()))
+        check_legible(columns, [*features, *words, *columns.cells[target]], note)
     else:
         features = _model_features(schema, columns, target, note)
     return Labelled(pandas.DataFrame(features), _labels(columns, target, schema, note))
@@ -89,8 +93,9 @@ def _inferred_features(columns: Columns, target: int, note: Note) -> dict[str, A
     for column, name in names.items():
         if column in numeric:
             values = numbers.column(columns, column, f"; if it is text, give --categorical {quoted(name)}")
-            with np.errstate(over="ignore"):
-                features[name] = values.astype(np.float32)
+            if not _is_left_out_as_id(columns, column, name, values, note):
+                with np.errstate(over="ignore"):
+                    features[name] = values.astype(np.float32)
             continue
         texts = pandas.Categorical([category_text(columns, cell) for cell in columns.cells[column]])
         distinct, filled = len(texts.categories), int(texts.notna().sum())
@@ -109,6 +114,24 @@ def _inferred_features(columns: Columns, target: int, note: Note) -> dict[str, A
             f"{columns.source}: reading as categories the text in {listed(inferred)}; --ignore leaves one out"
         )
     return features
+
+
+def _is_left_out_as_id(columns: Columns, column: int, name: str, values: Cells, note: Note) -> bool:
+    """Trees would learn ids by heart. A column goes if both its name and its values say so."""
+    filled = values[np.isfinite(values)]
+    if not len(filled) or (filled % 1).any():
+        return False
+    distinct, called = len(np.unique(filled)), is_id(name) or column in columns.index
+    if called and distinct >= 0.9 * len(filled):
+        how = "reset_index() and rename it" if column in columns.index else "rename it"
+        note(f"{columns.source}: leaving out {quoted(name)}, which looks like an id; to train on it, {how}")
+        return True
+    if called or distinct == len(filled) >= _FEWEST_IDS:
+        note(
+            f"{columns.source}: training on {quoted(name)} as a number, though it could be an id; --ignore "
+            "leaves it out"
+        )
+    return False
 
 
 def _nearly_unique(distinct: int, filled: int) -> bool:
@@ -155,7 +178,7 @@ def category_text(columns: Columns, cell: object) -> str | None:
     """A cell as a category, or None if it is missing."""
     if is_absent(cell):
         return None
-    text = trimmed(str(cell)) if columns.spelt else str(cell)
+    text = trimmed(str(decoded(cell))) if columns.spelt else str(decoded(cell))
     return None if (columns.spelt and spells_missing(text)) or text in columns.options.missing else text
 
 
@@ -175,7 +198,7 @@ def _labels(columns: Columns, target: int, schema: Schema | None, note: Note) ->
     cells = columns.cells[target].tolist()
     if schema is not None and schema.classes is not None:
         return _classes(columns, target, schema.classes)
-    texts = ["" if is_absent(cell) else trimmed(str(cell)) for cell in cells]
+    texts = ["" if is_absent(cell) else trimmed(str(decoded(cell))) for cell in cells]
     truths = all(text.lower() in TRUTHS for text in texts)
     stated = target in {columns.find(name, "--categorical") for name in columns.options.categorical}
     if schema is None and (truths or stated or not _is_numeric(columns, target)):

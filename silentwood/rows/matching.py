@@ -33,10 +33,12 @@ def match(
     else:
         if columns.doubt:
             raise InputError(columns.doubt)
+        candidates = [column for column in candidates if column not in columns.index]
         used = _by_position(schema, columns, candidates, kept, note)
         matched = [used[feature.column] for feature in schema.features]
         _check_top(schema, columns, matched)
-    if extra := [column for column in sorted({*candidates} - {*used, *kept}) if not columns.is_void(column)]:
+    spare = sorted({*candidates} - {*used, *kept} - columns.index)
+    if extra := [column for column in spare if not columns.is_void(column)]:
         names = [columns.names[column] if columns.names else column + 1 for column in extra]
         note(f"passing over {counted(len(extra), 'column')} that the model does not take: {listed(names)}")
     return matched
@@ -52,6 +54,7 @@ def goes_by_name(schema: Schema, columns: Columns) -> bool:
         places = {folded(name): column for column, name in enumerate(names)}
         return any(places.get(folded(f.name), f.column) != f.column for f in schema.features)
     # pandas calls the columns of a bare array 0, 1, ..., which are names only if the model has them too.
+    names = tuple(name for column, name in enumerate(names) if column not in columns.index)
     return names != tuple(map(str, range(len(names)))) or all(f.name in names for f in schema.features)
 
 
@@ -98,15 +101,13 @@ def _by_name(schema: Schema, columns: Columns, free: dict[int, str]) -> list[int
                 found[features[0]] = offered[name][0]
                 del free[offered[name][0]]
     if missing := [feature.name for index, feature in enumerate(schema.features) if index not in found]:
-        if columns.doubt:
-            raise InputError(f"{columns.doubt}, as the largest lacks {listed(missing)}")
         others = f", or rename among {listed(list(free.values()))}" if free else ""
         if columns.guessed_top and not found:
             others = f", or give --header if line {columns.guessed_top} is not the header (0 for none)"
-        raise InputError(
-            f"{columns.source} lacks {counted(len(missing), 'column')} that the model needs: "
-            f"{listed(missing)}; add what is missing{others}"
-        )
+        lacks = f"lacks {counted(len(missing), 'column')} that the model needs: {listed(missing)}"
+        if columns.doubt:
+            raise InputError(f"{columns.doubt}. As it was read, it {lacks}")
+        raise InputError(f"{columns.source} {lacks}; add what is missing{others}")
     return [found[index] for index in range(len(schema.features))]
 
 
@@ -158,9 +159,9 @@ def _narrowings(schema: Schema, columns: Columns, candidates: list[int]) -> list
         steps.append([column for column in steps[-1] if not _is_text(columns, column)])
     if columns.names:
         # These names are also those of features, so they count only where an id and a label usually stand.
-        first, last = folded(columns.names[0]), folded(columns.names[-1])
-        ends = {len(columns.names) - 1} if last == "y" else set()
-        if first.endswith("_id") and len({*map(str, columns.cells[0])}) == columns.rows:
+        last = max({*range(len(columns.names))} - columns.index)
+        ends = {last} if folded(columns.names[last]) == "y" else set()
+        if folded(columns.names[0]).endswith("_id") and len({*map(str, columns.cells[0])}) == columns.rows:
             ends.add(0)
         steps.append([column for column in steps[-1] if column not in ends])
     return steps

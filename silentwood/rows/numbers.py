@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from silentwood.errors import InputError
-from silentwood.rows.columns import Cells, Columns
+from silentwood.rows.columns import Cells, Columns, decoded
 from silentwood.rows.options import Note
 from silentwood.rows.spelling import DASHES, is_number, number, spells_no_number
 
@@ -159,19 +159,20 @@ def is_absent(cell: object) -> bool:
         return True
     if pandas and (cell is pandas.NA or cell is pandas.NaT):
         return True
-    return isinstance(cell, float | np.floating | np.datetime64) and bool(cell != cell)
+    if isinstance(cell, Decimal):
+        return cell.is_nan()
+    return isinstance(cell, float | np.floating | np.datetime64 | np.timedelta64) and bool(cell != cell)
 
 
 def cell_number(cell: object, mark: str, missing: tuple[str, ...]) -> float | None:
     """The number in a cell: NaN if it is missing, and None if it holds something else."""
     value = None
-    if isinstance(cell, bytes):
-        cell = cell.decode(errors="replace")
+    cell = decoded(cell)
     if isinstance(cell, str):
         value = math.nan if cell.strip() in missing or spells_no_number(cell) else number(cell, mark)
     elif is_absent(cell):
         value = math.nan
-    elif isinstance(cell, Real | Decimal | np.bool_):
+    elif isinstance(cell, Real | Decimal | np.bool_) and not isinstance(cell, np.timedelta64):
         with suppress(OverflowError, ValueError):
             value = float(cell)
     return math.nan if value in _markers(missing, mark) else value

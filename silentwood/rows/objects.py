@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from silentwood.errors import InputError
-from silentwood.rows.arrow import arrow_columns
+from silentwood.rows.arrow import arrow_columns, arrow_levels
 from silentwood.rows.columns import Cells, Columns, object_cells
 from silentwood.rows.sparse import matrix_columns
-from silentwood.text import counted, quoted
+from silentwood.text import counted, one_line, quoted
 
 _ACCEPTED = "give an array, a list of rows, a DataFrame or a sparse matrix"
 
@@ -55,18 +55,58 @@ def _is(value: object, module: str, name: str) -> bool:
 
 
 def _frame_columns(frame: Any) -> Columns:
-    cells = []
-    for _, series in frame.items():
-        if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
-            cells.append(series.to_numpy())
-        else:
-            cells.append(np.where(series.isna().to_numpy(), None, series.astype(object).to_numpy()))
     # XGBoost joins the levels of a column's name with spaces.
     names = tuple(
         " ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns
     )
-    factors = frozenset(i for i, dtype in enumerate(frame.dtypes) if dtype.name == "category")
-    return Columns(names, cells, len(frame), factors=factors)
+    return _side_by_side(names, [series for _, series in frame.items()], len(frame))
+
+
+def _side_by_side(names: tuple[str, ...] | None, columns: Sequence[Any], rows: int) -> Columns:
+    """Columns that may each be of another library."""
+    factors = frozenset(i for i, column in enumerate(columns) if _is_categorical(column))
+    cells = [*map(_column, columns)]
+    return Columns(names, cells, rows, factors=factors, levels=lambda column: _levels(columns[column]))
+
+
+def _column(values: Any) -> Cells:
+    if _is(values, "pandas", "Series"):
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+            return np.asarray(values)
+        return np.where(values.isna().to_numpy(), None, values.astype(object).to_numpy())
+    if isinstance(values, np.ndarray) and values.ndim == 1:
+        return _unmasked(values)
+    return _unwrapped(values.to_pylist() if hasattr(values, "to_pylist") else values)
+
+
+def _unwrapped(values: Iterable[Any]) -> Cells:
+    """Python's own value for each of Arrow's scalars, and of arrays with no dimension. A null may be one."""
+    cells = object_cells(values)
+    if not any(hasattr(kind, "as_py") or issubclass(kind, np.ndarray) for kind in {*map(type, cells)}):
+        return cells
+    return object_cells(
+        c.as_py() if hasattr(c, "as_py") else c[()] if isinstance(c, np.ndarray) else c for c in cells
+    )
+
+
+def _is_categorical(column: Any) -> bool:
+    kind = getattr(column, "dtype", getattr(column, "type", None))
+    if _is(kind, "polars", "Enum") or _is(kind, "polars", "Categorical"):
+        return True
+    arrow = getattr(kind, "pyarrow_dtype", kind)
+    return _is(kind, "pandas", "CategoricalDtype") or _is(arrow, "pyarrow", "DictionaryType")
+
+
+def _levels(column: Any) -> list[object]:
+    if not _is_categorical(column):
+        return []
+    if _is(getattr(column, "dtype", None), "pandas", "CategoricalDtype"):
+        return list(column.dtype.categories)
+    import pyarrow
+
+    if isinstance(column, pyarrow.ChunkedArray | pyarrow.Array):
+        return arrow_levels(column)
+    return arrow_levels(column.to_arrow() if hasattr(column, "to_arrow") else pyarrow.array(column))
 
 
 def _dmatrix_columns(matrix: Any) -> Columns:
@@ -91,9 +131,17 @@ def _names(names: Iterable[object] | None) -> tuple[str, ...] | None:
 def _arrow_object_columns(rows: Any) -> Columns:
     import pyarrow
 
+    if isinstance(rows, pyarrow.RecordBatchReader):
+        rows = rows.read_all()
     if isinstance(rows, pyarrow.Table | pyarrow.RecordBatch):
         return arrow_columns(rows)
-    array = pyarrow.chunked_array(rows if hasattr(rows, "__arrow_c_stream__") else [pyarrow.array(rows)])
+    try:
+        array = pyarrow.chunked_array(rows if hasattr(rows, "__arrow_c_stream__") else [pyarrow.array(rows)])
+    except pyarrow.ArrowException as error:
+        raise InputError(
+            f"Arrow cannot read this {quoted(type(rows).__name__)}: {one_line(error)}; convert its columns "
+            "to ordinary numbers and text"
+        ) from None
     if pyarrow.types.is_struct(array.type):
         return arrow_columns(pyarrow.table(array.flatten(), names=[field.name for field in array.type]))
     return _list_columns(array.to_pylist())
@@ -102,22 +150,22 @@ def _arrow_object_columns(rows: Any) -> Columns:
 def _mapping_columns(mapping: Mapping[Any, Any]) -> Columns:
     if any(isinstance(value, Mapping) for value in mapping.values()):
         raise InputError("a mapping of mappings could go by column or by row; give a list of rows' mappings")
-    cells = [_column(value) if _is_sequence(value) else object_cells([value]) for value in mapping.values()]
-    if len({len(column) for column in cells}) != 1:
+    columns = [value if _is_sequence(value) else [value] for value in mapping.values()]
+    if len({len(column) for column in columns}) != 1:
         raise InputError("a mapping must give every column the same number of values")
-    return Columns(_names(mapping), cells, len(cells[0]))
+    indexes = [column.index for column in columns if _is(column, "pandas", "Series")]
+    if any(not index.equals(indexes[0]) for index in indexes):
+        raise InputError(
+            "a mapping's Series differ in their index, so their values could pair up by index or by "
+            "position; give pandas.DataFrame(mapping) for the one, or each Series' to_numpy() for the other"
+        )
+    return _side_by_side(_names(mapping), columns, len(columns[0]))
 
 
 def _is_sequence(value: object) -> bool:
     if isinstance(value, Sequence):
         return not isinstance(value, str | bytes)
     return getattr(value, "ndim", 0) > 0 or hasattr(value, "to_pylist") or _is(value, "polars", "Series")
-
-
-def _column(values: Any) -> Cells:
-    if isinstance(values, np.ndarray) and values.ndim == 1:
-        return _unmasked(values)
-    return object_cells(values.to_pylist() if hasattr(values, "to_pylist") else values)
 
 
 def _fields(row: Any) -> Mapping[Any, Any] | None:
@@ -146,7 +194,7 @@ def _list_columns(rows: list[Any], description: Sequence[Sequence[object]] | Non
         for index, record in enumerate(records):
             if record.keys() != first.keys():
                 raise InputError(f"row {index} has other keys than row 0; give None for a missing value")
-        cells = [object_cells(record[name] for record in records) for name in first]
+        cells = [_unwrapped(record[name] for record in records) for name in first]
         return Columns(_names(first), cells, len(rows), fields=isinstance(rows[0], Sequence))
     if not _is_sequence(rows[0]):
         rows = [rows]
@@ -156,7 +204,7 @@ def _list_columns(rows: list[Any], description: Sequence[Sequence[object]] | Non
                 f"row {index} does not have the {counted(len(rows[0]), 'value')} of row 0; give None for a "
                 "missing value"
             )
-    cells = [object_cells(column) for column in zip(*rows, strict=True)]
+    cells = [_unwrapped(column) for column in zip(*rows, strict=True)]
     floats = not all(isinstance(cell, int | np.integer) for row in rows for cell in row)
     # A database's cursor describes its columns.
     names = _names(column[0] for column in description) if description else None

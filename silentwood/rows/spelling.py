@@ -30,12 +30,15 @@ _MISSING = DOUBTFUL | (
 # Stata and SAS have a missing number for each letter, and pandas has NaT.
 _MISSING_NUMBER = re.compile(r"\.[a-z_]|nat")
 _ID_OR_LABEL = re.compile(r"|id|index|unnamed:_\d+|_index_level_\d+_|labels?|target|class")
+_ID = re.compile(r"(.*_)?(id|uid|uuid)|id_.*|index|unnamed:_\d+|row_?(number|num|no)")
+_NOT_LETTERS = re.compile(r"[\W_]+")
 TRUTHS = {"true": 1.0, "false": 0.0}
 
 _INFINITY = re.compile(r"[+-]?inf(inity)?")
-_TO_ASCII = {0x2212: "-", 0x2019: "'", 0xA0: " ", 0x2009: " ", 0x202F: " ", 0x200B: "", 0xFEFF: ""} | {
-    full_width: chr(full_width - 0xFEE0) for full_width in range(0xFF0B, 0xFF1A)
-}
+_TO_ASCII = {0x2212: "-", 0x2019: "'", 0xA0: " ", 0x2009: " ", 0x202F: " ", 0x200B: ""}
+_TO_ASCII |= {full_width: chr(full_width - 0xFEE0) for full_width in range(0xFF0B, 0xFF1A)}
+# A byte-order mark between two digits is where files were joined, so it parts them as a line's end would.
+_TO_ASCII[0xFEFF] = "\n"
 
 
 def _grammar(mark: str, other: str) -> re.Pattern[str]:
@@ -101,6 +104,16 @@ def folded(name: str) -> str:
 def bare(name: str) -> str:
     """A folded name without what tools add: NumPy's `#`, Weka's quotes, and R's `.` for a space."""
     return folded(name.replace(".", "_")).strip("#'\"_")
+
+
+def letters(cell: object) -> str:
+    """A name without its case, spaces and punctuation, in which two exports of one table may differ."""
+    return "" if cell is None else _NOT_LETTERS.sub("", unicodedata.normalize("NFKC", str(cell)).casefold())
+
+
+def is_id(name: str) -> bool:
+    """Whether a name is that of an identifier: `id`, `customer_id`, `CustomerID`, `Unnamed: 0`."""
+    return bool(_ID.fullmatch(bare(re.sub("(?<=[a-z])(?=[A-Z])", "_", name))))
 
 
 def is_id_or_label(name: str) -> bool:

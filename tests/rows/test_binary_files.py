@@ -7,15 +7,17 @@ import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
-from pyarrow.parquet import ParquetFile
+from pyarrow import Table
+from pyarrow.parquet import ParquetFile, write_table
 
 from silentwood.errors import InputError
+from silentwood.rows.checked import check_rows
 from silentwood.rows.files import parquet
 from silentwood.rows.files import workbook as workbooks
 from silentwood.rows.files.table import read_table
 from silentwood.rows.options import unsaid
 from silentwood.rows.values import row_values
-from support.rows import named, read, unnamed
+from support.rows import named, read, table, unnamed
 
 SCHEMA = named("age", "zone", zone=("7", "north"))
 ROWS = [["zone", "age"], [7, 39.5], ["north", None], [None, "12"]]
@@ -137,3 +139,37 @@ def test_a_wide_parquet_file_is_read_a_band_of_columns_at_a_time(tmp_path, monke
     monkeypatch.setattr(parquet, "_MOST_ROWS", 7)
     assert_array_equal(row_values(schema, read_table(tmp_path / "rows"), unsaid), whole)
     assert max(map(len, asked)) == 2
+
+
+@pytest.mark.parametrize("ids", [range(101, 131), range(90, 0, -3), [7, *range(29)]])
+def test_an_index_can_be_kept_and_is_no_feature_by_position(monkeypatch, ids):
+    monkeypatch.setattr(parquet, "_MOST_ROWS", 7)
+    rows = np.arange(60.0).reshape(30, 2)
+    content = pd.DataFrame(rows, pd.Index(ids, name="customer")).to_parquet()
+    for schema in (unnamed(2), named("a", "b")):
+        assert check_rows(schema, table(content), unsaid, keep=["customer"]).kept(0, 30) == [
+            f"{i}," for i in ids
+        ]
+        assert_array_equal(row_values(schema, table(content), unsaid), rows)
+    with pytest.raises(InputError, match="has 2 columns and the model takes 3"):
+        row_values(unnamed(3), table(content))
+
+
+def test_an_index_that_the_rows_have_outlived_is_not_made_up():
+    frame = pd.DataFrame({"a": [1, 2, 3]}, pd.RangeIndex(3, name="id"))
+    write_table(Table.from_pandas(frame).slice(1), content := io.BytesIO())
+    with pytest.raises(InputError, match="--keep 'id' is not a column"):
+        check_rows(named("a"), table(content.getvalue()), unsaid, keep=["id"])
+
+
+@pytest.mark.parametrize("place", ["XFD1048576", "XFD9000"])
+def test_a_stray_cell_is_named_before_any_row_is_made_and_mere_formatting_is_no_cell(monkeypatch, place):
+    book = openpyxl.load_workbook(io.BytesIO(workbook(data=ROWS)))
+    book.active[place].number_format = "0.0"
+    book.save(formatted := io.BytesIO())
+    assert_array_equal(row_values(SCHEMA, table(formatted.getvalue()), unsaid), VALUES)
+    book.active[place] = "x"
+    book.save(stray := io.BytesIO())
+    monkeypatch.delattr(workbooks, "rectangle_parts")
+    with pytest.raises(InputError, match=f"sheet 'data' spans A1:{place}.*stray cell"):
+        row_values(SCHEMA, table(stray.getvalue()))

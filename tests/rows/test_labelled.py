@@ -112,3 +112,52 @@ def test_spellings_that_differ_only_in_case_are_noted(tmp_path):
 def test_in_parquet_only_a_null_is_missing(tmp_path):
     content = pd.DataFrame({"kind": ["", "NA", "none", None], "label": [0, 1, 0, 1]}).to_parquet()
     assert labelled(tmp_path, content).frame["kind"].cat.codes.tolist() == [0, 1, 2, -1]
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "is_feature", "said"),
+    [
+        ("customer_id", range(1000, 1030), False, "leaving out 'customer_id', which looks like an id"),
+        ("PassengerId", range(900, 0, -30), False, "leaving out 'PassengerId'"),
+        ("Unnamed: 0", range(30), False, "leaving out 'Unnamed: 0'"),
+        ("store_id", [1, 2, 3] * 10, True, "training on 'store_id' as a number, though it could be an id"),
+        ("account", range(1000, 1030), True, "training on 'account' as a number"),
+        ("paid", [1, 2, 3] * 10, True, ""),
+        ("index", np.arange(30) / 7, True, ""),
+    ],
+)
+def test_numbers_that_look_like_ids_get_a_word(tmp_path, name, cells, is_feature, said):
+    content, notes = pd.DataFrame({name: cells, "x": 0.5, "label": [0, 1] * 15}).to_csv(index=False), []
+    assert (name in read_labelled(saved(tmp_path, content), "label", note=notes.append).frame) == is_feature
+    assert said in notes[0] if said else not notes
+
+
+@pytest.mark.parametrize(
+    ("charset", "word"),
+    [("cp1251", "Омск"), ("cp1251", "ж"), ("cp1253", "Αθήνα"), ("cp932", "東京"), ("cp1250", "Łódź")],
+)
+@pytest.mark.parametrize("form", ["a,label\n{},1\nb,0\n", "{},label\n1,1\n2,0\n", "a,label\n1,{}\n2,b\n"])
+def test_garbled_text_does_not_reach_a_model(tmp_path, charset, word, form):
+    content = form.format(word).encode(charset)
+    with pytest.raises(InputError, match="give its --encoding"):
+        labelled(tmp_path, content)
+    frame, labels = labelled(tmp_path, content, encoding=charset)
+    assert word in [*frame, *frame.iloc[:, 0], *labels]
+
+
+def test_a_code_page_that_is_borne_out_or_does_not_matter_needs_no_option(tmp_path):
+    western = ["Köln", "São João", "Pont-à-Mousson", "Hämeenkyrö", "Þórshöfn", "10 m³", "£5"]
+    for word in western:
+        assert labelled(tmp_path, f"a,label\n{word},1\nb,0\nc,0\n".encode("cp1252")).frame["a"][0] == word
+    content = "a,город,итог\n1,Омск,1\n2,Тверь,0\n".encode("cp1251")
+    assert labelled(tmp_path, content, "итог").frame["город"].tolist() == ["Омск", "Тверь"]
+    assert list(labelled(tmp_path, content, "3", ignore=("2",)).frame) == ["a"]
+
+
+def test_parquet_keeps_categories_that_are_numbers_or_bytes(tmp_path):
+    given = pd.DataFrame(
+        {"zone": pd.Categorical([30, 10]), "city": [b"Oslo", b"Rome"], "label": [b"y", b"n"]}
+    )
+    frame, labels = labelled(tmp_path, given.to_parquet())
+    assert frame.to_dict("list") == {"zone": ["30", "10"], "city": ["Oslo", "Rome"]}
+    assert labels.tolist() == ["y", "n"]

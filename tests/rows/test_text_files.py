@@ -1,11 +1,13 @@
 import bz2
 import gzip
 import io
+import json
 import lzma
 import sys
 import unicodedata
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -335,3 +337,73 @@ def test_any_bytes_are_read_or_refused_in_one_line(pieces, schema):
         assert terminal_safe(str(error)) == str(error)
     else:
         assert values.shape[1] == len(schema.features)
+
+
+@pytest.mark.parametrize(
+    "title",
+    ["Monthly report,North", "Monthly report,2024", "Exported,2024-01-02", "Monthly report,North\nBy,Ann"],
+)
+@pytest.mark.parametrize("rows", [1, 3])
+def test_a_title_as_wide_as_the_table(tmp_path, title, rows):
+    content = f"{title}\nage,pay\n" + "30,100\n" * rows
+    values, notes = read(tmp_path, content, named("pay", "age"))
+    assert_array_equal(values, [[100, 30]] * rows)
+    assert "as a title" in notes
+    # With no names to bear it out, the header could be a faulty row.
+    with pytest.raises(InputError, match="could be the header below a title"):
+        read(tmp_path, content, unnamed(2))
+
+
+def test_a_word_in_a_column_of_codes_makes_no_header(tmp_path):
+    schema = named("doors", "city", doors=("2", "5more", "many"), city=("Oslo", "Rome"))
+    assert_array_equal(read(tmp_path, "doors,city\n5more,Oslo\n2,Rome\n", schema)[0], [[1, 0], [0, 1]])
+    assert_array_equal(read(tmp_path, "doors,city\nmany,Oslo\n2,Oslo\n", schema)[0], [[2, 0], [0, 0]])
+    assert_array_equal(read(tmp_path, "Cars,May\ndoors,city\n2,Rome\n", schema)[0], [[0, 1]])
+
+
+@pytest.mark.parametrize(
+    ("header", "words", "is_row"),
+    [
+        ("name,age\n", "Ann Ann", False),
+        ("Customer,age\n", "Ann Bob", False),
+        ("holder,age\n", "Ann Bob Cy Di Ed", False),
+        ("", "Ann Bob Cy Di Ed", False),
+        ("city,age\n", "Oslo Rome", True),
+        ("city name,age\n", "Oslo Rome Oslo Rome Oslo", True),
+    ],
+)
+def test_an_empty_row_is_no_row_where_each_row_has_a_name(tmp_path, header, words, is_row):
+    first, *rest = (f"{word},1\n" for word in words.split())
+    values, notes = read(tmp_path, "".join([header, first, ",\n", *rest]), named("age"))
+    assert_array_equal(values[:, 0], [1, *[NAN] * is_row, *[1] * len(rest)])
+    assert "--empty-rows" in notes
+
+
+def test_json_lines(tmp_path):
+    frame = pd.read_csv(io.StringIO(CLEAN))
+    whole = frame.to_json(orient="records", lines=True)
+    arrays = "\n".join(map(json.dumps, frame.to_numpy().tolist()))
+    for content in (whole, gzip.compress(whole.encode("utf-16")), arrays):
+        assert_array_equal(read(tmp_path, content, SCHEMA)[0], VALUES)
+    sparse = '{"kind": "", "more": {"a": [1]}}\r\n\r\n{"x": 1, "kind": "NA"}\r\n{"x": true, "kind": null}'
+    values, notes = read(tmp_path, sparse, named("x", "kind", kind=("NA", "")))
+    assert_array_equal(values, [[NAN, 1], [1, 0], [1, NAN]])
+    assert "line 1: reading a missing value for each key that is left out of 3 rows" in notes
+
+
+@pytest.mark.parametrize(
+    ("last", "said"),
+    [
+        ('{"x": 1', "line 2: not JSON"),
+        ('{"x": 1}{"x": 2}', "line 2: not JSON"),
+        pytest.param("[" * 100_000, "line 2: not JSON", id="deep"),
+        ('{"x": 1, "x": 2}', "line 2: a key is given twice"),
+        ('{"X": 1}', "line 2: 'X' where earlier lines have 'x'"),
+        ("[1]", "line 2: not an object"),
+        ("null", "line 2: not an object"),
+        ('{"x": [1]}', "line 2, column 'x': a list where a number"),
+    ],
+)
+def test_a_faulty_line_of_json_is_named(tmp_path, last, said):
+    with pytest.raises(InputError, match=said):
+        read(tmp_path, '{"x": 1}\n' + last, named("x"))

@@ -149,7 +149,7 @@ def database():
     ("write", "said"),
     [
         (lambda: FRAME.to_json(), "is JSON"),
-        (lambda: FRAME.to_json(orient="records", lines=True), "is JSON"),
+        (lambda: FRAME.to_json(orient="records"), "is JSON"),
         (lambda: FRAME.to_html(), "is XML or HTML"),
         (lambda: "\n".join(database().iterdump()), "an SQL script"),
         (lambda: database().serialize(), "a database"),

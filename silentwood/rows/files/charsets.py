@@ -4,6 +4,7 @@ import codecs
 import io
 import re
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import chain, islice
 
@@ -41,7 +42,7 @@ def text_lines(source: Source, charset: str, errors: str = "strict") -> Iterator
                     "a row on each line"
                 )
             # Files that were joined have a mark each, and DOS ends a file with Ctrl-Z.
-            yield line.lstrip("\ufeff").rstrip("\x1a")
+            yield line.lstrip("\ufeff\x1a").rstrip("\x1a")
     except UnicodeError:
         raise InputError(
             f"{source.file} is not {charset} text; save it again as UTF-8, or give its true --encoding"
@@ -71,8 +72,7 @@ def own_charset(source: Source, stated: str | None) -> tuple[str, int | None]:
 
 def borne_out(source: Source, words: Collection[str]) -> str | None:
     """The code page under which most of these words appear, if any does."""
-    sought = sorted(folded(word) for word in words if not word.isascii())[:_MOST_WORDS]
-    if not sought:
+    if not (sought := _sought(words)):
         return None
     foreign = (line for line in text_lines(source, "latin-1") if not line.isascii())
     sample = "".join(islice(foreign, _MOST_LINES)).encode("latin-1")
@@ -80,6 +80,23 @@ def borne_out(source: Source, words: Collection[str]) -> str | None:
     found = {page: sum(word in text for word in sought) for page, text in texts}
     ranked = sorted(found, key=lambda page: -found[page])
     return next((page for page in ranked if found[page] and _fits(source, page)), None)
+
+
+def refuse_joined_utf8(source: Source, words: Collection[str], foreign_line: int) -> None:
+    """Refuse a file in a code page if part of it is UTF-8, by its mark or by one of these words."""
+    sought = _sought(words)
+    for number, line in enumerate(text_lines(source, "latin-1"), 1):
+        with suppress(UnicodeError):
+            text = "" if line.isascii() else line.encode("latin-1").decode()
+            if text and (text.startswith("\ufeff") or any(map(folded(text).__contains__, sought))):
+                raise InputError(
+                    f"{source.file}: line {number} is UTF-8 and line {foreign_line} is not, as if files were "
+                    "joined; save them all as UTF-8"
+                )
+
+
+def _sought(words: Collection[str]) -> list[str]:
+    return sorted(folded(word) for word in words if not word.isascii())[:_MOST_WORDS]
 
 
 def _texts(source: Source, charset: str, errors: str = "strict") -> Iterable[str]:

@@ -12,18 +12,23 @@ from silentwood.errors import InputError
 from silentwood.rows.files.delimited import Dialect
 from silentwood.rows.files.records import Record, is_rule
 from silentwood.rows.options import Note, ReadOptions
-from silentwood.rows.spelling import is_blank, is_id_or_label, is_number, is_word, trimmed
+from silentwood.rows.spelling import is_blank, is_id_or_label, is_number, is_word, letters, trimmed
 
 SAMPLE_RECORDS = 200
+_MOST_TITLES = 10
 _YEAR = re.compile("(19|20)[0-9][0-9]")
 HEADER_FIX = "give --header LINE, or --header 0 if there is none"
 
 
 class Top(NamedTuple):
-    """The `first` record below any title. A header has `names`, one for each column."""
+    """The `first` record below any title. A header has `names`, one for each column.
+
+    `doubt` is the refusal that is due unless the model's names bear the header out.
+    """
 
     first: Record
     names: tuple[str, ...] | None
+    doubt: str | None = None
 
 
 def find_top(
@@ -49,6 +54,12 @@ def find_top(
         top = Top(records[start], ("", *_names(records[start])))
     elif options.header:
         return Top(records[0], _names(records[0]))
+    elif titled := _below_wide_title(records, width, options):
+        doubt = (
+            f"{file}, line {titled.line}: this could be the header below a title, or else a second header of "
+            f"units, or a faulty row; give --header {titled.line}, or remove the line"
+        )
+        top = Top(titled, _names(titled), doubt)
     else:
         first, is_header = _start(records, width, file, options, note)
         top = Top(first, _names(first) if is_header else None)
@@ -134,6 +145,36 @@ def _below_preamble(records: Sequence[Record], width: int, options: ReadOptions)
     return None
 
 
+def _below_wide_title(records: Sequence[Record], width: int, options: ReadOptions) -> Record | None:
+    """The header, if a title that could pass for one comes first: the last line of words above numbers."""
+    for index, record in enumerate(records[1 : _MOST_TITLES + 1], 1):
+        rows = [row for row in records[index + 1 :] if not row.remark and not is_rule(row)]
+        wordy = not (record.remark or is_rule(record) or any(map(is_number, record.cells)))
+        if len(record.cells) != width or not wordy or not rows:
+            continue
+        signs, above = _signs(record, rows, options), records[:index]
+        if not signs.header or not signs.names or _names_any(rows[0], signs.names, options):
+            continue
+        rivals = [line for line in above if len(line.cells) == width and 2 * line.filled > width]
+        if not rivals or record is _below_preamble(records, width, options):
+            return None
+        repeats = any(line.cells == record.cells for line in above)
+        if repeats or not all(_names_any(line, signs.names, options) for line in rivals):
+            return None
+        if len(signs.names) > 1:
+            return record
+        # One word above numbers may be a row's, in a column of codes such as 2, 4 and `5more`.
+        others = [row for row in rows if row.cells not in (record.cells, *(line.cells for line in above))]
+        coded = any(_names_any(row, signs.names, options) for row in others)
+        numbered = any(map(str.isdigit, str(record.cells[signs.names[0]])))
+        return None if coded or numbered or any(map(is_blank, record.cells[1 : rows[0].reach])) else record
+    return None
+
+
+def _names_any(record: Record, columns: Sequence[int], options: ReadOptions) -> bool:
+    return any(_is_name(cell, options) for column in columns for cell in record.cells[column : column + 1])
+
+
 def _stands_apart(record: Record, below: Sequence[Record], options: ReadOptions) -> bool:
     """Whether a line as wide as the table is a comment, or is set off by a gap, above a clear header."""
     if len(below) < 2 or any(map(is_number, record.cells)):
@@ -153,8 +194,7 @@ class _Signs(NamedTuple):
 def _signs(first: Record, below: Sequence[Record], options: ReadOptions) -> _Signs:
     """A word above numbers is a name. A number there is a value, and so is a word that comes again."""
     rows = [record for record in below if not record.remark and not is_rule(record)]
-    # Files that were joined repeat the whole header.
-    others = [record for record in rows if record.cells != first.cells]
+    others = _without_repeats(first, rows)
     names, values, telling = [], 0, False
     for column, cell in enumerate(first.cells):
         cells = [record.cells[column] for record in others if column < len(record.cells)]
@@ -170,6 +210,18 @@ def _signs(first: Record, below: Sequence[Record], options: ReadOptions) -> _Sig
     if not telling:
         return _Signs([], not values and not any(map(is_number, first.cells)))
     return _Signs(names, len(names) > values and (len(names) > 1 or not values))
+
+
+def _without_repeats(first: Record, rows: Sequence[Record]) -> list[Record]:
+    """Files that were joined repeat the header, perhaps in another order or spelling."""
+    others = [record for record in rows if record.cells != first.cells]
+    names = {*map(letters, first.cells)} - {""}
+    if len(names) < 2 or len(names) < first.filled or any(map(is_number, first.cells)):
+        return others
+    apart = [record for record in others if not names <= {*map(letters, record.cells)}]
+    # Words that other rows hold too are values, in whatever order they come.
+    shared = any(names.intersection(map(letters, record.cells)) for record in apart)
+    return apart if apart and not shared else others
 
 
 def _is_name(cell: object, options: ReadOptions) -> bool:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from silentwood.rows.options import Note
-from silentwood.rows.spelling import is_blank, is_word, number
+from silentwood.rows.spelling import is_blank, number
 from silentwood.text import counted
 
 _RULE = re.compile(r"[\s:=\u2013\u2014-]*")
@@ -83,19 +83,6 @@ def is_rule(record: Record) -> bool:
     return dashes and (record.filled > 1 or "---" in str(record.cells[0]))
 
 
-def without_headings(header: Record, body: Iterable[Record], file: str, note: Note) -> Iterator[Record]:
-    """Leave out a line of dashes under the header, and the header's repeats in files joined end to end."""
-    wordy, repeats = any(map(is_word, header.cells)), Tally()
-    for index, record in enumerate(body):
-        if not index and is_rule(record):
-            note(f"{file}, line {record.line}: passing over a line of dashes under the header")
-        elif wordy and record.cells == header.cells:
-            repeats.add(record.line)
-        else:
-            yield record
-    repeats.tell(note, file, "passing over", "repeat", " of the header")
-
-
 def without_comments(
     body: Iterable[Record], width: int, numeric: bool, file: str, note: Note
 ) -> Iterator[Record]:
@@ -159,13 +146,18 @@ def without_total(
         last = record
     if last is None:
         return
-    titles = [i for i, c in enumerate(last.cells) if isinstance(c, str) and _TOTAL.fullmatch(c.strip(" :"))]
+    titles = called_total(last)
     if rows and titles and (adds_up := _adds_up(again(), last, titles[0])) is not None:
         if adds_up:
             note(f"{file}, line {last.line}: passing over a row of totals")
             return
         note(f"{file}, line {last.line}: this is called a total but is not the sum, so it is read as a row")
     yield last
+
+
+def called_total(record: Record) -> list[int]:
+    """The columns in which a record calls itself a total."""
+    return [i for i, c in enumerate(record.cells) if isinstance(c, str) and _TOTAL.fullmatch(c.strip(" :"))]
 
 
 def _adds_up(body: Iterable[Record], last: Record, title: int) -> bool | None:

@@ -1,5 +1,6 @@
 """Records to columns, a part at a time: split off the title and the header, and check for a rectangle."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 
@@ -14,9 +15,9 @@ from silentwood.rows.files.records import (
     in_parts,
     settle_empty_rows,
     without_comments,
-    without_headings,
     without_total,
 )
+from silentwood.rows.files.seams import Seams
 from silentwood.rows.options import Note, ReadOptions, unsaid
 from silentwood.rows.spelling import folded, is_blank, is_id_or_label, is_number, is_word
 from silentwood.text import counted
@@ -25,6 +26,11 @@ from silentwood.text import counted
 Records = Callable[[Note], Iterable[Record]]
 
 _SAMPLE_BYTES = 16 << 20
+_FEWEST_NAMES = 5
+_NAMES = re.compile(
+    r".*names?|e_?mail|who|person|customer|client|patient|employee|student|user|member|applicant|company"
+    r"|nom|nombre|nome|naam|namn|navn|kunde|cliente|имя|фио|姓名|氏名|名前"
+)
 
 
 def rectangle_parts(
@@ -41,15 +47,19 @@ def rectangle_parts(
     openings = [record.cells[0] for record in table]
     numeric = any(map(is_number, openings)) and not any(map(is_word, openings))
     spaced = dialect is not None and dialect.delimiter == " "
-    # A row that lacks even its id or its label was left blank by someone, and not written by pandas.
-    names = (top.names or ())[:least]
-    likely = dialect is not None and (dialect.aligned or not any(map(_is_always_filled, names)))
+    # A row that lacks even its name, id or label was left blank by someone, and not written by pandas.
+    # A lone column of words is a feature, however they differ.
+    known = [] if least == 1 else table if top.names else [top.first, *table]
+    filled = (_is_always_filled(top.names, column, known) for column in range(least))
+    likely = dialect is not None and (dialect.aligned or not any(filled))
+    titles = [record for record in sample if record.line < top.first.line]
+    seams = Seams(titles, top.first, table, file) if top.names else None
     first_row = top.first.line + 1 if top.names else top.first.line * (top.first.line > sample[0].line)
 
     def body(note: Note) -> Iterator[Record]:
         rows: Iterable[Record] = (record for record in records(note) if record.line >= first_row)
-        if top.names:
-            rows = without_headings(top.first, rows, file, note)
+        if seams:
+            rows = seams.rows(rows, note)
         rows = without_comments(rows, width, numeric or spaced, file, note)
         return settle_empty_rows(rows, least, file, options.empty_rows, likely, note)
 
@@ -67,12 +77,24 @@ def rectangle_parts(
             spelt=True,
             delimiter=dialect.delimiter if dialect else None,
             guessed_top=None if options.header is not None else top.first.line,
+            doubt=top.doubt,
         )
         start += len(part)
 
 
-def _is_always_filled(name: str) -> bool:
-    return is_id_or_label(name) or folded(name).endswith("_id")
+def _is_always_filled(names: Sequence[str] | None, column: int, sample: Sequence[Record]) -> bool:
+    """Whether a column holds ids, labels or names. Names are words that nearly all differ."""
+    name = folded(names[column]) if names and column < len(names) else None
+    if name is not None and (is_id_or_label(name) or name.endswith("_id")):
+        return True
+    cells = [cell for record in sample for cell in record.cells[column : column + 1]]
+    if not cells or not all(map(is_word, cells)):
+        return False
+    distinct = len({*cells})
+    if name and _NAMES.fullmatch(name):
+        return name == "name" or 2 * distinct > len(cells)
+    # A few rows may differ in a category too.
+    return distinct >= max(_FEWEST_NAMES, 0.9 * len(cells))
 
 
 def _noting_gaps(rows: Iterable[Record], file: str, note: Note) -> Iterator[Record]:

@@ -4,7 +4,6 @@ A pipe cannot be read twice, and a compressed file only slowly, so these are cop
 """
 
 import bz2
-import gzip
 import io
 import lzma
 import os
@@ -29,11 +28,18 @@ _MOST_WRAPPINGS = 3
 class Source:
     """`file` is what messages call it. `changed` tells whether someone has since written to it."""
 
-    def __init__(self, file: str, content: Scratch, changed: Callable[[], bool] = lambda: False) -> None:
+    def __init__(
+        self,
+        file: str,
+        content: Scratch,
+        changed: Callable[[], bool] = lambda: False,
+        span: range | None = None,
+    ) -> None:
         self.file = file
-        self.start = content.read(0, 4096)
         self._content = content
         self._changed = changed
+        self._span = range(content.size) if span is None else span
+        self.start = self.stream().read(4096)
 
     @classmethod
     def copied(cls, file: str, blocks: Iterable[bytes]) -> "Source":
@@ -45,7 +51,11 @@ class Source:
 
     def stream(self) -> IO[bytes]:
         """A stream from the first byte, with a position of its own."""
-        return io.BufferedReader(_View(self._content), 1 << 16)
+        return io.BufferedReader(_View(self._content, self._span), 1 << 16)
+
+    def span(self, start: int, stop: int | None = None) -> "Source":
+        """These bytes, as a file of their own."""
+        return Source(self.file, self._content, self._changed, self._span[start:stop])
 
     def blocks(self) -> Iterator[bytes]:
         """All the bytes, a part at a time."""
@@ -58,8 +68,9 @@ class Source:
 
 
 class _View(io.RawIOBase):
-    def __init__(self, content: Scratch) -> None:
+    def __init__(self, content: Scratch, span: range) -> None:
         self._content = content
+        self._span = span
         self._position = 0
 
     def readable(self) -> bool:
@@ -69,11 +80,12 @@ class _View(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = 0) -> int:
-        self._position = max(0, offset + (0, self._position, self._content.size)[whence])
+        self._position = max(0, offset + (0, self._position, len(self._span))[whence])
         return self._position
 
     def readinto(self, buffer: Any) -> int:
-        block = self._content.read(self._position, self._position + len(buffer))
+        wanted = self._span[self._position : self._position + len(buffer)]
+        block = self._content.read(wanted.start, wanted.stop)
         buffer[: len(block)] = block
         self._position += len(block)
         return len(block)
@@ -86,10 +98,7 @@ def open_source(path: str | os.PathLike[str]) -> Source:
     try:
         source = Source.copied(file, _blocks(sys.stdin.buffer)) if piped else _opened(path, file)
     except OSError as error:
-        fix = "give the path of a file of rows"
-        if not piped and os.path.isdir(path):
-            fix = "give one file, and if this is a data set in parts, each part in turn"
-        raise InputError(f"cannot read {file}: {error.strerror}; {fix}") from None
+        raise InputError(f"cannot read {file}: {error.strerror}; give the path of a file of rows") from None
     for _ in range(_MOST_WRAPPINGS):
         try:
             if (blocks := _unwrapped(source)) is None:
@@ -99,7 +108,10 @@ def open_source(path: str | os.PathLike[str]) -> Source:
             raise
         except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
             kind = "an xlsx or zip file that is " if source.start.startswith(b"PK") else ""
-            raise InputError(f"{file} is {kind}cut short or damaged; save or copy it again") from None
+            raise InputError(
+                f"{file} is {kind}cut short or damaged, or has a file of another kind joined to it; save or "
+                "copy it again"
+            ) from None
         wrapped.check_unchanged()
     return source
 
@@ -125,38 +137,56 @@ def _blocks(stream: Any, size: int = _BLOCK) -> Iterator[bytes]:
 def _unwrapped(source: Source) -> Iterator[bytes] | None:
     """What a compressed file holds, or None for any other."""
     if source.start.startswith(b"\x1f\x8b"):
-        return _blocks(gzip.open(source.stream()))
-    if re.match(rb"BZh[1-9]1AY", source.start):
-        return _blocks(bz2.open(source.stream()))
+        return _members(source, partial(zlib.decompressobj, wbits=31))
+    if re.match(rb"BZh[1-9](1AY|\x17rE)", source.start):
+        return _members(source, bz2.BZ2Decompressor)
     if source.start.startswith(b"\xfd7zXZ\0"):
-        return _blocks(lzma.open(source.stream()))
-    if source.start.startswith(b"\x28\xb5\x2f\xfd"):
+        return _members(source, lzma.LZMADecompressor)
+    # What compresses in parallel begins with a frame that holds no content.
+    if re.match(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", source.start):
         return _zstandard(source)
     return _zipped(source) if source.start.startswith(b"PK\x03\x04") else None
 
 
+def _members(source: Source, begin: Callable[[], Any]) -> Iterator[bytes]:
+    """What each of some compressed files holds, where they were joined end to end.
+
+    The libraries' own streams may end in silence, where a file is cut short or something else follows it.
+    """
+    member = begin()
+    # A kilobyte of zstd can stand for 32 MB. bzip2 and xz can stand for more, but take a limit.
+    limit = [_BLOCK] if hasattr(member, "needs_input") else []
+    for block in _blocks(source.stream(), 1024):
+        # Zeros may pad the space after a member.
+        while block := block.lstrip(b"\0") if member.eof else block:
+            member = begin() if member.eof else member
+            yield member.decompress(block, *limit)
+            while limit and not (member.eof or member.needs_input):
+                yield member.decompress(b"", *limit)
+            block = member.unused_data if member.eof else b""
+    if not member.eof:
+        raise EOFError
+
+
 def _zstandard(source: Source) -> Iterator[bytes]:
-    """The library's own stream would end in silence where a file is cut short."""
     import zstandard
 
-    decompressor = zstandard.ZstdDecompressor()
-    frame = decompressor.decompressobj()
-    # A kilobyte can stand for 32 MB.
-    for block in _blocks(source.stream(), 1024):
-        while block:
-            frame = decompressor.decompressobj() if frame.eof else frame
-            try:
-                yield frame.decompress(block)
-            except zstandard.ZstdError as error:
-                raise ValueError from error
-            block = frame.unused_data if frame.eof else b""
-    if not frame.eof:
-        raise EOFError
+    try:
+        yield from _members(source, zstandard.ZstdDecompressor().decompressobj)
+    except zstandard.ZstdError as error:
+        raise ValueError from error
 
 
 def _zipped(source: Source) -> Iterator[bytes] | None:
     """The one file in an archive, or None for a workbook."""
     archive = zipfile.ZipFile(source.stream())
+    # zipfile reads only the last of several archives, and passes over what follows it.
+    before = min((member.header_offset for member in archive.infolist()), default=1)
+    tail = source.span(-(1 << 17)).stream().read()
+    if before or tail[tail.rfind(b"PK\x05\x06") + 22 + len(archive.comment) :].strip(b"\0\r\n "):
+        raise InputError(
+            f"{source.file} is an xlsx or zip file with another file joined to it; give each by itself"
+        )
     names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX/" not in name]
     if "xl/workbook.bin" in names or "content.xml" in names:
         raise InputError(f"{source.file} is an xlsb or ods workbook; save it as xlsx or CSV")

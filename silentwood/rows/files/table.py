@@ -9,11 +9,13 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 from silentwood.errors import InputError
 from silentwood.rows.columns import Columns
 from silentwood.rows.expectation import Expectation
-from silentwood.rows.files.parquet import parquet_parts
+from silentwood.rows.files.folder import Folder
+from silentwood.rows.files.parquet import is_parquet, parquet_parts
 from silentwood.rows.files.source import Source, open_source
 from silentwood.rows.files.text_formats import text_parts
 from silentwood.rows.files.workbook import check_size, workbook_parts
@@ -44,17 +46,17 @@ _REFUSED = {
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A file that has been opened. Each reading of it starts from its first byte."""
+    """A file, or a folder of Parquet files, that has been opened. Each reading of it starts afresh."""
 
-    source: Source
+    source: Source | Folder
     options: ReadOptions
 
     def parts(self, expected: Expectation, note: Note, room: float | None = None) -> Iterator[Columns]:
         """The rows in order, in one part or more. The file has been checked only once they run out."""
         source, room = self.source, room or PART_BYTES
         try:
-            if source.start.startswith(b"PAR1") and b"\0" in source.start:
-                yield from parquet_parts(source, self.options, room)
+            if isinstance(source, Folder) or is_parquet(source):
+                yield from parquet_parts(source, self.options, room, note)
             elif source.start.startswith(b"PK\x03\x04"):
                 yield from workbook_parts(source, self.options, room, note)
             else:
@@ -71,7 +73,9 @@ class Table:
 
 
 def read_table(path: str | os.PathLike[str], options: ReadOptions = DEFAULTS) -> Table:
-    """Open a text, Parquet or xlsx file, compressed or not. The path `-` is standard input."""
+    """Open a file of rows, compressed or not, or a folder of Parquet. The path `-` is standard input."""
+    if os.fspath(path) != "-" and os.path.isdir(path):
+        return Table(Folder(Path(path)), options)
     source = open_source(path)
     for magic, kind in _REFUSED.items():
         if re.match(magic, source.start, re.DOTALL):

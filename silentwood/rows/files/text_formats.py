@@ -10,8 +10,9 @@ from silentwood.errors import InputError
 from silentwood.rows.columns import Columns
 from silentwood.rows.expectation import Expectation
 from silentwood.rows.files.arff import arff_records, is_arff
-from silentwood.rows.files.charsets import borne_out, own_charset, text_lines
+from silentwood.rows.files.charsets import borne_out, own_charset, refuse_joined_utf8, text_lines
 from silentwood.rows.files.delimited import Dialect, delimited_records, dialect_of
+from silentwood.rows.files.json_lines import is_json_lines, json_parts
 from silentwood.rows.files.libsvm import is_libsvm, libsvm_parts
 from silentwood.rows.files.rectangle import rectangle_parts
 from silentwood.rows.files.source import Source
@@ -20,7 +21,7 @@ from silentwood.rows.options import Note, ReadOptions, unsaid
 _OPENING_LINES = 1000
 _OPENING_CHARACTERS = 4 << 20
 _REFUSED = {
-    r'\[\s*[\[{]|\{\s*"[^"\n]*"\s*:': "JSON",
+    r'\[\s*[\[{]|\{\s*"[^"\n]*"\s*:': "JSON, but not with a row on each line",
     r"(?i)<(\?xml|!doctype|html|table)\b": "XML or HTML",
     r"(?i)((--|/\*).*\n\s*+)*+(insert into |create table |pragma \w+=|begin transaction;)": "an SQL script",
     r"\\begin\{tab": "a LaTeX table",
@@ -37,6 +38,7 @@ def text_parts(
     if foreign_line is None:
         yield from _parts(source, own, options, expected.width, room, note)
         return
+    refuse_joined_utf8(source, expected.words, foreign_line)
     chosen = borne_out(source, expected.words)
     charset = chosen or own
     note(
@@ -72,6 +74,8 @@ def _parts(
     file, text = source.file, partial(text_lines, source, charset)
     opening = _opening(text(), options.header or 0)
     if not options.delimiter:
+        if is_json_lines(opening):
+            return json_parts(text, file, options, room, note)
         _refuse_other_text(opening, file)
         if is_libsvm(opening):
             return libsvm_parts(text, file, options, width, room)

@@ -47,19 +47,19 @@ def workbook_parts(source: Source, options: ReadOptions, room: float, note: Note
         title, doubt = _choose(grids, file, note)
         grid = grids[title]
         grids.clear()
-        width = max(map(len, grid), default=0)
-        _check_cells(width * sum(map(bool, grid)), file)
+        width = _spanned(grid, title, file)
         for row in filter(None, grid):
             row += [None] * (width - len(row))
         if any(None in row for row in grid):
             _read_markup(book[title], grid, file)
 
     def records(_: Note) -> Iterator[Record]:
+        empty = [None] * width
         for line, row in enumerate(grid, 1):
-            yield Record(line, row or [None] * width, sum(not is_blank(cell) for cell in row))
+            yield Record(line, row or empty, sum(not is_blank(cell) for cell in row))
 
     for columns in rectangle_parts(records, file, options, None, room, note):
-        yield replace(columns, doubt=doubt)
+        yield replace(columns, doubt=doubt or columns.doubt)
 
 
 @contextmanager
@@ -81,17 +81,38 @@ def _check_cells(cells: int, file: str) -> None:
         raise InputError(f"{file} spans over {MOST_CELLS:,} cells, which is the limit, {_TOO_LARGE}")
 
 
+def _spanned(grid: SheetCells, title: str, file: str) -> int:
+    """The sheet's width. If its span from A1 is too large, cells that are only formatted are cut off."""
+    from openpyxl.utils import get_column_letter
+
+    if len(grid) * max(map(len, grid), default=0) > MOST_CELLS:
+        for row in filter(None, grid):
+            del row[Record(0, row, 0).reach :]
+        while grid and not grid[-1]:
+            grid.pop()
+    width = max(map(len, grid), default=0)
+    if len(grid) * width > MOST_CELLS:
+        raise InputError(
+            f"{file}: sheet {quoted(title)} spans A1:{get_column_letter(width)}{len(grid)}, and the limit is "
+            f"{MOST_CELLS:,} cells; delete any stray cell far from the table, or else save the rows as CSV "
+            "or Parquet, which may be of any size"
+        )
+    return width
+
+
 def _grids(book: Any, file: str, title: str | None) -> dict[str, SheetCells]:
     """The values of the sheet with this title, or of every visible one."""
     grids: dict[str, SheetCells] = {}
     cells = 0
+    # One cell far down comes after a million of these.
+    empty: list[Any] = []
     for sheet in book.worksheets:
         if folded(sheet.title) == folded(title) if title else sheet.sheet_state == "visible":
             # Some writers state a size that cuts the sheet short.
             sheet.reset_dimensions()
             grids[sheet.title] = []
             for row in sheet.iter_rows(values_only=True):
-                grids[sheet.title].append(list(row))
+                grids[sheet.title].append(list(row) if row else empty)
                 _check_cells(cells := cells + len(row) + 1, file)
     if not grids:
         raise InputError(f"{file} has no such sheet; give --sheet and one of {listed(book.sheetnames)}")
@@ -115,6 +136,7 @@ def _choose(grids: dict[str, SheetCells], file: str, note: Note) -> tuple[str, s
 
 
 def _size(grid: SheetCells) -> tuple[bool, int]:
+    grid = [*filter(None, grid)]
     cells = sum(not is_blank(cell) for row in grid for cell in row)
     return any(is_number(cell) for row in grid for cell in row), cells
 
