@@ -224,6 +224,25 @@ def test_a_job_that_a_release_left_unfinished_is_finished_today(release, version
     assert len(stats.read_text().splitlines()) == ROWS - 1
 
 
+@pytest.mark.parametrize("deciding", [["--labels-only"], ["--bands", "0.5", "--band-names", "ill,well"]])
+def test_a_released_client_of_decisions_is_told_to_upgrade_and_the_key_file_serves_both(
+    release, versions, native, address, deciding
+):
+    released, today = versions["released"], versions["today"]
+    scores, decisions = address("today", "trained.json"), address("today", "trained.json", *deciding)
+    refused = released.run("-m", "silentwood", "predict", "rows.csv", "--server", decisions, "--raw")
+    assert refused.returncode == 1 and not refused.stdout
+    assert "decisions" in refused.stderr and "upgrade" in refused.stderr
+
+    keys, stats = today.folder / f"keys{deciding[0]}", today.folder / "deciding.jsonl"
+    before = released.predict(scores, "rows.csv", "--keys", keys)
+    assert today.predict(decisions, "rows.csv", "--keys", keys).split() == ["prediction", *column(before, 0)]
+    assert today.predict(scores, "rows.csv", "--keys", keys, "--stats", stats) == before
+    assert [json.loads(line)["key_bytes"] for line in stats.read_text().splitlines()] == [0] * ROWS
+    if release.name != "0.1.0":  # Which reads no file of several sets.
+        assert released.predict(scores, "rows.csv", "--keys", keys) == before
+
+
 def test_every_released_flag_and_parameter_is_still_there(versions):
     released, today = (json.loads(versions[name].python("-c", SURFACE)) for name in ("released", "today"))
     assert "silentwood serve --pad-to" in released

@@ -26,11 +26,11 @@ TOKEN = "a-token-for-this-test"
 ROWS, MARGINS = np.load("oracle.npz").values()
 
 
-def deploy():
+def deploy(cluster, **options):
     """The shipped files, with a smaller cluster and less patience."""
     config = yaml.safe_load(Path("app/serve.yaml").read_text())
     (application,) = config["applications"]
-    application["args"] |= {"insecure": True, "tokens": "tokens", "log_level": "debug"}
+    application["args"] |= {"insecure": True, "tokens": "tokens", "log_level": "debug", **options}
     (deployment,) = application["deployments"]
     deployment["ray_actor_options"]["num_cpus"] = 1
     deployment["autoscaling_config"] |= {
@@ -42,9 +42,6 @@ def deploy():
     }
     Path("app/serve.yaml").write_text(yaml.safe_dump(config))
     Path("app/tokens").write_text(f"ward-3 {TOKEN}\n")
-    cluster = ray.init(
-        "local", num_cpus=2, include_dashboard=False, object_store_memory=200 << 20, _temp_dir=os.getcwd()
-    )
     command = [sys.executable, "-c", "from ray.serve.scripts import cli; cli()"]
     command += ["run", "serve.yaml", "--working-dir", ".", "--non-blocking"]
     subprocess.run([*command, "--address", cluster.address_info["gcs_address"]], cwd="app", check=True)
@@ -144,6 +141,15 @@ def a_job_survives_its_replica():
     np.testing.assert_allclose(scores, np.tile(MARGINS, (2, 1)), atol=1e-5)
 
 
+def a_new_deployment_gives_only_decisions():
+    serve.delete("silentwood")
+    deploy(cluster, labels_only=True)
+    with connect() as remote:
+        assert remote.predict(ROWS).tolist() == MARGINS.argmax(axis=1).tolist()
+        with pytest.raises(silentwood.InputError, match="only decisions"):
+            remote.predict_raw(ROWS)
+
+
 def no_log_holds_the_token():
     logs = [path for path in Path("session_latest/logs").rglob("*") if path.is_file()]
     assert logs
@@ -153,7 +159,10 @@ def no_log_holds_the_token():
 if __name__ == "__main__":
     routes = Path("/proc/net/route").read_text().splitlines()[1:]
     assert [name for _, name in socket.if_nameindex()] == ["lo"] and not routes, "Ray runs on loopback alone"
-    deploy()
+    cluster = ray.init(
+        "local", num_cpus=2, include_dashboard=False, object_store_memory=200 << 20, _temp_dir=os.getcwd()
+    )
+    deploy(cluster)
     wait_for(running=1)
     for check in (
         tokens_are_checked,
@@ -161,6 +170,7 @@ if __name__ == "__main__":
         clients_stay_and_spread,
         batches_are_answered_and_spread,
         a_job_survives_its_replica,
+        a_new_deployment_gives_only_decisions,
         no_log_holds_the_token,
     ):
         print(check.__name__, flush=True)

@@ -17,7 +17,7 @@ import silentwood
 from silentwood import RefusedError, UnavailableError
 from silentwood.parties import framing
 from silentwood.transport.server.process import server_process
-from support import doomed, quick
+from support import deciders, doomed, quick
 from support.streams import Held, bulk_program, metric, until
 
 pytestmark = pytest.mark.slow
@@ -179,6 +179,17 @@ def test_tokens_and_refusals_pass_through(nginx, connect):
             assert remote.predict(X[:2]).tolist() == RIGHT[:2]
             with pytest.raises(RefusedError, match="budget of 2"):
                 remote.predict(X[:1])
+
+
+def test_decisions_pass_through_by_the_row_and_in_bulk(nginx, connect):
+    classes = deciders.decider("four classes")
+    with ExitStack() as stack:
+        replicas = [stack.enter_context(quick.serve(classes.load())) for _ in range(2)]
+        address = stack.enter_context(nginx(*(replica.address for replica in replicas)))
+        remote = stack.enter_context(connect(address, retry_for=0))
+        assert remote.predict(deciders.X[:8]).tolist() == classes.right[:8]
+        assert sorted(counts("queries_total", *replicas)) == [0, 8]
+        assert remote.predict(deciders.X, bulk=True).tolist() == classes.right
 
 
 def test_real_encryption_with_tls_on_both_legs_and_a_drain(nginx, certificates, iris):

@@ -50,6 +50,14 @@ def test_the_relay_limits_bandwidth_from_python(files):
 
 
 @pytest.mark.slow
+def test_a_decision_takes_a_third_round_trip(files):
+    options = ["--bands", "0.3,0.6", "--band-names", "A,B,C", "--rtt", "200", "--queries", "1", "--json"]
+    done = subprocess.run(command(files, *options), capture_output=True, text=True, check=True)
+    [far] = json.loads(done.stdout)
+    assert far["seconds"] > 0.6
+
+
+@pytest.mark.slow
 def test_a_batch_is_timed_over_a_network(files):
     [batch] = simulate(*files, 10, bulk=True, link="relay", threads=1)
     assert (batch.rows, batch.queries) == (16384, 1)
@@ -81,6 +89,8 @@ def test_an_interrupt_leaves_nothing_running(files, ending):
         ({"rtt_ms": [-5]}, "an RTT must be"),
         ({"queries": 0}, "at least 1"),
         ({"bulk": True, "circuit": "paper"}, "bulk goes with the packed circuit"),
+        ({"bands": [0.6, 0.3]}, "must ascend"),
+        ({"labels_only": True, "bands": [0.5]}, "not both"),
         ({"link": "wifi"}, "no network 'wifi'"),
         ({"link": "relay", "loss_percent": 1}, "cannot model loss"),
         pytest.param({"circuit": "other"}, "no circuit 'other'", marks=pytest.mark.slow),
