@@ -7,13 +7,14 @@ import json
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any, BinaryIO
 
 import typer
 
-from silentwood.cli.destination import Identity, OutputFile, StandardOutput, journal_of
+from silentwood.cli.destination import OutputFile, StandardOutput
+from silentwood.cli.journal import Identity, journal_of
 from silentwood.cli.options.connection import connects
 from silentwood.cli.options.rows import note, reads_rows
 from silentwood.errors import InputError, SilentWoodError, writing
@@ -42,10 +43,13 @@ def _file(description: str, *names: str) -> Any:
 @reads_rows
 def command(
     context: typer.Context,
-    rows: Annotated[str, typer.Argument(metavar="ROWS", help="CSV, TSV, Parquet or xlsx; - for stdin.")],
+    rows: Annotated[
+        str, typer.Argument(metavar="ROWS", help="A file of rows, a folder of Parquet, or - for stdin.")
+    ],
     server: Annotated[str, typer.Option(metavar="HOST:PORT", help="The server to ask.")] = DEFAULT_ADDRESS,
     output: Annotated[
-        Path | None, _file("Write here, in a way that can be resumed.", "--output", "-o")
+        Path | None,
+        _file("Write .csv, .tsv or .csv.gz here, in a way that can be resumed.", "--output", "-o"),
     ] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on after the rows that -o has.")] = False,
     raw: Annotated[bool, typer.Option("--raw", help="Write margins, and not predictions.")] = False,
@@ -74,13 +78,15 @@ def command(
     output = None if output == Path("-") else output
     if resume and output is None:
         raise InputError("--resume needs -o FILE, the output of the job to go on with")
-    written = {"-o": output, "-o's journal": output and journal_of(output), "--stats": stats}
-    _protect({**written, "--batch-stats": batch_stats}, [context.params[name] for name in _READ])
     file = output and OutputFile(output)
+    written = {"-o": output, "-o's journal": output and journal_of(output), "--stats": stats}
+    if file and file.lines != output:
+        written["-o's unfinished lines"] = file.lines
+    _protect({**written, "--batch-stats": batch_stats}, [context.params[name] for name in _READ])
     # Queries that overlap wait for each other, which would count towards each one's time.
     in_flight = in_flight or (1 if stats or batch_stats else IN_FLIGHT)
     table, checking = read_table(rows, reading), logged(note)
-    with connect(server, **connecting) as remote, ExitStack() as stack:
+    with _finished(file), connect(server, **connecting) as remote, ExitStack() as stack:
         if raw and remote.schema.decides:
             raise InputError("this server gives only decisions, and no margins; leave out --raw")
         checked = stack.enter_context(
@@ -105,7 +111,7 @@ def command(
         )
         if file:
             job = Identity(remote._client.terms.digest.hex(), raw, len(checked), checked.fingerprint)
-            stack.enter_context(closing(file)).open(job, lines.header(), remote.mark, resume, strict, note)
+            file.open(job, lines.header(), remote.mark, resume, strict, note)
         for log in (row_log, batch_log):
             if log and not (file and file.done) and Path(log.name).is_file():
                 log.truncate(0)
@@ -127,6 +133,15 @@ def command(
                 _log(batch_log, [{"rows": answer.rows, **_costs(answer)}])
 
 
+@contextmanager
+def _finished(file: OutputFile | None) -> Iterator[None]:
+    """The time to compress a file depends on the scores, so it is spent once the server has been left."""
+    with closing(file) if file else nullcontext():
+        yield
+        if file:
+            file.finish()
+
+
 def _protect(written: dict[str, Path | None], read: list[object]) -> None:
     """No file that is written may be one that is read, or one that is written already."""
     taken = [Path("/dev/stdin" if path == "-" else str(path)).expanduser() for path in read if path]
@@ -135,6 +150,8 @@ def _protect(written: dict[str, Path | None], read: list[object]) -> None:
             continue
         if any(_same(path, other) for other in taken):
             raise InputError(f"{option} would overwrite {path}, which this command uses; name another file")
+        if folder := next((other for other in taken if other.resolve() in path.resolve().parents), None):
+            raise InputError(f"{option} would add {path} to the rows in {folder}; name a file outside it")
         taken.append(path)
 
 

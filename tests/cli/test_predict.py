@@ -12,14 +12,19 @@ from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from silentwood.cli import main, predict
-from silentwood.cli.destination import OutputFile, StandardOutput
+from silentwood.cli.destination import StandardOutput
+from silentwood.cli.journal import Identity, Journal
+from silentwood.cli.output_formats import OutputFormat
+from silentwood.errors import InputError
 from silentwood.parties import terms
 from silentwood.transport.client import progress
 from silentwood.transport.client.job import Job
+from silentwood.transport.client.remote import Remote
 from support import quick
 from support.rows import named
 from support.streams import metric, until
@@ -62,7 +67,7 @@ def run(server, tmp_path, monkeypatch, capsys):
 def streamed(monkeypatch):
     """The `in_flight` of each job that ran."""
     calls, answers = [], Job.answers
-    monkeypatch.setattr(Job, "answers", lambda job: calls.append(job._in_flight) or answers(job))
+    monkeypatch.setattr(Job, "answers", lambda job: calls.append(job._options["in_flight"]) or answers(job))
     return calls
 
 
@@ -113,6 +118,10 @@ def test_margins_and_stats_one_query_at_a_time(run, streamed, tmp_path):
         (("-o", "rows.csv"), CSV, "-o would overwrite rows.csv"),
         (("-o", "out", "--batch-stats", "out.resume"), CSV, "--batch-stats would overwrite out.resume"),
         (("-o", "absent/out"), CSV, "absent/out"),
+        (("-o", "out.parquet"), CSV, "-o cannot write a .parquet file"),
+        (("-o", "out.JSON.gz"), CSV, "-o cannot write a .json file"),
+        (("-o", "out.csv.zip"), CSV, "-o cannot write a .zip file"),
+        (("-o", "out.gz", "--stats", "out.gz.partial"), CSV, "would overwrite out.gz.partial"),
         (("--resume",), CSV, "--resume needs -o"),
         (("--expect", "0" * 64), CSV, "not the expected"),
         (("--stats", "absent/stats"), CSV, "absent/stats"),
@@ -258,19 +267,51 @@ def test_another_job_is_refused_and_the_finished_rows_stay(run, server, unfinish
         assert "another model (mark " in refusal("--resume", "--raw")
     finally:
         server.reload(FOREST)
-    with closing(rival := OutputFile(unfinished)):
-        rival._journal = rival._opened(journal, 0o600)
-        rival._lock()
+    with closing(Journal(unfinished, Identity("", True, 0, ""))):
         assert "another job is writing" in refusal("--resume", "--raw")
     assert (unfinished.read_bytes(), journal.read_bytes()) == before
     unfinished.write_bytes(before[0].replace(b".5\n", b".7\n", 1))
     assert "has been changed" in refusal("--resume", "--raw")
-    journal.write_bytes(before[1].replace(b'"version": 1', b'"version": 2'))
+    unfinished.write_bytes(b"".join(before[0].splitlines(True)[::3]))
+    assert "has been changed" in refusal("--resume", "--raw")
+    journal.write_bytes(before[1].replace(b'"version": 2', b'"version": 3'))
     assert "another release" in refusal("--resume", "--raw")
     journal.write_text("my own notes")
     assert "not the journal" in refusal("--raw")
     journal.unlink()
     assert "without out.csv.resume" in refusal("--resume", "--raw")
+
+
+@pytest.mark.parametrize(
+    "name", ["o.csv.gz", "o.csv.bz2", "o.xz", "o.csv.zst", "o.tsv", "o.TSV.gz", "o.tsv.zst"]
+)
+def test_a_file_is_what_its_name_says_and_can_be_resumed(run, tmp_path, monkeypatch, name):
+    job = ["--keep", "id", "-o", name]
+    content = CSV.replace("+p1", '"a,""b"')
+    expected = run(*job[:2], content=content)[1]
+    interrupt_after(2, monkeypatch)
+    assert f"which are in {name}.partial" in run(*job, content=content)[2]
+    assert not (tmp_path / name).exists()
+    assert "unfinished job" in run(*job, content=content)[0]
+    for done in (2, 6):
+        status, _, err = run(*job, "--resume", content=content)
+        assert status == 0 and f"has {done} of 6 rows already" in err
+        written = pd.read_csv(name, sep="\t" if "tsv" in name.lower() else ",", header=None, dtype=str)
+        assert written.to_numpy().tolist() == expected
+    assert {path.name for path in tmp_path.iterdir()} == {"rows.csv", name, f"{name}.resume"}
+
+
+def test_a_file_is_compressed_only_once_the_server_is_left(run, monkeypatch):
+    events, close = [], Remote.close
+    monkeypatch.setattr(Remote, "close", lambda remote: events.append("left") or close(remote))
+    monkeypatch.setattr(OutputFormat, "convert", lambda *_: events.append("compressed"))
+    run("-o", "out.csv.gz")
+    assert events == ["left", "compressed"]
+
+
+def test_nothing_is_written_among_a_folders_rows(tmp_path):
+    with pytest.raises(InputError, match="name a file outside it"):
+        predict._protect({"-o": tmp_path / "out.csv"}, [tmp_path])
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
