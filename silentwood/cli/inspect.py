@@ -19,7 +19,7 @@ from silentwood.cli.options.model import ModelOptions, open_model, reads_model
 from silentwood.cli.options.rows import note, reads_rows
 from silentwood.errors import InputError, ModelError
 from silentwood.forest.model import LEAF, Forest
-from silentwood.forest.schema import Feature
+from silentwood.forest.schema import Feature, Schema
 from silentwood.parties.terms import Terms
 from silentwood.rows.options import ReadOptions
 from silentwood.text import terminal_safe
@@ -47,6 +47,8 @@ def _size(forest: Forest, figures: Figures) -> Lines:
 
 def _traffic(terms: Terms) -> Lines:
     each = f", or {terms.query_bytes / terms.layout.rows / 1e3:.1f} kB a row" if terms.batch else ""
+    if terms.layout.manifest.schema.decides:
+        yield "round trips", len(terms.layout.rounds)
     yield "bytes", f"{terms.query_bytes / 1e6:.2f} MB{each}"
     yield "evaluation keys", f"{sum(terms.sizes['keys']) / 1e6:.1f} MB, sent once"
 
@@ -85,14 +87,8 @@ def _feature(feature: Feature) -> str:
     return feature.name if feature.low is None else f"{feature.name}: {feature.low!r} to {feature.high!r}"
 
 
-def _published(manifest: Manifest) -> Lines:
+def _scores(manifest: Manifest) -> Lines:
     schema = manifest.schema
-    yield "circuit", manifest.circuit
-    told = "LightGBM" if schema.rounds_integers else "one that compares in float64"
-    yield "bit width", f"64, which tells that the model is {told}" if schema.bits == 64 else schema.bits
-    yield "blocks", manifest.blocks
-    if manifest.repetition:
-        yield "repetition", f"{manifest.repetition}, from the most thresholds on one feature"
     yield (
         "fixed-point scale",
         f"2^{manifest.scale_bits}; each leaf is rounded to {2.0**-manifest.scale_bits:.1e}",
@@ -101,6 +97,23 @@ def _published(manifest: Manifest) -> Lines:
     yield "link", schema.link + (f", scaled by {schema.link_scale!r}" if schema.link_scale != 1 else "")
     if schema.classes is not None:
         yield "classes", ", ".join(map(repr, schema.classes))
+
+
+def _decision(schema: Schema) -> Lines:
+    hidden = "a score for each label" if schema.link == "winner" else "one score"
+    yield "answers", f"only decisions, from {hidden}; no score, link, scale or edge is published"
+    yield "labels", ", ".join(map(repr, schema.classes or ()))
+
+
+def _published(manifest: Manifest) -> Lines:
+    schema = manifest.schema
+    yield "circuit", manifest.circuit
+    told = "LightGBM" if schema.rounds_integers else "one that compares in float64"
+    yield "bit width", f"64, which tells that the model is {told}" if schema.bits == 64 else schema.bits
+    yield "blocks", manifest.blocks
+    if manifest.repetition:
+        yield "repetition", f"{manifest.repetition}, from the most thresholds on one feature"
+    yield from _decision(schema) if schema.decides else _scores(manifest)
     matched = "name" if schema.named else "position"
     yield "features", f"{len(schema.features)} of {schema.columns} columns, matched by {matched}"
     for feature in schema.features:
@@ -181,8 +194,9 @@ def _inspect_model(forest: Forest, circuit: str, revision: str, bulk: bool) -> N
             _show("A batch", _batch(single, terms, "", batch))
             memory += machine.memory_bytes(terms, batch) + nodes * BULK_PLAN_BYTES_A_NODE
             expected.append(_expected(machine, terms, batch, memory))
+    answers = "decisions" if forest.schema.decides else "scores"
     _show(
-        "A client learns its scores, how long they took, which offers there are, and this manifest",
+        f"A client learns its {answers}, how long they took, which offers there are, and this manifest",
         _names(offers.digest, mark_of(forest).hex(), revision),
         _published(single.layout.manifest),
     )

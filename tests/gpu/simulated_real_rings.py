@@ -5,11 +5,12 @@ from types import SimpleNamespace
 import pytest
 
 from silentwood.circuits.paper.variants import BASELINE
-from silentwood.circuits.registry import compile_bulk
+from silentwood.circuits.registry import compile_bulk, compile_plan
 from silentwood.fhe.backends.registry import open_backend
 from silentwood.fhe.backends.rns.gpu import discovery
 from silentwood.fhe.backends.rns.gpu.card import KERNELS
 from silentwood.fhe.backends.rns.gpu.device import cuda_backend
+from support import decisions
 from support.batches import assert_batch
 from support.cards import CompiledCard
 from support.inference import assert_packed_queries, assert_paper_query
@@ -31,6 +32,11 @@ def test_a_batch_that_waits_on_disk(card):
 
 def test_queries_at_once(card):
     assert_packed_queries(cuda_backend(card), at_once=2)
+
+
+@pytest.mark.parametrize("plan", [compile_plan, decisions.batch_plan], ids=["row", "batch"])
+def test_bands_and_winners(card, plan):
+    decisions.assert_decisions(cuda_backend(card), plan)
 
 
 def test_a_query_of_the_paper_circuit(card):

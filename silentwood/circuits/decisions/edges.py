@@ -23,7 +23,7 @@ from silentwood.fhe.parameters import PACKED_SCORES
 from silentwood.forest import links
 from silentwood.forest.decisions import Bands, Grading, band_grading, label_grading
 from silentwood.forest.model import LEAF, Forest
-from silentwood.text import quoted
+from silentwood.text import listed
 
 # A formula is shown to be monotone piece by piece. Each point at which it changes form costs about 80 tries.
 _MOST_TRIES = 1000
@@ -142,8 +142,8 @@ def _graded(
         lambda scores: index(np.clip(sign * scores, first, last)) < wanted, low - 1, high, len(wanted)
     )
     bounds = np.clip([low, *(edges + margin), high], whole.low[0] - 1, whole.high[0])
-    if never := [quoted(str(grading.labels[at])) for at in np.flatnonzero(np.diff(bounds) == 0)]:
-        notes.append(f"no score that the trees can reach gives {' or '.join(never)}")
+    if never := [grading.labels[at] for at in np.flatnonzero(np.diff(bounds) == 0)]:
+        notes.append(f"no score that the trees can reach gives {listed(never)}")
     return whole, bounds[1:-1].tolist(), notes
 
 

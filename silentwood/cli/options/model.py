@@ -10,7 +10,7 @@ from silentwood.cli.options.rows import note
 from silentwood.errors import InputError
 from silentwood.rows.files.table import read_table
 from silentwood.rows.options import ReadOptions
-from silentwood.text import quoted
+from silentwood.text import listed, quoted
 
 if TYPE_CHECKING:
     from silentwood.forest.model import Forest
@@ -118,8 +118,7 @@ def open_model(model: Path, *, reading: ReadOptions | None = None, **options: An
     for text in forest.notes:
         note(text)
     if forest.schema.decides:
-        labels = ", ".join(quoted(str(label)) for label in forest.schema.classes or ())
-        note(f"a client learns no score, only which of these each row gets: {labels}")
+        note(f"a client learns no score, only each row's label among {listed(forest.schema.classes or ())}")
     if sizes := [f"{quoted(f.name)} ({len(f.categories)})" for f in forest.schema.features if f.categories]:
         note(f"every client can read the categories of {', '.join(sizes)}")
     return forest
