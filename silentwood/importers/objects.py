@@ -8,12 +8,14 @@ from collections.abc import Callable, Sequence
 
 from silentwood.errors import ModelError
 from silentwood.forest.model import Forest
+from silentwood.importers.checks.booster_files import lightgbm_object, xgboost_object
+from silentwood.importers.checks.catboost_files import catboost_object
 from silentwood.importers.checks.originals import checked_object
-from silentwood.importers.libraries import lightgbm, sklearn, xgboost
+from silentwood.importers.libraries import catboost, sklearn
 from silentwood.importers.options import Reading
 from silentwood.importers.stand_ins import StandIn
 
-FORMATS = "an XGBoost or LightGBM file from save_model, or a scikit-learn model saved with skops"
+FORMATS = "a model saved by pickle, joblib or skops, or by the save_model of XGBoost, LightGBM or CatBoost"
 
 Reader = Callable[[StandIn, Reading], Forest]
 
@@ -87,7 +89,8 @@ KINDS: list[tuple[Callable[[StandIn], bool], Reader]] = [
     (lambda model: isinstance(model, BoosterFile), _file),
     (lambda model: hasattr(model, "best_estimator_") or model.name.endswith("SearchCV"), _search),
     (lambda model: model.name == "Pipeline" or "Pipeline" in model.kinds("sklearn"), _pipeline),
-    (_of("xgboost", "Booster", "XGB"), _trees(xgboost.from_object)),
-    (_of("lightgbm", "Booster", "LGBM"), _trees(lightgbm.from_object)),
+    (_of("xgboost", "Booster", "XGB"), _trees(xgboost_object)),
+    (_of("lightgbm", "Booster", "LGBM"), _trees(lightgbm_object)),
+    (lambda model: bool({*model.kinds("catboost")} & {*catboost.KINDS}), _trees(catboost_object)),
     (_of("sklearn", ""), _trees(sklearn.from_object)),
 ]

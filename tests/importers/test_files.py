@@ -10,7 +10,6 @@ import struct
 import tarfile
 import zipfile
 
-import joblib
 import lightgbm as lgb
 import numpy as np
 import pytest
@@ -22,7 +21,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegresso
 from silentwood.errors import ModelError
 from silentwood.importers import loading
 from silentwood.importers.loading import load
-from support.natives import assert_close, assert_matches, frame, sample, scores_of
+from support.natives import assert_close, frame, sample, scores_of
 
 ROWS, LABELS = frame()
 X, _, TARGET = sample()
@@ -198,15 +197,20 @@ def test_oversized_files(saved, read, tmp_path, monkeypatch):
     assert "over 12 nodes" in refusal(read, saved["txt"])
 
 
-def test_a_pickle_is_refused_with_two_lines_that_convert_it(read, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    model = RandomForestRegressor(2, max_depth=2).fit(X, TARGET)
-    joblib.dump(model, "packed", compress=3)
-    for data in [(tmp_path / "packed").read_bytes(), pickle.dumps(model, 0), pickle.dumps(model)]:
-        lines = re.findall("`(.*?)`", refusal(read, data))
-        assert len(lines) == 2
-    exec("\n".join(lines), {})
-    assert_matches(load("model.skops"), model, X)
+@pytest.mark.parametrize("protocol", [3, -1, "2", None])
+def test_a_skops_file_of_an_unknown_protocol_is_refused(saved, read, protocol):
+    with zipfile.ZipFile(io.BytesIO(saved["skops"])) as archive:
+        files = {name: archive.read(name) for name in archive.namelist()}
+    schema = json.loads(files["schema.json"]) | {"protocol": protocol}
+    changed = packed(files | {"schema.json": json.dumps(schema).encode()}, "zip")
+    assert f"skops' protocol {protocol!r}" in refusal(read, changed)
+
+
+@pytest.mark.parametrize("kind", ["json", "txt", "skops"])
+def test_a_compressed_file_is_unpacked(saved, read, kind):
+    data = saved[kind]
+    padded = gzip.compress(data[:100]) + gzip.compress(data[100:]) + bytes(512)
+    np.testing.assert_array_equal(read(padded).trees[0].values, read(data).trees[0].values)
 
 
 def test_other_kinds_of_file_are_named(saved, read, tmp_path):
@@ -217,9 +221,9 @@ def test_other_kinds_of_file_are_named(saved, read, tmp_path):
     listing = lgb.Booster(model_str=saved["txt"].decode()).dump_model()
     assert "LightGBM dump_model" in refusal(read, json.dumps(listing).encode())
     assert "empty" in refusal(read, b" \n")
-    assert "compressed" in refusal(read, gzip.compress(saved["json"]))
+    assert "git lfs pull" in refusal(read, b"version https://git-lfs.github.com/spec/v1\noid sha256:0\n")
     assert "not a model file" in refusal(read, b"a,b\n1,2\n")
-    assert "not an XGBoost model" in refusal(read, b'{"a": 1}')
+    assert "not an XGBoost or CatBoost model" in refusal(read, b'{"a": 1}')
     for path in (tmp_path, tmp_path / "nowhere"):
         with pytest.raises(ModelError, match="give the path of a model file"):
             load(path)
@@ -256,7 +260,7 @@ def test_a_model_is_found_in_an_archive_or_an_mlflow_folder(saved, read, tmp_pat
 
 def test_an_archive_without_exactly_one_model_is_refused(saved, read, monkeypatch):
     assert "several models, 'a', 'b'" in refusal(read, packed({"a": saved["json"], "b": saved["txt"]}))
-    assert "a pickle can run any code" in refusal(read, packed({"xgboost-model": pickle.dumps(1)}))
+    assert "several models" in refusal(read, packed({"a.pkl": pickle.dumps(1), "b": pickle.dumps(2)}))
     assert "holds no" in refusal(read, packed({"notes": b"none"}))
     whole = packed({"a": saved["json"]})
     for length in (20, len(whole) // 2, len(whole) - 30):

@@ -1,9 +1,10 @@
-"""The check of an XGBoost or LightGBM file against the installed library, if that is the one that saved it.
+"""The check of a saved XGBoost or LightGBM model against the installed library, if that version saved it.
 
 Neither library's parser is safe on a damaged file. So it sees only one that the loader has accepted, and
 in a process of its own, where a crash or a hang costs no more than the check.
 """
 
+import json
 import marshal
 import re
 import sys
@@ -17,17 +18,33 @@ import numpy as np
 
 from silentwood.children import own_python, run_python
 from silentwood.forest.model import Forest
+from silentwood.forest.schema import Label
 from silentwood.importers.checks.natives import answers
 from silentwood.importers.checks.probes import checked, probes
 from silentwood.importers.libraries import lightgbm, xgboost
 from silentwood.importers.options import Reading
 from silentwood.importers.routing import Reals
+from silentwood.importers.stand_ins import StandIn
 
 _SECONDS = 60
 
 
-def checked_xgboost(data: bytes, document: Any, reading: Reading) -> Forest:
-    """`document` is what `data` holds, as JSON in UTF-8 or as UBJSON."""
+def xgboost_object(model: StandIn, reading: Reading) -> Forest:
+    """One from a file is checked here. A live one can be asked itself."""
+    document, reading = xgboost.as_file(model, reading)
+    if model.live is not None:
+        return xgboost.from_document(document, reading)
+    return checked_xgboost(None, document, reading)
+
+
+def lightgbm_object(model: StandIn, reading: Reading) -> Forest:
+    """One from a file is checked here. A live one can be asked itself."""
+    text, labels, best = lightgbm.parts_of(model, reading)
+    return (checked_lightgbm if model.live is None else lightgbm.from_text)(text, reading, labels, best)
+
+
+def checked_xgboost(data: bytes | None, document: Any, reading: Reading) -> Forest:
+    """`document` is what any `data` holds, as JSON in UTF-8 or as UBJSON."""
     forest, attributes = xgboost.from_document(document, reading), document["learner"].get("attributes", {})
     version, model = tuple(document["version"]), document["learner"]["gradient_booster"].get("model")
     # Another tool may write one version's fields under another's number, and XGBoost then passes over them.
@@ -35,15 +52,18 @@ def checked_xgboost(data: bytes, document: Any, reading: Reading) -> Forest:
         return forest
     rounds = 0 if reading.all_trees else int(attributes.get("best_iteration", -1)) + 1
     options = rounds, xgboost.marker_of(attributes, reading), reading.base_margin
+    data = data or json.dumps(document, ensure_ascii=False).encode()
     return _checked(forest, "XGBoost", "{}.{}.".format(*version), data, *options)
 
 
-def checked_lightgbm(text: str, reading: Reading) -> Forest:
+def checked_lightgbm(
+    text: str, reading: Reading, labels: tuple[Label, ...] | None = None, best: int = 0
+) -> Forest:
     """A file names only its major version."""
-    forest, major = lightgbm.from_text(text, reading), re.match(r"tree\s+version=v(\d+)", text)
+    forest, major = lightgbm.from_text(text, reading, labels, best), re.match(r"tree\s+version=v(\d+)", text)
     # The sizes are offsets that the library trusts, and that a change of line endings makes false.
     plain = re.sub("(?m)^tree_sizes=.*\n", "", lightgbm.tidied(text))
-    return _checked(forest, "LightGBM", f"{major[1]}.", plain.encode()) if major else forest
+    return _checked(forest, "LightGBM", f"{major[1]}.", plain.encode(), best) if major else forest
 
 
 def _checked(forest: Forest, name: str, series: str, data: bytes, *options: object) -> Forest:

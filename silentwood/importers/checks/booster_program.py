@@ -56,12 +56,12 @@ def _xgboost(
     return result[: shape[0] * shape[1]]
 
 
-def _lightgbm(path: str, model: bytes, values: bytes, rows: int, outputs: int) -> list[float]:
+def _lightgbm(path: str, model: bytes, values: bytes, rows: int, outputs: int, rounds: int) -> list[float]:
     call = _caller(path, "LGBM_GetLastError")
     booster, result = c_void_p(), (c_double * (rows * outputs))()
     call("LGBM_BoosterLoadModelFromString", model, byref(c_int()), byref(booster))
-    # By row, ordinary predictions, from the first iteration to the last.
-    how = (1, 0, 0, -1, b"")
+    # By row, ordinary predictions, from the first iteration on. No count of rounds means all.
+    how = (1, 0, 0, rounds or -1, b"")
     columns = len(values) // 8 // rows
     call(
         "LGBM_BoosterPredictForMat", booster, values, _FLOAT64, rows, columns, *how, byref(c_int64()), result
@@ -69,12 +69,17 @@ def _lightgbm(path: str, model: bytes, values: bytes, rows: int, outputs: int) -
     return list(result)
 
 
-def _main() -> None:
+def limit_memory() -> None:
+    """Of this process, which also leaves no core dump."""
     with suppress(ImportError, ValueError, OSError):
         import resource
 
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         resource.setrlimit(resource.RLIMIT_DATA, (_MEMORY, _MEMORY))
+
+
+def _main() -> None:
+    limit_memory()
     library, *arguments = marshal.loads(sys.stdin.buffer.read())
     with open(os.dup(1), "wb") as output:
         # The libraries print their warnings there.

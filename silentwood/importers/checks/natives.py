@@ -7,6 +7,7 @@ import numpy as np
 
 from silentwood.forest.schema import Schema
 from silentwood.importers.checks.probes import Oracle
+from silentwood.importers.libraries.catboost_categories import missing_code, text_of
 from silentwood.importers.options import Reading
 from silentwood.importers.stand_ins import Live
 
@@ -15,6 +16,8 @@ def oracle_of(model: Any, schema: Schema, reading: Reading) -> Oracle:
     """`model` is live."""
     if Live(model).kinds("xgboost"):
         return lambda rows: _xgboost(model, schema, reading, rows)
+    if Live(model).kinds("catboost"):
+        return lambda rows: answers(model, schema, catboost_rows(schema, rows))
     options = {"num_iteration": -1} if reading.all_trees and Live(model).kinds("lightgbm") else {}
     return lambda rows: answers(model, schema, rows, **options)
 
@@ -30,6 +33,22 @@ def answers(model: Any, schema: Schema, rows: Any, **options: Any) -> tuple[Any,
     if np.ndim(predicted) == 2:
         return None, predicted
     return (None, np.c_[1 - predicted, predicted]) if schema.outputs == 1 else (predicted, None)
+
+
+def catboost_rows(schema: Schema, rows: Any) -> Any:
+    """CatBoost takes a category only as text or an integer, and never as a missing value."""
+    coded = [feature for feature in schema.features if feature.categories is not None]
+    if not coded:
+        return rows
+    import pandas as pd
+
+    frame = pd.DataFrame(rows).astype(object)
+    for feature in coded:
+        known = [*(feature.categories or ()), "\1unseen"]
+        cells = frame.iloc[:, feature.column]
+        cells = cells.where(cells.notna(), known[missing_code(known[:-1])])
+        frame.iloc[:, feature.column] = [text_of(cell) for cell in cells]
+    return frame
 
 
 def _xgboost(model: Any, schema: Schema, reading: Reading, rows: Any) -> tuple[Any, Any]:

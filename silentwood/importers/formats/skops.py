@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 
 from silentwood.errors import ModelError
+from silentwood.importers.formats.compression import check_size, unzipped
 from silentwood.importers.stand_ins import Reference, StandIn
 
+_NEWEST_PROTOCOL = 2
 _COLLECTIONS = {"ListNode": list, "TupleNode": tuple, "SetNode": set}
 
 
@@ -24,15 +26,20 @@ def loads(data: bytes, limit: int) -> Any:
     Collections, numbers, text and NumPy's arrays, scalars and dtypes come as themselves.
     """
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > limit:
-            raise ModelError(f"it unpacks to over {limit >> 20} MiB; train fewer or shallower trees")
-        return _Reader(archive).value(json.loads(archive.read("schema.json")))
+        check_size(sum(member.file_size for member in archive.infolist()), limit)
+        schema = json.loads(unzipped(archive, archive.getinfo("schema.json")))
+        if (protocol := schema.get("protocol", 0)) not in range(_NEWEST_PROTOCOL + 1):
+            raise ModelError(
+                f"it is in skops' protocol {protocol!r:.20}, and this version of SilentWood knows 0 to "
+                f"{_NEWEST_PROTOCOL}; upgrade SilentWood, or save the model with joblib"
+            )
+        return _Reader(archive).value(schema)
 
 
 class _Reader:
     def __init__(self, archive: zipfile.ZipFile) -> None:
         # A member is unpacked once, however many nodes name it.
-        self._member = cache(archive.read)
+        self._member = cache(lambda name: unzipped(archive, archive.getinfo(name)))
 
     def value(self, node: Any) -> Any:
         loader, content = node["__loader__"], node.get("content")

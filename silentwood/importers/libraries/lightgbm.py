@@ -39,8 +39,8 @@ _CATEGORICAL, _DEFAULT_LEFT = 1, 2
 _ZERO_IS_MISSING, _NAN_IS_MISSING = 1, 2
 
 
-def from_object(model: StandIn, reading: Reading) -> Forest:
-    """Both a Booster and a scikit-learn wrapper stop at their best iteration."""
+def parts_of(model: StandIn, reading: Reading) -> tuple[str, tuple[Label, ...] | None, int]:
+    """An object's text, labels and best iteration, for `from_text`. A Booster too stops at its best."""
     wrapped = "Booster" not in model.kinds("lightgbm")
     booster: Any = getattr(model, "_Booster", None) if wrapped else model
     if booster is None:
@@ -49,7 +49,7 @@ def from_object(model: StandIn, reading: Reading) -> Forest:
     labels = None if not wrapped else labels_of(() if labels is None else labels)
     best = 0 if reading.all_trees else max(booster.best_iteration or 0, 0)
     # Before 4.0 the attribute had no underscore.
-    return from_text(booster.state.get("_handle") or booster.handle, reading, labels, best)
+    return booster.state.get("_handle") or booster.handle, labels, int(best)
 
 
 def from_text(text: str, reading: Reading, labels: tuple[Label, ...] | None = None, best: int = 0) -> Forest:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +20,7 @@ from silentwood.importers.assembly import (
     features_of,
     labels_of,
 )
-from silentwood.importers.formats import ubjson
+from silentwood.importers.formats import ubjson, xgboost_binary
 from silentwood.importers.libraries.xgboost_categories import with_vocabularies
 from silentwood.importers.libraries.xgboost_trees import parse_trees
 from silentwood.importers.options import Reading
@@ -43,12 +44,17 @@ _EXPOSURES = ("count:poisson", "reg:tweedie")
 _NEWEST_VERSION = (3, 4)
 
 
-def from_object(model: StandIn, reading: Reading) -> Forest:
-    """A Booster uses every tree, and a wrapper stops at its best iteration."""
+def as_booster(reading: Reading) -> Reading:
+    """A Booster uses every tree, and heeds no missing marker that a wrapper has left in it."""
+    return replace(reading, all_trees=True, missing=math.nan if reading.missing is None else reading.missing)
+
+
+def as_file(model: StandIn, reading: Reading) -> tuple[Any, Reading]:
+    """The document and the options with which a file would mean what this object does."""
     kinds = model.kinds("xgboost")
     if "Booster" in kinds:
-        return from_document(document_of(model), replace(reading, all_trees=True))
-    if not hasattr(model, "_Booster"):
+        return document_of(model), replace(reading, all_trees=True)
+    if getattr(model, "_Booster", None) is None:
         raise ModelError(f"the {model.name} is not fitted; call fit first")
     document = document_of(model._Booster)
     wrapper: dict[str, Any] = {
@@ -58,15 +64,22 @@ def from_object(model: StandIn, reading: Reading) -> Forest:
     if "classes_" in model.state:
         wrapper["classes_"] = labels_of(model.classes_)
     document["learner"].setdefault("attributes", {})["scikit_learn"] = json.dumps(wrapper)
-    return from_document(document, reading)
+    return document, reading
 
 
 def document_of(booster: StandIn) -> Any:
-    """What `save_model` would write for a Booster."""
-    handle = bytes(booster.handle)
-    if not handle.startswith(b"{"):
-        raise ModelError("its booster is in the memory format of an XGBoost before 1.3; use save_model")
-    return (json.loads if handle.startswith(b'{"') else ubjson.loads)(handle)["Model"]
+    """What `save_model` would write for a Booster. Its saved state has that, beside its settings."""
+    handle = bytes(memoryview(booster.handle))
+    if handle.startswith(b"{"):
+        document = (json.loads if handle.startswith(b'{"') else ubjson.loads)(handle)["Model"]
+    else:
+        # Before 1.3 it is in the old binary format, after a header that says where the settings start.
+        document = xgboost_binary.loads(re.sub(rb"(?s)\ACONFIG-offset:.{8}", b"", handle))
+    # Before 1.4 only the Python object had the names, and it made some up for an array.
+    names = list(booster.state.get("feature_names") or ())
+    if names != [f"f{column}" for column in range(len(names))]:
+        document["learner"]["feature_names"] = names
+    return document
 
 
 def from_document(document: Any, reading: Reading) -> Forest:

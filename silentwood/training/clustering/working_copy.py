@@ -14,11 +14,13 @@ from typing import Any
 
 from silentwood.errors import ModelError
 from silentwood.forest.model import Forest
-from silentwood.importers.formats import skops
-from silentwood.importers.formats.archives import model_bytes
+from silentwood.importers.checks.sklearn_files import native_copy
 from silentwood.importers.libraries.sklearn import version_of
-from silentwood.importers.loading import MAX_FILE_BYTES, load
-from silentwood.importers.options import Categories
+from silentwood.importers.libraries.xgboost import as_file
+from silentwood.importers.loading import load, open_source
+from silentwood.importers.objects import BoosterFile
+from silentwood.importers.options import Categories, Reading
+from silentwood.importers.stand_ins import StandIn
 from silentwood.text import one_line
 from silentwood.training.clustering import adaboost_model, xgboost_model
 from silentwood.training.clustering.ensemble import Ensemble
@@ -69,7 +71,8 @@ def working_copy_of(
     if missing is None:
         missing = getattr(model, "missing", json.loads(booster.attr("scikit_learn") or "{}").get("missing"))
     rounds = kept = booster.num_boosted_rounds()
-    if booster.attr("best_iteration") and not all_trees and (from_file or booster is not model):
+    # Whether the source stops early depends on its kind, which the forest has settled.
+    if booster.attr("best_iteration") and len(forest.trees) < len(load(booster, categories=categories).trees):
         kept = min(rounds, booster.best_iteration + 1)
     if kept < rounds:
         booster.load_model(booster[:kept].save_raw("ubj"))
@@ -79,11 +82,14 @@ def working_copy_of(
 
 
 def _from_file(path: Path) -> Any:
-    data = model_bytes(path, MAX_FILE_BYTES)[0]
-    if data.startswith(b"PK"):
-        return _adaboost(data, path)
-    if b"tree_sizes=" in data or b"end of trees" in data:
-        raise _unsupported("a LightGBM model")
+    file = open_source(path)
+    saved, data = file.model, file.data
+    if saved.package in ("lightgbm", "catboost"):
+        raise _unsupported("a LightGBM model" if saved.package == "lightgbm" else "a CatBoost model")
+    if saved.package != "xgboost":
+        return _adaboost(saved, data, path)
+    if not isinstance(saved, BoosterFile):
+        data = json.dumps(as_file(saved, Reading())[0], ensure_ascii=False).encode()
     try:
         import xgboost
     except (OSError, ValueError) as error:
@@ -98,16 +104,17 @@ def _from_file(path: Path) -> Any:
         ) from None
 
 
-def _adaboost(data: bytes, path: Path) -> Any:
+def _adaboost(saved: StandIn, data: bytes, path: Path) -> Any:
     """Clustering saves the model again, as the installed scikit-learn's, which must mean the same by it."""
     import sklearn
     from skops import io
 
-    saved = skops.loads(data, MAX_FILE_BYTES)
     if saved.name != "AdaBoostClassifier":
-        raise _unsupported(f"a {saved.name} in a skops file")
+        raise _unsupported(f"a {saved.name} in a file")
     if version_of(saved) >= (1, 4) and getattr(saved, "algorithm", None) != "SAMME.R":
         with suppress(TypeError, ValueError), warnings.catch_warnings(action="ignore"):
+            if not data.startswith(b"PK"):
+                return native_copy(saved)
             # skops distrusts a tree because it is walked unchecked. These have been checked.
             return io.loads(data, trusted=["sklearn.tree._tree.Tree"])
     raise ModelError(
