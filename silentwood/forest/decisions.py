@@ -20,6 +20,7 @@ from silentwood.forest.formulas.expressions import applied, formula_of, input_at
 from silentwood.forest.formulas.language import Formula
 from silentwood.forest.formulas.monotone import direction
 from silentwood.forest.schema import MAX_BANDS, MAX_CLASS_LENGTH, MAX_RIVALS, Label, Schema
+from silentwood.text import counted
 
 # A value this near to an edge, for its size, is on it. A flat stretch of a calibration may be off by a last
 # bit.
@@ -87,8 +88,8 @@ def _names(names: Any, count: int) -> tuple[Label, ...]:
     given = _listed(names, "--band-names", '["A", "B", "C", "D"]')
     if len(given) != count:
         raise InputError(
-            f"--band-names gives {len(given)} names for {count} bands: give one more name than edges, "
-            "from the lowest band up"
+            f"--band-names gives {counted(len(given), 'name')} for {count} bands: give one more than "
+            "there are edges, from the lowest band up"
         )
     for name in given:
         if not (isinstance(name, str | bool) or (_is_finite(name) and abs(name) < 1 << 63)):
