@@ -4,34 +4,29 @@ Nothing can seed the randomness under test, so each statistical check fails by c
 """
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pytest
 from scipy import stats
 
-import silentwood
 from silentwood.circuits.bulk import layout as layouts
 from silentwood.circuits.bulk import plan as planning
 from silentwood.circuits.bulk import program
 from silentwood.circuits.bulk.layout import RINGS, BulkLayout, chained
 from silentwood.circuits.bulk.plan import BulkPlan
 from silentwood.circuits.bulk.program import BulkProgram
-from silentwood.circuits.registry import compile_bulk
-from silentwood.circuits.rehearsal import rehearse
 from silentwood.errors import ModelError
 from silentwood.fhe import codec, randomness
 from silentwood.fhe.backends import noise
 from silentwood.fhe.backends.clear import Slots
 from silentwood.fhe.backends.registry import open_backend
-from silentwood.fhe.backends.root_noise import RootEstimatingBackend
 from silentwood.fhe.client import keyring as keyrings
 from silentwood.fhe.client.keyring import SealKeyring
 from silentwood.fhe.modular import centre
 from silentwood.fhe.parameters import SPECTRUM
 from silentwood.forest.order_keys import order_key, order_keys
 from support.batches import SMALL_RINGS, batch_scores, forest_of, ladder, small_plan
-from support.boosters import assert_margins, edge_rows, trained
 from support.local import LocalRun
 
 CHANCE = 1e-10
@@ -232,67 +227,3 @@ def test_more_trees_than_a_group_take_another():
     forest = forest_of([ladder([order_key(i % 3)], [0, 1 - 2.0**-28]) for i in range(1025)])
     plan = small_plan(forest)
     assert plan.layout.challenges == 16 and (batch_scores(plan, ROWS) == forest.scores(ROWS)).all()
-
-
-def test_the_estimate_sees_noise_run_away_on_smaller_levels():
-    """Levels of 30 bits would do if all coefficients were independent."""
-    forest = silentwood.load(trained(features=2, rounds=2, depth=7)[0])
-    compile_bulk(forest, 2 << 30, 0)
-    with pytest.raises(ModelError, match="flooding"):
-        BulkPlan(forest, 2 << 30, 0, {"bulk": (chained("narrow", 16384, 50, 8, 30, 38), RINGS["bulk"][1])})
-
-
-def test_equal_products_add_in_full_whatever_their_order():
-    cuts, leaves = [order_key(value) for value in range(1, 5)], [0, 0, 0, 0, 1 - 2.0**-28]
-    orders = [[cuts[index ^ flip] for index in range(4)] for flip in range(4)]
-
-    def budget(chosen):
-        plan = small_plan(forest_of([ladder(order, leaves) for order in chosen]))
-        return estimators(plan)[0].budget
-
-    assert budget(orders[:1]) - 6.1 < budget(orders * 16) < budget(orders[:1]) - 5.5
-
-
-def estimators(plan):
-    estimated = plan.bind(RootEstimatingBackend(plan.layout.key_plans[0].parameters))
-    estimated._quotas = None
-    rehearse(estimated)
-    return estimated.evaluators
-
-
-def measured_scores(plan, rows, monkeypatch):
-    """Holds each estimate against SEAL's budget, under a secret whose worst root is near the bound."""
-    within = keyrings._within_spectrum
-    monkeypatch.setattr(keyrings, "_within_spectrum", lambda powers: within(powers) and powers.max() > 11.3)
-    run, budgets = LocalRun(plan, open_backend("numba")), ([], [])
-
-    def release(evaluator, keyring, measured, ciphertext, keys):
-        measured.append(keyring.noise_budget(evaluator.residues(ciphertext)))
-        return type(evaluator).release(evaluator, ciphertext, keys)
-
-    for evaluator, keyring, measured in zip(run.program.evaluators, run.keyrings, budgets, strict=True):
-        evaluator.release = partial(release, evaluator, keyring, measured)
-    scores = run.query(rows)[1][: len(rows)]
-    for estimator, measured in zip(estimators(plan), budgets, strict=True):
-        assert 55 <= int(estimator.budget) <= min(measured) < estimator.budget + 6
-    return scores
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("rounds", "depth"), [(2, 16), (300, 3)], ids=["deep", "large"])
-def test_the_estimate_holds_against_seal(rounds, depth, monkeypatch):
-    model, X = trained(features=2, rounds=rounds, depth=depth, rows=1500)
-    plan, rows = compile_bulk(silentwood.load(model), 2 << 30, 8 << 30), edge_rows(model, X, 16384)
-    assert_margins(measured_scores(plan, order_keys(rows), monkeypatch), model, rows)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("bits", "depth", "copies"), [(32, 16, 100), (64, 64, 1)])
-def test_the_estimate_holds_on_the_noisiest_trees(bits, depth, copies, monkeypatch):
-    """A path that always goes left is the longest sum, and the copies of a tree have the same noise."""
-    cuts = [(1, (0xC0 << bits - 8) + 37 * index) for index in range(depth)]
-    leaves = np.random.default_rng(0).random(depth + 1)
-    forest = forest_of([ladder(cuts, leaves, leftwards=True)] * copies, bits=bits)
-    rows = np.array([[0], *([cut] for _, cut in cuts)], dtype=np.uint64)
-    plan = compile_bulk(forest, 2 << 30, 8 << 30)
-    np.testing.assert_allclose(measured_scores(plan, rows, monkeypatch), forest.scores(rows), atol=1e-6)

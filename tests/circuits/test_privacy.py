@@ -19,14 +19,11 @@ from silentwood.circuits.packed import placement
 from silentwood.circuits.packed import plan as planning
 from silentwood.circuits.packed.layout import PackedLayout
 from silentwood.circuits.packed.plan import PackedPlan
-from silentwood.circuits.packed.program import WorstShuffleProgram
 from silentwood.circuits.packed.routes import routes
 from silentwood.circuits.packed.selection import Selection
 from silentwood.circuits.paths import path_forest
-from silentwood.circuits.rehearsal import rehearse
 from silentwood.errors import MalformedError
 from silentwood.fhe import codec, randomness
-from silentwood.fhe.backends.noise import EstimatingBackend
 from silentwood.fhe.backends.registry import open_backend
 from silentwood.fhe.client.keyring import SealKeyring
 from silentwood.fhe.parameters import PACKED_PATHS, PACKED_SCORES, KeyPlan, Parameters, ntt_primes
@@ -37,6 +34,7 @@ from silentwood.rows.values import row_keys
 from support import quick
 from support.boosters import assert_margins, trained
 from support.forests import complete, forest, stump
+from support.hostile import estimated_budgets, measured_budgets
 from support.local import LocalRun
 from support.paper import small_plan
 from support.rings import INSECURE_RINGS
@@ -185,21 +183,9 @@ def test_2_shared_paths_keep_a_slot_in_each_tree():
 
 def check_estimate(plan, backend, row):
     """Round by round, the least budget that SEAL measures before a release against the planner's."""
-    estimating = WorstShuffleProgram(plan.selection, plan.blocks, plan._base, EstimatingBackend())
-    run = LocalRun(plan, open_backend(backend))
-    rehearse(estimating)
-    measured = [[], []]
-    for evaluator, keyring, budgets in zip(run.program.evaluators, run.keyrings, measured, strict=True):
-
-        def release(a, keys, *, real=evaluator.release, e=evaluator, k=keyring, seen=budgets, **options):
-            seen.append(k.noise_budget(e.residues(a)))
-            return real(a, keys, **options)
-
-        evaluator.release = release
-    run.query(row)
-    assert [len(budgets) for budgets in measured] == [plan.layout.challenges, plan.layout.results]
-    for estimator, budgets in zip(estimating.evaluators, measured, strict=True):
-        assert 55 <= int(estimator.budget) <= min(budgets) <= estimator.budget + 8
+    measured, _ = measured_budgets(plan, row, open_backend(backend))
+    for estimate, budget in zip(estimated_budgets(plan), measured, strict=True):
+        assert 55 <= int(estimate) <= budget <= estimate + 8
 
 
 @pytest.mark.parametrize("backend", ["numba", pytest.param("seal", marks=pytest.mark.slow)])

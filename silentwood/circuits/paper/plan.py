@@ -1,5 +1,6 @@
 """A forest compiled for one of the paper's circuits. A plan exists only if a dry run leaves room to flood."""
 
+import math
 from collections.abc import Sequence
 
 from silentwood.circuits.circuit import Plan, Program
@@ -44,6 +45,10 @@ class PaperPlan(Plan):
         self.layout = PaperLayout(Manifest(schema, circuit, scale_bits, blocks, repetition), parameters)
         self._placement = Passes(compiled.comparisons, self.layout.lanes)
         self.budget, self._counts = rehearse(self._program(EstimatingBackend(), WorstSumProgram))
+        if isinstance(compiled, MultiplyPaths):
+            # Trees that test only for missing values can have the very same noise. A sum of n such terms is
+            # up to √n times what the estimate takes it for.
+            self.budget -= math.log2(max(1, compiled.figures["paths"])) / 2
         if self.budget < FLOODING_BUDGET:
             raise ModelError(
                 f"the {circuit} circuit would leave a noise budget of {self.budget:.0f} bits where flooding "

@@ -2,6 +2,10 @@
 
 Noise is a standard deviation in units of Δ, with the usual heuristic that coefficients are independent.
 Each rule takes the noisier of SEAL and the RNS evaluator. Tests hold the outcome against SEAL's measure.
+
+It also takes the terms of a sum as uncorrelated, unless they are rotations of one ciphertext. Terms may share
+noise and still be uncorrelated, if each was rotated by its own step or multiplied by its own plaintext: a
+plaintext's coefficients are as good as random. A circuit that sums anything else must allow for it.
 """
 
 import math
@@ -158,8 +162,14 @@ class Estimator(Evaluator[Estimate, KeyPlan]):
 
     def inner_product(self, ciphertexts: Sequence[Estimate], vectors: Values) -> Estimate:
         self.counts["transforms"] += len(ciphertexts) * ciphertexts[0].level
-        norms = np.linalg.norm(centre(vectors, self.parameters.plain_modulus).astype(np.float64), axis=1)
-        return self._weighted(ciphertexts, norms.tolist())
+        modulus, level = self.parameters.plain_modulus, ciphertexts[0].level
+        weights = centre(vectors, modulus).astype(np.float64)
+        total = self._weighted(ciphertexts, np.linalg.norm(weights, axis=1).tolist())
+        # The messages are zeros and ones. Every one is encrypted as Δ rounded by the same fraction, and those
+        # add up in full: to that fraction of the result, which is below t.
+        fraction = abs(centre(self.parameters.modulus(level), modulus)) / modulus
+        rounding = fraction * min(modulus, float(np.abs(weights).sum())) * self._unit(level)
+        return replace(total, peak=total.peak + rounding / _TAIL)
 
 
 class EstimatingBackend(Backend):

@@ -1,19 +1,30 @@
 """Estimates of noise for `combine`, which multiplies noise by noise.
 
-That happens at each root of the ring on its own, and rounding is as large there as the secret is. So noise
-can run away at one root while the rest, and every answer, stay right. Here it is a variance at each power in
-`SPECTRUM`, scaled so that the mean over the roots is a coefficient's. Variances grow with the power, so the
-mean by the spectrum's shares bounds that of every key that a client keeps.
+A polynomial of the ring can be read at the ring's complex roots, and there sums and products work on each
+root alone. So at one root a ciphertext's noise is a number, and a step does plain arithmetic on such numbers:
+it multiplies and adds its operands' noises, divides by the primes that it drops, and adds a rounding.
 
-Roundings are taken as independent, except that equal steps on equal operands give equal noise. A long sum can
-hold one product many times, so a step that drops no prime lists its parts, and equal ones add in full.
+Steps that differ may still inherit one rounding, however far back, and then their noises add up in full and
+not as independent ones do. A variance would forget that. So this evaluator does each step's own arithmetic,
+at some hundreds of sample roots, with a Gaussian draw in place of each rounding. No kind of sharing needs a
+rule of its own, since noise can be shared in only two ways:
+
+1. Through an operand. The samples pass through the same sums and products as the noise does.
+2. By rounding one ciphertext twice. The kernels are exact, so equal ciphertexts are rounded alike, in
+   whatever order or grouping they were made. A draw is therefore chosen by a fingerprint of what is rounded.
+
+A rounding is as large at a root as the secret key is, so noise can run away at one root while every answer
+stays right. The samples take the largest powers that `SPECTRUM` lets a key have, and are weighed by the
+largest share of the roots that may have each.
+
+It is assumed that the roundings of different ciphertexts are independent Gaussians, and that the samples are
+enough. The draws are fixed, so a model always gets the same estimate. No secret rests on them.
 """
 
+import hashlib
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -23,62 +34,59 @@ from silentwood.fhe.backends.noise import ERROR, Estimate, EstimatingBackend, Es
 from silentwood.fhe.interfaces import Products, Sum, Values
 from silentwood.fhe.parameters import RELINEARISATION, SPECTRUM, KeyPlan, Parameters
 
-Variances = NDArray[np.float64]
-# The name of each independent part of a noise, and its signed deviation.
-Parts = tuple[Values, NDArray[np.float64]]
+# A noise at each sample root, scaled so that its mean square is a coefficient's variance.
+Samples = NDArray[np.complex64]
 
-_POWERS = np.array([power for power, _ in SPECTRUM], dtype=np.float64)
+_ROOTS_A_POWER = 128
+_POWERS = np.repeat([power for power, _ in SPECTRUM], _ROOTS_A_POWER)
 _SHARES = -np.diff([1, *(share for _, share in SPECTRUM)])
-_NONE = np.zeros(len(_POWERS))
+# The samples' mean is raised by so many of its standard errors.
+_DOUBT = 3
+_DRAWS = 1 << 17
+# Fingerprints are residues of this prime.
+_PRIME = (1 << 61) - 1
 
 
-@dataclass(frozen=True, eq=False)
+@cache
+def _gaussians() -> Samples:
+    """Fixed complex Gaussians of variance 1."""
+    stream = hashlib.shake_128(b"sample roots").digest(8 * (_DRAWS + len(_POWERS)))
+    size, turn = (np.frombuffer(stream, "<u4").reshape(2, -1) + 0.5) / 2**32
+    drawn: Samples = (np.sqrt(-np.log(size)) * np.exp(2j * np.pi * turn)).astype(np.complex64)
+    return drawn
+
+
+def _draw(name: int) -> Samples:
+    start = name % _DRAWS
+    return _gaussians()[start : start + len(_POWERS)]
+
+
+def _rounded(fingerprint: int, *how: int) -> tuple[Samples, int]:
+    """The draw and the fingerprint of a rounding of this ciphertext. Its negative's are their negatives."""
+    size = min(fingerprint % _PRIME, -fingerprint % _PRIME)
+    name = hash((size, *how))
+    return (_draw(name), name) if size == fingerprint % _PRIME else (-_draw(name), -name)
+
+
+@dataclass(frozen=True, eq=False, slots=True)
 class RootEstimate:
-    """`name` is equal for equal noise. `errors` counts the fresh errors that it is a product of.
+    """The `fingerprint` is a number that is added and multiplied as the ciphertext is, modulo a large prime.
 
-    The noise is the sum of its `parts` and those of `earlier`.
+    So equal ciphertexts have equal fingerprints, and others almost never do.
     """
 
     level: int
-    variances: Variances
-    name: int
-    errors: int = 0
-    parts: tuple[Parts, ...] = ()
-    earlier: "RootEstimate | None" = None
-
-    def _all_parts(self) -> Iterator[Parts]:
-        estimate: RootEstimate | None = self
-        while estimate is not None:
-            yield from estimate.parts or [
-                (np.array([estimate.name]), np.sqrt([estimate.variances @ _SHARES]))
-            ]
-            estimate = estimate.earlier
+    noise: Samples
+    fingerprint: int
 
     @property
     def deviation(self) -> float:
-        """Of a coefficient. Noise that has run away is infinite, and must not cancel to NaN."""
-        if not np.isfinite(self.variances).all():
+        """Of a coefficient. Noise that has run away is infinite."""
+        if not np.isfinite(self.noise).all():
             return math.inf
-        names, deviations = map(np.concatenate, zip(*self._all_parts(), strict=True))
-        return float(np.linalg.norm(np.bincount(np.unique(names, return_inverse=True)[1], deviations)))
-
-
-def _name(total: Sum[RootEstimate]) -> int:
-    return hash((total.constant, *sorted((a.name, factor) for a, factor in total.terms)))
-
-
-def _variances(total: Sum[RootEstimate]) -> Variances:
-    variances = _NONE
-    for a, factor in total.terms:
-        variances = variances + (a.variances if abs(factor) == 1 else a.variances * factor**2)
-    return variances
-
-
-def _columns(total: Sum[RootEstimate]) -> tuple[Values, Values, Variances]:
-    terms = total.terms
-    variances = np.array([a.variances for a, _ in terms]).reshape(-1, len(_POWERS))
-    names, factors = np.array([(a.name, factor) for a, factor in terms], dtype=np.int64).reshape(-1, 2).T
-    return names, factors, variances
+        squares = np.abs(self.noise.astype(np.complex128)).reshape(-1, _ROOTS_A_POWER) ** 2
+        error = math.sqrt(squares.var(axis=1) @ _SHARES**2 / _ROOTS_A_POWER)
+        return math.sqrt(squares.mean(axis=1) @ _SHARES + _DOUBT * error)
 
 
 class RootEstimator(Estimator):
@@ -86,66 +94,64 @@ class RootEstimator(Estimator):
 
     def __init__(self, parameters: Parameters) -> None:
         super().__init__(parameters)
-        self._rounding = (1 + _POWERS * 2 * parameters.degree / 3) / 12
-        self._growth = parameters.plain_modulus**2 * parameters.degree
+        self._rounding = np.sqrt((1 + _POWERS * 2 * parameters.degree / 3) / 12).astype(np.complex64)
+        self._growth = parameters.plain_modulus * math.sqrt(parameters.degree)
+        self._ones = np.ones(len(_POWERS), dtype=np.complex64)
         self._switching = cache(self._work_out_switching)
 
     def load(self, data: bytes) -> Any:
-        level = super().load(data).level
-        return RootEstimate(level, np.full(len(_POWERS), ERROR**2 + 1 / 12), hash(data), errors=1)
+        name = int.from_bytes(hashlib.shake_128(data).digest(7), "little")
+        return RootEstimate(super().load(data).level, math.sqrt(ERROR**2 + 1 / 12) * _draw(name), name)
 
-    def _work_out_switching(self, level: int, quiet: bool) -> tuple[Variances, int]:
-        """The noise and the transforms of relinearising, by coarse digits unless it is `quiet`."""
+    def _work_out_switching(self, level: int, quiet: bool) -> tuple[Samples, int]:
+        """What a relinearisation multiplies its digits' draw by, and its transforms.
+
+        Its digits are coarse unless it is `quiet`. They meet the key's error, which is the same in all steps.
+        """
         primes = self.parameters.primes
         runs, specials = self.parameters.digits(level, fine=quiet)
         digits = [(primes[run.start : min(run.stop, level)], len(run)) for run in runs if run.start < level]
         sizes = sum(keys * (math.prod(digit) / math.prod(primes[-specials:])) ** 2 for digit, keys in digits)
         transforms = len(digits) * (level + specials) + 2 * specials
-        variances = self._rounding + sizes * ERROR**2 * self.parameters.degree / 12
-        return variances, transforms
+        return ERROR * math.sqrt(sizes * self.parameters.degree / 12) * _draw(0), transforms
 
-    def _moment(self, a: Sum[RootEstimate], b: Sum[RootEstimate]) -> int:
-        """A product's variance over that of independent operands: the moments of a complex Gaussian."""
-        first, second = (max((x.errors for x, _ in total.terms), default=0) for total in (a, b))
-        if first and second:
-            return math.comb(first + second, first)
-        return 1 if {x.name for x, _ in a.terms}.isdisjoint(x.name for x, _ in b.terms) else 2
+    def _added(self, total: Sum[RootEstimate]) -> tuple[Samples, int]:
+        """A sum's noise, and the fingerprint of its terms. Its constant is noise on one coefficient."""
+        noise, fingerprint = self._ones * (total.constant / self._growth), 0
+        for a, factor in total.terms:
+            noise += a.noise if factor == 1 else factor * a.noise
+            fingerprint += factor * a.fingerprint
+        return noise, fingerprint
 
     def combine(
         self, products: Products[Any], plain: Sum[Any], levels: range, keys: KeyPlan, *, quiet: bool = False
     ) -> Any:
         level = levels.stop
         keys.require(RELINEARISATION, level)
-        sums = [*chain(*products), plain]
-        # No noise changes with the order of terms, products or operands, or with an added constant.
-        pairs = sorted(tuple(sorted(map(_name, pair))) for pair in products)
-        name = hash((level, levels.start, quiet, _name(Sum(plain.terms)), *pairs))
         self.counts["multiplications"] += len(products)
-        self.counts["transforms"] += 2 * level if products or levels else 0
-        # A constant is a remainder below t / 2 on one coefficient.
-        constant = 0.25 / self.parameters.degree
-        own, transforms = self._switching(level, quiet) if products else (_NONE, 0)
-        self.counts["transforms"] += transforms
         self.counts["relinearisations"] += bool(products)
-        own = own + constant
-        variances, parts = own + _variances(plain), []
+        self.counts["transforms"] += 2 * level if products or levels else 0
         with np.errstate(over="ignore", invalid="ignore"):
+            (noise, fingerprint), constant, quadratic = self._added(plain), plain.constant, 0
             for a, b in products:
-                growth, left, right = self._growth * self._moment(a, b), _variances(a), _variances(b)
-                variances = variances + growth * (left + constant) * (right + constant)
-                if not levels:
-                    own = own + growth * constant * (left + right)
-                    (m, j, u), (n, k, v) = _columns(a), _columns(b)
-                    deviations = np.outer(j, k) * np.sqrt(growth * (u * _SHARES) @ v.T)
-                    parts.append((np.outer(m | 1, n | 1).reshape(-1), deviations.reshape(-1)))
-        if levels:
-            dropped = float(math.prod(self.parameters.primes[levels.start : level]))
-            return RootEstimate(levels.start, variances / dropped**2 + self._rounding, name)
-        earlier = next((a for a, factor in plain.terms if a.parts and factor == 1), None)
-        names, factors, rest = _columns(Sum([term for term in plain.terms if term[0] is not earlier]))
-        parts += [(names, factors * np.sqrt(rest @ _SHARES)), (np.array([name]), np.sqrt([own @ _SHARES]))]
-        errors = sum(a.errors for total in sums for a, _ in total.terms)
-        return RootEstimate(level, variances, name, errors, tuple(parts), earlier)
+                (left, x), (right, y) = self._added(a), self._added(b)
+                noise += self._growth * left * right
+                fingerprint += x * y + x * b.constant + a.constant * y
+                # Constants do not reach the third polynomial, which is what relinearising cuts into digits.
+                quadratic += x * y
+                constant += a.constant * b.constant
+            if products:
+                switching, transforms = self._switching(level, quiet)
+                self.counts["transforms"] += transforms
+                draw, name = _rounded(quadratic, level, quiet)
+                noise += (switching + self._rounding) * draw
+                fingerprint += name
+            if levels:
+                # A constant changes the rounding of one coefficient only.
+                draw, fingerprint = _rounded(fingerprint, level, levels.start)
+                noise *= 1 / math.prod(self.parameters.primes[levels.start : level])
+                noise += self._rounding * draw
+        return RootEstimate(levels.start, noise, (fingerprint + constant) % _PRIME)
 
     def add_plain(self, a: Any, values: Values) -> Estimate:
         deviation = a.deviation * self._unit(a.level)
