@@ -17,7 +17,7 @@ from silentwood.circuits.manifest import Manifest
 from silentwood.circuits.registry import BULK_CIRCUITS, layout_for
 from silentwood.fhe import codec
 from silentwood.fhe.client.keyring import SealKeyring
-from silentwood.fhe.parameters import SPECTRUM, KeyPlan
+from silentwood.fhe.parameters import DECISIONS, SPECTRUM, KeyPlan
 from silentwood.fhe.sealio import seal_context
 from silentwood.forest.order_keys import order_keys
 from silentwood.forest.schema import CLASSIFIER_LINKS, REGRESSOR_LINKS, Feature, Schema
@@ -55,7 +55,8 @@ def plans(circuit, bits):
 
 
 def rings():
-    return {plan.parameters.name: plan.parameters for offer in OFFERS for plan in plans(*offer)}
+    scoring = {plan.parameters.name: plan.parameters for offer in OFFERS for plan in plans(*offer)}
+    return scoring | {DECISIONS.name: DECISIONS}
 
 
 def ring_rows():
