@@ -74,6 +74,11 @@ def _check_top(schema: Schema, columns: Columns, matched: Sequence[int]) -> None
             schema.named and bool(odd) and len({*cells}) == len(cells) and not any(map(is_blank, cells))
         )
         doubtful &= whole or not all(map(str.isdecimal, odd))
+        # The exception is a line of words alone. It would be the header, and be compared, had none of them
+        # come again below it, as they do where files were joined.
+        top = [column[0] for column in columns.cells if columns.rows]
+        if schema.named and all(map(is_word, top)):
+            doubtful |= {folded(f.name) for f in schema.features} <= {*map(folded, top)}
     if doubtful:
         raise InputError(
             f"{columns.file}, line {columns.guessed_top}: for this model, the line could be the header or a "

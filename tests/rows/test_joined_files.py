@@ -80,6 +80,8 @@ def test_another_header_is_refused_with_its_line(tmp_path, rows, seam, said):
         ("0,1\n0.5,2.5\n1.5,3.5\n" * 2, unnamed(2), "line 4: .*the header of line 1 again"),
         ("2020,2021,2022\n1,2,3\n4,5,6\n7,8,9\n2022,2021,2020\n", unnamed(3), "line 5: .*another order"),
         ("city\nOslo\nCity\nOslo\n", named("city", city=("Oslo",)), "line 3: .*header of line 1 again"),
+        ("city\nOslo\n" * 2, named("city", city=("Oslo",)), "line 1: .*give --header 1"),
+        (HEADER + FIRST + "city,pay band,gender\n" + SECOND, WORDS, "line 1: .*give --header 1"),
         ("age\n1\ufeff2\n", named("age"), "line 2, column 'age': not a plain number"),
         ((HEADER + FIRST * 3).encode("cp1252") + SECOND.encode(), WORDS, "line 8 is UTF-8 and line 3 is not"),
     ],
@@ -96,6 +98,11 @@ def test_values_that_are_also_names_stay_rows(tmp_path):
     assert_array_equal(
         read(tmp_path, "0,1\n1,0\n0,1\n1,1\n", unnamed(2), header=1)[0], [[1, 0], [0, 1], [1, 1]]
     )
+
+
+def test_total_may_be_a_category(tmp_path):
+    content = "kind,n\nTotal,1\nPart,2\nTotal,4\nkind,n\nPart,5\n"
+    assert read(tmp_path, content, named("n"))[0].tolist() == [[1], [2], [4], [5]]
 
 
 def test_arff(tmp_path):

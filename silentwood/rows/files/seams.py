@@ -6,6 +6,7 @@ alone decides this. No model has a say.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 
 from silentwood.errors import InputError
 from silentwood.rows.files.records import Record, Tally, called_total, is_rule
@@ -31,6 +32,9 @@ class Seams:
         rows = [record for record in sample if not self._is_mostly_names(record)]
         # A column `smoker` may hold the value `smoker`, which is then no sign of a header.
         self._telling = self._names - {letters(cell) for record in rows for cell in record.cells} - {""}
+        # Likewise `Total` may be a category, if it comes anywhere but just above a header.
+        inner = (above for above, below in pairwise(sample) if not self._is_mostly_names(below))
+        self._has_totals = not any(map(called_total, inner))
         if not self._wordy:
             # Numbers may come again by chance, unless no row has one of their kind in that column.
             seen = {(i, _kind(cell)) for record in rows for i, cell in enumerate(record.cells)}
@@ -105,7 +109,9 @@ class Seams:
             return
         shapes = {(title.filled, title.reach) for title in self._titles}
         title = not titled and (last.filled, last.reach) in shapes and last.reach < self._header.reach
-        if title or called_total(last):
+        title &= not any(map(is_number, last.cells))
+        total = self._has_totals and called_total(last) and not all(map(is_word, last.cells))
+        if title or total:
             raise InputError(
                 f"{self._file}, line {last.line}: this could be a row, or a {'title' if title else 'total'} "
                 "where two files were joined; remove it, or give each file by itself"
