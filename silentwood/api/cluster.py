@@ -189,7 +189,7 @@ def _sample(native: WorkingCopy, ensemble: Ensemble, name: str, pair: Labelled, 
         values = np.where(row_keys(schema, pair[0], note) == ABSENT, np.nan, values)
     if native.marker is not None:
         values = np.where(values == np.float32(native.marker), np.nan, values)
-    labels = np.asarray(pair[1])
+    labels = np.asanyarray(pair[1])
     if labels.shape not in ((len(values),), (len(values), 1)):
         raise InputError(f"{name} has {len(values)} rows and labels of shape {labels.shape}: give one a row")
     if not len(values):

@@ -383,7 +383,7 @@ def test_json_lines(tmp_path):
     frame = pd.read_csv(io.StringIO(CLEAN))
     whole = frame.to_json(orient="records", lines=True)
     arrays = "\n".join(map(json.dumps, frame.to_numpy().tolist()))
-    for content in (whole, gzip.compress(whole.encode("utf-16")), arrays):
+    for content in (whole, gzip.compress(whole.encode("utf-16")), arrays, f"```json\n// May\n{whole}```"):
         assert_array_equal(read(tmp_path, content, SCHEMA)[0], VALUES)
     sparse = '{"kind": "", "more": {"a": [1]}}\r\n\r\n{"x": 1, "kind": "NA"}\r\n{"x": true, "kind": null}'
     values, notes = read(tmp_path, sparse, named("x", "kind", kind=("NA", "")))

@@ -14,6 +14,8 @@ from silentwood.rows.options import Note, ReadOptions
 from silentwood.rows.spelling import folded
 from silentwood.text import counted, quoted
 
+_REMARKS = ("#", "//", "```")
+
 
 class _RepeatedKeyError(Exception):
     pass
@@ -30,7 +32,7 @@ _DECODER = json.JSONDecoder(object_pairs_hook=_object)
 
 def is_json_lines(opening: Sequence[str]) -> bool:
     """Whether the first line is a row. A whole table on one line holds nothing but arrays and objects."""
-    first = next((line for line in map(str.strip, opening) if line), "")
+    first = next((line for line in map(str.strip, opening) if line and not line.startswith(_REMARKS)), "")
     try:
         row = json.loads(first) if first.startswith(("{", "[")) else None
     except (ValueError, RecursionError):
@@ -43,11 +45,11 @@ def json_parts(
     text: Callable[[], Iterable[str]], file: str, options: ReadOptions, room: float, note: Note
 ) -> Iterator[Columns]:
     """There is always one part."""
-    keys, doubt = _keys(_rows(text(), file), file)
-    lacking = Tally()
+    keys, doubt = _keys(_rows(text(), file, Tally()), file)
+    lacking, remarks = Tally(), Tally()
 
     def records() -> Iterator[Record]:
-        for line, row, size in _rows(text(), file):
+        for line, row, size in _rows(text(), file, remarks):
             if len(row) < len(keys):
                 lacking.add(line)
             yield Record(line, row if isinstance(row, list) else [*map(row.get, keys)], size)
@@ -65,14 +67,17 @@ def json_parts(
             doubt=doubt,
         )
         start += len(part)
+    remarks.tell(note, file, "passing over", "comment")
     lacking.tell(note, file, "reading a missing value for each key that is left out of", "row")
 
 
-def _rows(lines: Iterable[str], file: str) -> Iterator[tuple[int, Any, int]]:
+def _rows(lines: Iterable[str], file: str, remarks: Tally) -> Iterator[tuple[int, Any, int]]:
     """The line, the content and the size of each."""
     wanted = None
     for line, text in enumerate(map(str.strip, lines), 1):
-        if not text:
+        if not text or text.startswith(_REMARKS):
+            if text:
+                remarks.add(line)
             continue
         try:
             row = _DECODER.decode(text)
