@@ -9,7 +9,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 FOLDERS = ("silentwood", "parties", "protos", "simulations", "transport")
 
-SHARED = {"errors", "caching", "children", "cores", "files", "installation", "memory", "text", "timing"}
+SHARED = {"errors", "caching", "children", "cores", "files", "installation", "shortage", "text", "timing"}
 CORE = {"forest", "fhe", "circuits"}
 MAY_IMPORT = {
     "forest": set(),

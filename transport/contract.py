@@ -29,14 +29,17 @@ _BOTH = [
     ("grpc.http2.lookahead_bytes", _WINDOW_BYTES),
     ("grpc.http2.write_buffer_size", _WINDOW_BYTES),
     ("grpc.http2.max_frame_size", 1 << 20),
-    # Pings find a peer that vanished during a long evaluation.
-    ("grpc.keepalive_time_ms", 60_000),
+    # Pings find a peer that has vanished, within 80 s: one goes out after `keepalive_time_ms` of silence, and
+    # has `ping_timeout_ms` to be answered. Older releases of gRPC go by this in place of that.
     ("grpc.keepalive_timeout_ms", 20_000),
     ("grpc.http2.max_pings_without_data", 0),
 ]
 
 SERVER_OPTIONS = [
     *_BOTH,
+    # gRPC also pings as it receives, and on a slow link the answer waits behind megabytes of an upload.
+    ("grpc.keepalive_time_ms", 20_000),
+    ("grpc.http2.ping_timeout_ms", 60_000),
     ("grpc.max_receive_message_length", MESSAGE_BYTES[ClientMessage]),
     ("grpc.http2.min_ping_interval_without_data_ms", 10_000),
     ("grpc.max_connection_idle_ms", 300_000),
@@ -47,6 +50,9 @@ SERVER_OPTIONS = [
 
 CHANNEL_OPTIONS = [
     *_BOTH,
+    # A host with gRPC's default settings drops a client at its third ping, so these are far apart.
+    ("grpc.keepalive_time_ms", 60_000),
+    ("grpc.http2.ping_timeout_ms", 20_000),
     ("grpc.max_receive_message_length", MESSAGE_BYTES[ServerMessage]),
     # gRPC's own retries would send the same ciphertexts again. Ours encrypt afresh.
     ("grpc.enable_retries", 0),

@@ -12,7 +12,9 @@ It checks every size and digest before it keeps a byte. The secret state lives h
 that it began with, so every round meets the same model whatever is reloaded.
 """
 
+import gc
 import threading
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from fractions import Fraction
@@ -21,16 +23,17 @@ from typing import Any, Literal, NamedTuple, cast
 
 from silentwood.circuits.circuit import Program
 from silentwood.circuits.watch import AbandonedError, Watch
-from silentwood.errors import BackendError, InputError, MalformedError, ModelError
+from silentwood.errors import MalformedError
 from silentwood.fhe.interfaces import Backend
 from silentwood.parties import framing
 from silentwood.parties.errors import RefusedError
-from silentwood.parties.server.batches import Batches, Upload
+from silentwood.parties.server.batches import Batches, Upload, refusal_for
 from silentwood.parties.server.budget import Budget, Receipt
 from silentwood.parties.server.key_cache import Entry, KeyCache
 from silentwood.parties.server.offers import Offer
 from silentwood.parties.terms import key_digest
 from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
+from silentwood.shortage import causes, shortage
 
 State = Literal["open", "booked", "keys", "keyed", "query", "challenged", "reply", "working", "closed"]
 
@@ -98,14 +101,14 @@ class Exchange:
         with self._or_rows():
             self.offer.prepare(self._commons.backend)
 
-    def find_room(self, wait: bool) -> None:
+    def find_room(self, holder: str, wait: bool) -> None:
         """For a batch: disk for the upload and for what its computation spills."""
         offer, keys, batches = self.offer, self._commons.keys, self._commons.batches
         with self._or_rows():
             offer.check_keys_fit(keys.capacity)
             share = batches.share(offer.spool_bytes + offer.spill_bytes, offer.upload_bytes, keys.capacity)
-            batches.room.take(share, self.ended if wait else None)
-            self._held.callback(batches.room.give_back, share)
+            batches.room.take(share, self.ended if wait else None, holder)
+            self._held.callback(batches.room.give_back, share, holder)
             self._spool = Upload(offer.spool_bytes)
             self._held.callback(self._spool.close)
 
@@ -163,18 +166,25 @@ class Exchange:
 
     @contextmanager
     def _or_rows(self) -> Iterator[None]:
-        """What a batch lacks, single rows do not. The cause may describe the model, so it is not quoted."""
+        """What a batch lacks, single rows do not."""
         try:
             yield
-        except (OSError, MemoryError, BackendError, ModelError, InputError) as error:
-            if not self.offer.terms.batch:
+        except Exception as error:
+            if not self.offer.terms.batch or (refusal := refusal_for(error)) is None:
                 raise
             if self._commons.budget is not None and self._receipt is not None:
                 self._commons.budget.refund(self._client, self._receipt)
-            detail = "it cannot compute this batch; its log says why"
-            if isinstance(error, OSError):
-                detail = f"its disk cannot hold this batch ({error.strerror})"
-            raise RefusedError("no_bulk", detail) from error
+            if shortage(error):
+                self._free_memory(error)
+            raise refusal from error
+
+    def _free_memory(self, error: Exception) -> None:
+        """For the rows that come next. The frames of the error still hold the batch's ciphertexts."""
+        for cause in causes(error):
+            traceback.clear_frames(cause.__traceback__)
+        gc.collect()
+        for evaluator in self.offer.program.evaluators if self.offer.program else ():
+            evaluator.rest()
 
     def _name(self, digest: bytes) -> bytes:
         """Keys are found only by an offer whose plans they were loaded for."""

@@ -84,6 +84,7 @@ class Session:
 
     def __init__(self, commons: Commons, edition: Callable[[], Edition], client: str) -> None:
         self.single = False
+        self.holder = client  # Whose its batches count as. No one named holder gets all the room.
         self.batch = False  # Whether the latest conversation is one. Accepting its messages writes to disk.
         self.exchange: Exchange | None = None  # The latest, which may have ended.
         self._commons = commons
@@ -235,7 +236,7 @@ class Session:
             raise _NotYetError("plan", guarded(exchange.prepare))
         if exchange.needs_room:
             # One thread may be carrying all the batches, so `run` must not wait for another to end.
-            find = exchange.find_room
+            find = partial(exchange.find_room, self.holder)
             raise _NotYetError("room", guarded(find, wait=True), try_now=guarded(find, wait=False))
 
     def _put_off(self, message: bytes, delay: _NotYetError) -> Work:

@@ -5,39 +5,39 @@ import gc
 import importlib
 import io
 import os
-import signal
 import sys
 from contextlib import suppress
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
-import typer
-
-from silentwood.cli import failures
+from silentwood.cli import signals
 from silentwood.installation import advice
 from silentwood.text import one_line
+
+if TYPE_CHECKING:
+    from typer import Typer
 
 COMMANDS = ("demo", "serve", "predict", "inspect", "train", "cluster", "simulate", "bench", "compile")
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        from importlib.metadata import version
+def _application(wanted: str) -> "Typer":
+    import typer  # Only now, since it is slow and a signal may come meanwhile.
 
-        print(f"silentwood {version('silentwood')}")
-        raise typer.Exit
+    def show_version(asked: bool) -> None:
+        if asked:
+            from importlib.metadata import version
 
+            print(f"silentwood {version('silentwood')}")
+            raise typer.Exit
 
-def _options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
-    ] = False,
-) -> None:
-    """Private inference over decision forests."""
+    def options(
+        version: Annotated[
+            bool, typer.Option("--version", callback=show_version, is_eager=True, help="Show the version.")
+        ] = False,
+    ) -> None:
+        """Private inference over decision forests."""
 
-
-def _application(wanted: str) -> typer.Typer:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-    app.callback()(_options)
+    app.callback()(options)
     for name in [wanted] if wanted in COMMANDS else COMMANDS:
         try:
             command = importlib.import_module(f"{__name__}.{name}").command
@@ -69,10 +69,10 @@ def _survive_the_locale() -> None:
 def main() -> None:
     """Run a command. A user's mistake ends as one line on stderr."""
     wanted = sys.argv[1] if len(sys.argv) > 1 else ""
-    if wanted == "serve" and hasattr(signal, "SIGHUP"):
-        # Until the command takes it over: no file has been read yet, so there is nothing to reload.
-        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    signals.prepare(wanted)
     _survive_the_locale()
+    from silentwood.cli import failures
+
     failures.prepare()
     if wanted in ("serve", "predict"):
         # Neither multiplies matrices, and OpenBLAS's threads would spin on every core as it loads.

@@ -14,6 +14,7 @@ import silentwood
 from silentwood.circuits.registry import CIRCUITS
 from silentwood.cli.options.model import ModelOptions, ModelPath, open_model, reads_model
 from silentwood.cli.options.rows import reads_rows
+from silentwood.cli.signals import end_at_once_on
 from silentwood.errors import InputError
 from silentwood.fhe.backends.registry import BACKENDS
 from silentwood.forest.model import Forest
@@ -189,5 +190,4 @@ def command(
                     server.attempt_reload("model", lambda: server.reload(load()))
         except KeyboardInterrupt:
             # A second signal ends the process at once.
-            for number in (signal.SIGINT, signal.SIGTERM):
-                signal.signal(number, signal.SIG_DFL)
+            end_at_once_on(signal.SIGINT, signal.SIGTERM)

@@ -29,8 +29,11 @@ Send = Callable[[bytes], Awaitable[None]]
 _FAREWELL_SECONDS = 1.0
 
 
-class GoneError(Exception):
-    """The client has left."""
+class GoneError(ProtocolError):
+    """The stream ended early. gRPC does not tell a client that has vanished from one that stopped sending."""
+
+    def __init__(self, state: str) -> None:
+        super().__init__("client", f"the stream ended in the state {state!r}")
 
 
 class Dialogue:
@@ -78,7 +81,7 @@ class Dialogue:
             patience = limits.reply_timeout if client_computes else limits.idle_timeout
             message = await self._wait(stream, self._receive(), patience)
             if message is None:
-                raise ProtocolError("client", f"the stream ended in the state {session.state!r}")
+                raise GoneError(session.state)
             self._metrics.bytes.labels("received").inc(len(message))
             work = await self._accept(stream, streams, message)
             while work and work.wait:  # The session has put the message off, for a plan or for room.
@@ -139,4 +142,4 @@ class Dialogue:
             raise
         except Exception as error:
             # Each host has errors of its own for a stream that broke.
-            raise GoneError from error
+            raise GoneError(stream.session.state) from error

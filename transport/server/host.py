@@ -1,6 +1,7 @@
 """`serve`: a forest on a port, with health, reflection and metrics. Options are checked before it binds."""
 
 import logging
+import os
 import socket
 import threading
 from collections.abc import Callable, Mapping
@@ -16,6 +17,7 @@ from silentwood.fhe.interfaces import Backend
 from silentwood.forest.model import Forest
 from silentwood.parties.server.offers import BULK_DISK_BYTES, BULK_MEMORY_BYTES
 from silentwood.parties.server.party import BUDGET_WINDOW, Server
+from silentwood.shortage import shortage
 from silentwood.transport.addresses import DEFAULT_ADDRESS, Address
 from silentwood.transport.checks import check_seconds
 from silentwood.transport.contract import SERVER_OPTIONS, SERVICE
@@ -27,6 +29,13 @@ from silentwood.transport.server.limits import DRAIN_SECONDS, Limits
 from silentwood.transport.server.servicer import Servicer
 
 _FLUSH_SECONDS = 0.5
+
+# The process in which gRPC first served. In a fork of that one, its servers hang or crash.
+_serving_process: int | None = None
+
+
+def _forked() -> bool:
+    return _serving_process not in (None, os.getpid())
 
 
 def _check_free(address: Address) -> None:
@@ -63,6 +72,8 @@ class RunningServer:
         metrics: Address | None,
         drain: float,
     ) -> None:
+        global _serving_process
+        _serving_process = os.getpid()
         self.metrics_address: str | None = None
         self._servicer = servicer
         self._certificates = certificates
@@ -109,7 +120,8 @@ class RunningServer:
             step()
         except Exception as error:
             unforeseen = None if isinstance(error, SilentWoodError | OSError | MemoryError) else error
-            log(logging.ERROR, "reload failed", error=unforeseen, what=what, cause=str(error) or repr(error))
+            cause = shortage(error) or str(error) or repr(error)
+            log(logging.ERROR, "reload failed", error=unforeseen, what=what, cause=cause)
             self._servicer.metrics.reloads.labels("failed").inc()
         else:
             offers = _described(self._servicer._server) if what == "model" else {}
@@ -118,6 +130,8 @@ class RunningServer:
 
     def close(self, drain: float | None = None) -> None:
         """Take no new streams, give the open ones `drain` seconds to finish, and stop."""
+        if _forked():
+            return  # The server is the parent's, and goes on there.
         with self._closing:
             if self._closed.is_set():
                 return
@@ -158,6 +172,7 @@ class RunningServer:
         # gRPC's own grace would also wait for health watchers, which never leave.
         await self._servicer.streams.drain(drain)
         await self._host.stop(min(drain, _FLUSH_SECONDS))
+        await self._servicer.streams.drain(_FLUSH_SECONDS)  # Each that was cut off says so as it ends.
 
 
 def serve(
@@ -194,6 +209,11 @@ def serve(
     An address beyond loopback needs `tls_cert` and `tls_key`, or `insecure`. `tokens` maps each client's
     name to its bearer token, and `client_ca` asks for mutual TLS.
     """
+    if _forked():
+        raise InputError(
+            "gRPC cannot serve in a fork of a process that has served: call serve() only after the fork, or "
+            "start processes with multiprocessing's spawn"
+        )
     listen = Address.parse(address).for_listening()
     exported = None if metrics is None else Address.parse(metrics).for_listening()
     certificates = Certificates(tls_cert, tls_key, client_ca)

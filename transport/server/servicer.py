@@ -19,8 +19,10 @@ from silentwood.files import check_temporary_folder
 from silentwood.forest.model import Forest
 from silentwood.parties.errors import ProtocolError, RefusedError
 from silentwood.parties.refusals import reason_of, write_refusal
+from silentwood.parties.server.batches import refusal_for
 from silentwood.parties.server.party import Server
 from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
+from silentwood.shortage import shortage
 from silentwood.text import one_line
 from silentwood.transport.contract import METHOD, SERVICE, STATUSES
 from silentwood.transport.logs import log
@@ -35,6 +37,8 @@ from silentwood.transport.server.workers import Workers
 # An honest client needs about this long for its part of a query. Only after that can it count as stalled.
 _GRACE_SECONDS = 1.0
 _GRACE_BYTES_PER_SECOND = 4 << 20
+# A batch counts as stalled after this share of the idle timeout, which an owner raises for slow clients.
+_BATCH_GRACE_SHARE = 1 / 3
 
 
 def _whereabouts(context: Any) -> dict[str, Any]:
@@ -58,7 +62,7 @@ class Servicer:
             server.pad()
         if server.edition.widest.bulk is not None:
             check_temporary_folder()
-        self.streams = Streams(*self._stream_limits())
+        self.streams = Streams(*self._stream_limits(), self.limits.idle_timeout * _BATCH_GRACE_SHARE)
         self.metrics = Metrics(server, self.streams)
         self._workers = Workers(self.limits, self.metrics)
 
@@ -130,32 +134,56 @@ class Servicer:
             reader.shutdown(wait=False)
 
     async def _converse(self, receive: Receive, send: Send, context: Any) -> None:
-        start, outcome, client = time.monotonic(), "gone", ""
+        start, outcome = time.monotonic(), "gone"
         dialogue = Dialogue(receive, send, self.limits, self._workers, self.metrics)
-        session = self._server.session()
+        stream, whereabouts = Stream("", self._server.session()), _whereabouts(context)
         try:
             client = self._gate.identify(context.invocation_metadata() or (), context.peer_identities() or ())
-            session = self._server.session(client)
-            outcome = await dialogue.follow(Stream(client, session), self.streams)
-        except GoneError:
-            pass
+            stream = Stream(client, self._server.session(client))
+            # Without a name, one connection is the most that can be told of a client.
+            stream.session.holder = client or whereabouts.get("address", "")
+            outcome = await dialogue.follow(stream, self.streams)
+        except asyncio.CancelledError as error:
+            outcome = self._log_end(error, stream, whereabouts)
+            raise
         except Exception as error:
-            refusal = write_refusal(error)
-            outcome = reason_of(refusal)
-            fields = _whereabouts(context)
-            if isinstance(error, ProtocolError | RefusedError):
-                level = logging.INFO if outcome == "unknown_keys" else logging.WARNING
-                if outcome == "no_bulk":
-                    fields["cause"] = str(error.__cause__)
-                log(level, "refused", client=client, reason=outcome, detail=refusal.detail, **fields)
-            else:
-                log(logging.ERROR, "failed", error=error, client=client, **fields)
+            failure = _as_refusal(error) if stream.batch else error
+            outcome, refusal = self._log_end(failure, stream, whereabouts), write_refusal(failure)
             # First, since Ray Serve only passes a status on together with a message.
-            context.set_code(STATUSES[outcome])
+            context.set_code(STATUSES[reason_of(refusal)])
             context.set_details(refusal.detail)
-            await dialogue.farewell(session.refusal(error))
+            await dialogue.farewell(stream.session.refusal(failure))
         finally:
             dialogue.close()
             self.metrics.conversations.labels(outcome).inc()
             seconds = round(time.monotonic() - start, 4)
-            log(logging.DEBUG, "ended", client=client, outcome=outcome, seconds=seconds)
+            log(logging.DEBUG, "ended", client=stream.client, outcome=outcome, seconds=seconds)
+
+    def _log_end(self, error: BaseException, stream: Stream, whereabouts: dict[str, Any]) -> str:
+        """Log a conversation that did not reach its answer, and name its outcome."""
+        fields: dict[str, Any] = {"client": stream.client, **whereabouts}
+        if isinstance(error, asyncio.CancelledError | GoneError):
+            if self.streams.drained:
+                detail = "it was still open when the drain ended; a longer --drain would have spared it"
+                log(logging.WARNING, "cut off", bulk=stream.batch, detail=detail, **fields)
+                return "cut_off"
+            log(logging.INFO, "gone", bulk=stream.batch, **fields)
+            return "gone"
+        refusal = write_refusal(error)
+        reason = reason_of(refusal)
+        if cause := shortage(error) or (str(error.__cause__) if reason == "no_bulk" else None):
+            fields["cause"] = cause
+        if isinstance(error, ProtocolError | RefusedError):
+            level = logging.INFO if reason == "unknown_keys" else logging.WARNING
+            log(level, "refused", reason=reason, detail=refusal.detail, **fields)
+        else:
+            log(logging.ERROR, "failed", error=error, **fields)
+        return reason
+
+
+def _as_refusal(error: Exception) -> Exception:
+    """For a batch that failed outside its session, as when no thread could be started for it."""
+    if isinstance(error, ProtocolError | RefusedError) or (refusal := refusal_for(error)) is None:
+        return error
+    refusal.__cause__ = error
+    return refusal

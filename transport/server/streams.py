@@ -1,7 +1,8 @@
 """Open streams and the time that each keeps the server waiting. All of it runs on one event loop.
 
-When room runs out, a stream whose client has stalled gives way to the newcomer. A batch never does: its
-client is slow for a good reason, and minutes of work would be lost. So batches get only half the streams.
+When room runs out, a stream whose client has stalled gives way to the newcomer. A batch's client is slow for
+a good reason, so it has longer, and gives way only to another batch. Once it has been computed it never does,
+since minutes of work would be lost. So batches get only half the streams.
 """
 
 import asyncio
@@ -14,6 +15,8 @@ from silentwood.parties.errors import RefusedError
 from silentwood.parties.server.session import Session
 
 T = TypeVar("T")
+
+_LOOK_SECONDS = 0.5
 
 
 class Stream:
@@ -41,6 +44,17 @@ class Stream:
             raise RefusedError("busy", "this stream had stalled, and its place was needed")
         raise RefusedError("idle", f"the client kept it waiting for {seconds:g} s")
 
+    @property
+    def awaits_room(self) -> bool:
+        exchange = self.session.exchange
+        return exchange is not None and exchange.offer.program is not None and exchange.needs_room
+
+    @property
+    def uploading(self) -> bool:
+        """Whether it is a batch that holds room, and of which nothing has been computed."""
+        exchange = self.session.exchange
+        return self.batch and exchange is not None and not exchange.needs_room and exchange.round == 0
+
     def shed(self) -> None:
         self._shed = True
         if self._timeout is not None and not self._timeout.expired():
@@ -50,12 +64,14 @@ class Stream:
 class Streams:
     """At most `limit` streams, and half of that for one authenticated client.
 
-    A stream counts as stalled once it has waited `grace` seconds for a message.
+    A stream counts as stalled once it has waited `grace` seconds for a message, or a batch `batch_grace`.
     """
 
-    def __init__(self, limit: int, grace: float) -> None:
+    def __init__(self, limit: int, grace: float, batch_grace: float) -> None:
         self.limit = limit
         self.grace = grace
+        self.batch_grace = batch_grace
+        self.drained = False  # From then on, a stream that ends early was cut off.
         self._draining = False
         self._open: set[Stream] = set()
 
@@ -79,9 +95,17 @@ class Streams:
 
     def admit_batch(self, stream: Stream) -> None:
         """An open stream turns out to be a batch."""
-        if self.batches >= max(1, self.limit // 2):
+        if self.batches >= max(1, self.limit // 2) and not self.shed(batch=True):
             raise RefusedError("busy", "its queue of batches is full")
         stream.batch = True
+        asyncio.get_running_loop().call_later(_LOOK_SECONDS, self._make_room, stream)
+
+    def _make_room(self, stream: Stream) -> None:
+        """For as long as a batch is open: while it waits for room, those that have stalled give theirs up."""
+        if stream in self._open:
+            if stream.awaits_room:
+                self.shed(batch=True)
+            asyncio.get_running_loop().call_later(_LOOK_SECONDS, self._make_room, stream)
 
     def leave(self, stream: Stream) -> None:
         self._open.discard(stream)
@@ -92,17 +116,18 @@ class Streams:
         deadline = time.monotonic() + seconds
         while self._open and time.monotonic() < deadline:
             await asyncio.sleep(0.05)
+        self.drained = True
 
-    def shed(self, eligible: Callable[[Stream], bool] = lambda _: True) -> bool:
-        """End the longest stall of the client with the most streams, if there is one."""
-        now = time.monotonic()
+    def shed(self, eligible: Callable[[Stream], bool] = lambda _: True, batch: bool = False) -> bool:
+        """End the longest stall of the client with the most streams, among rows or else among batches."""
+        now, grace = time.monotonic(), self.batch_grace if batch else self.grace
         counts = Counter(stream.client for stream in self._open)
         stalled = {
             stream: (counts[stream.client], now - stream.waiting_since)
             for stream in self._open
             if stream.waiting_since is not None
-            and now - stream.waiting_since >= self.grace
-            and not stream.batch
+            and now - stream.waiting_since >= grace
+            and (stream.uploading if batch else not stream.batch)
             and eligible(stream)
         }
         if stalled:

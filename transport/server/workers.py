@@ -40,7 +40,11 @@ class Workers:
         if not self._places.acquire(blocking=False):
             raise RefusedError("busy", "its queue is full")
         self._metrics.pending.inc()
-        future = self._first.submit(self._run, work)
+        try:
+            future = self._first.submit(self._run, work)
+        except RuntimeError:  # No thread could be started.
+            self._leave(None)
+            raise
         future.add_done_callback(self._leave)
         return future
 
@@ -62,7 +66,11 @@ class Workers:
             finally:
                 self._planners.release()
 
-        threading.Thread(target=plan, name="silentwood-plan", daemon=True).start()
+        try:
+            threading.Thread(target=plan, name="silentwood-plan", daemon=True).start()
+        except RuntimeError:
+            self._planners.release()
+            raise
         return future
 
     def close(self) -> None:
