@@ -79,7 +79,7 @@ class RowPacking(Packing):
     def unpack(self, answers: Iterable[Values]) -> Iterator[Values]:
         used = np.stack(list(answers))[:, : self.copies * self.groups * self.inputs]
         sums = used.reshape(-1, self.groups, self.inputs).sum(axis=2) % self.ring.plain_modulus
-        return iter(sums[: self.outputs].T[..., np.newaxis])
+        yield from sums[: self.outputs].T[..., np.newaxis]
 
 
 class BatchPacking(Packing):
