@@ -4,10 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.errors import SilentWoodError
+from silentwood.forest.links import Scores
 
 _TOLERANCE = 1e-5
-
-Scores = NDArray[np.float64]
 
 
 class WrongAnswerError(SilentWoodError):

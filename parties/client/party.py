@@ -13,12 +13,13 @@ from silentwood.fhe.client.keyring import SealKeyring
 from silentwood.fhe.interfaces import Keyring
 from silentwood.fhe.parameters import KeyPlan
 from silentwood.forest import links
+from silentwood.forest.links import Scores
 from silentwood.forest.order_keys import OrderKeys, key_type
 from silentwood.forest.schema import Schema
 from silentwood.parties import framing
 from silentwood.parties.client.conversation import Conversation, Unanswered
 from silentwood.parties.client.key_store import ClientKeys, KeyStore
-from silentwood.parties.client.query import Batch, Progress, Query, Scores
+from silentwood.parties.client.query import Batch, Progress, Query
 from silentwood.parties.errors import RefusedError
 from silentwood.parties.terms import (
     MAX_OTHER_OFFERS,

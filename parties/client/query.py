@@ -7,12 +7,10 @@ anything is decrypted, and decrypted values go only to `Layout.respond` and `Lay
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from silentwood.circuits.watch import Watch
 from silentwood.errors import MalformedError
 from silentwood.fhe.interfaces import Values
+from silentwood.forest.links import Scores
 from silentwood.forest.order_keys import OrderKeys
 from silentwood.parties import framing
 from silentwood.parties.client.conversation import Conversation, Unanswered
@@ -21,16 +19,15 @@ from silentwood.parties.errors import ProtocolError, RefusedError
 from silentwood.parties.terms import Flight, Terms, read_mark
 from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
 
-Scores = NDArray[np.float64]
-Stage = Literal["keys", "sending", "waiting", "replying", "done"]
+BatchStage = Literal["keys", "sending", "waiting", "replying", "done"]
 
-_STAGES: dict[str, Stage] = {"keys": "keys", "query": "sending", "reply": "replying"}
+_STAGES: dict[str, BatchStage] = {"keys": "keys", "query": "sending", "reply": "replying"}
 
 
 class Progress(NamedTuple):
     """`done` of the stage's `total` bytes have been given out to be sent. Both are 0 where none are."""
 
-    stage: Stage
+    stage: BatchStage
     done: int = 0
     total: int = 0
 

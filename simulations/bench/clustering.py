@@ -9,12 +9,12 @@ from silentwood.simulations.bench import clustering_quoted as quoted
 from silentwood.simulations.bench.cases import INTENSITY
 from silentwood.simulations.bench.clustering_cells import Run, measure
 from silentwood.simulations.bench.datasets import Benchmarks
+from silentwood.simulations.bench.grids import Measured
 from silentwood.simulations.bench.results import NOT_RUN, Cell, Results, ResultTable
 from silentwood.simulations.plots import Chart
 
 SEEDS = (0, 1, 2)
 
-Measured = Sequence[Cell | None]
 Read = Callable[[Cell], float]
 
 

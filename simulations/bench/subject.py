@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from silentwood.forest.links import Scores
 from silentwood.forest.model import Forest
 from silentwood.forest.order_keys import key_values, value_type
 from silentwood.forest.quantising import quantise
@@ -13,7 +14,7 @@ from silentwood.rows.values import row_keys
 from silentwood.simulations.bench.cases import BAND_EDGES, INTENSITY, Case
 from silentwood.simulations.bench.datasets import Benchmarks
 from silentwood.simulations.bench.libraries import FloatRows, native_scores
-from silentwood.simulations.oracle import Scores, agree, check, check_decisions
+from silentwood.simulations.oracle import agree, check, check_decisions
 
 _AT_THRESHOLDS = 0.2
 _MISSING = 0.02
