@@ -89,7 +89,8 @@ def command(
         float, _option("Security", "SECONDS", "The budget's sliding window.")
     ] = BUDGET_WINDOW,
     pad_to: Annotated[
-        float | None, _option("Security", "SECONDS", "Stretch round 1 to this, and round 2 to a tenth of it.")
+        float | None,
+        _option("Security", "SECONDS", "Stretch round 1 to this, and each later one to a tenth."),
     ] = None,
     no_bulk: Annotated[bool, _flag("--no-bulk", "Batches", "Answer single rows only.")] = False,
     bulk_memory_mib: Annotated[
