@@ -2,7 +2,7 @@
 
 import os
 import statistics
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,7 +44,7 @@ class Measurement:
 
 
 def simulate(
-    model: str | os.PathLike[str],
+    model: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     rows: Any,
     rtt_ms: float | Iterable[float] = (0, 50, 100),
     *,
@@ -63,14 +63,15 @@ def simulate(
     band_names: Any = None,
     note: Callable[[str], None] = lambda _: None,
 ) -> list[Measurement]:
-    """Serve the model file in one process, and query it from another across a network, at each RTT.
+    """Serve the model's files in one process, and query it from another across a network, at each RTT.
 
     `rows` is a file, an array or a DataFrame, and is gone through again if it has too few rows. Jitter is
     cut to the RTT where that is less. `note` is told of the network and of progress. With `bulk` each query
     is a full batch. There are 5 `queries` by default, or 1 in bulk. With `labels_only` or `bands`, as for
     `load`, the server answers with decisions.
     """
-    if not isinstance(model, str | os.PathLike):
+    files: list[Any] = list(model) if isinstance(model, list | tuple) else [model]
+    if not all(isinstance(file, str | os.PathLike) for file in files):
         raise InputError("the server is another process and needs a file: save the model, and give its path")
     queries = (1 if bulk else 5) if queries is None else queries
     if queries < 1:
@@ -105,7 +106,7 @@ def simulate(
             note(remark)
         # What the network cannot do is refused before the wait for a server.
         network.shape(NetworkConditions(loss_percent=loss_percent))
-        with serving(model, arguments, network) as server:
+        with serving(files[0], [*map(os.fspath, files[1:]), *arguments], network) as server:
             for conditions in settings:
                 measured = network.shape(conditions)
                 note(f"RTT {conditions.rtt_ms:g} ms, measured as {measured:.1f} ms")
@@ -113,7 +114,7 @@ def simulate(
                 runs = [client.call("ask", part, 1, bulk) for part in np.split(asked, [size]) if len(part)]
                 cold, timed = runs[0], runs if bulk else runs[1:]
                 client.call("close")
-                check(np.vstack([run.scores for run in runs]), expected, os.fspath(model))
+                check(np.vstack([run.scores for run in runs]), expected, os.fspath(files[-1]))
                 measurements.append(
                     Measurement(
                         rtt_ms=conditions.rtt_ms,

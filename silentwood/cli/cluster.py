@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from silentwood.cli.options.model import AllTrees, Categories, Missing
+from silentwood.cli.options.model import AllTrees, Missing, TrainingRows
 from silentwood.cli.options.rows import note, reads_rows
 from silentwood.rows.options import ReadOptions
 from silentwood.training.clustering.settings import Settings
@@ -92,7 +92,7 @@ def cluster_and_save(
 @reads_rows
 def command(
     model: Annotated[
-        Path, typer.Argument(metavar="MODEL", help="An XGBoost file, or AdaBoost saved by skops.")
+        Path, typer.Argument(metavar="MODEL", help="A saved XGBoost or AdaBoost model, with no steps.")
     ],
     *,
     train: Annotated[Path, typer.Option(metavar="DATA", help="The rows that the model was trained on.")],
@@ -113,7 +113,7 @@ def command(
     regularisation: Regularisation = 1.0,
     all_trees: AllTrees = False,
     missing: Missing = None,
-    categories: Categories = None,
+    categories: TrainingRows = None,
     reading: ReadOptions,
 ) -> None:
     """Merge a model's nearby thresholds, for faster queries. The output is an ordinary model file."""

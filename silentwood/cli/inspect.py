@@ -235,7 +235,7 @@ def _inspect_server(server: str, connecting: ConnectOptions) -> None:
 @reads_model
 def command(
     model: Annotated[
-        Path | None, typer.Argument(metavar="MODEL", help="A model file, as for `serve`.")
+        list[Path] | None, typer.Argument(metavar="MODEL...", help="The model's files, as for `serve`.")
     ] = None,
     *,
     server: Annotated[
@@ -252,9 +252,9 @@ def command(
     connecting: ConnectOptions,
 ) -> None:
     """Show a model's size, its expected cost and what a client would learn; or what a server offers."""
-    if model is not None and server is None:
+    if model and server is None:
         _inspect_model(open_model(model, reading=reading, **loading), circuit, revision, bulk)
-    elif server is not None and model is None:
+    elif server is not None and not model:
         _inspect_server(server, {**connecting, "timeout": timeout, "bits": loading["bits"]})
     else:
         raise InputError("give either a model file or --server HOST:PORT")

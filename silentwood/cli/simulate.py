@@ -33,7 +33,7 @@ def unwind_on_termination() -> None:
 
 @reads_rows
 def command(
-    model: Annotated[Path, typer.Argument(help="A model file.")],
+    model: Annotated[list[Path], typer.Argument(metavar="MODEL...", help="As for `serve`.")],
     rows: Annotated[Path, typer.Argument(help="A file of rows to ask about.")],
     *,
     rtt: Annotated[str, typer.Option(metavar="MS,MS,...", help="Round-trip times.")] = "0,50,100",
@@ -87,7 +87,8 @@ def command(
         **band_options(bands, band_names),
         note=note,
     )
-    title = f"{model.name}: the {'bulk' if bulk else circuit} circuit over the {measurements[0].link} network"
+    name = model[-1].name
+    title = f"{name}: the {'bulk' if bulk else circuit} circuit over the {measurements[0].link} network"
     if as_json:
         print(json.dumps([asdict(measurement) for measurement in measurements], indent=2))
     else:

@@ -47,10 +47,10 @@ def opened(source: str | os.PathLike[str], limit: int) -> Opened:
             path += f":{picks[0]}"
             if (member := picks.pop(0)) not in content:
                 raise ModelError(f"it has no member {quoted(member)}, but has {_names(list(content))}")
-        elif logged := logged_in(content):
+        elif logged := logged_in(content, path):
             member, notes = logged.member, list(logged.notes)
         else:
-            member, *notes = only_model(content)
+            member, *notes = only_model(content, path)
         content = plain(content[member], limit)
     value, beside = _read(content, limit), []
     for pick in picks:

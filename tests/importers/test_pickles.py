@@ -33,7 +33,7 @@ RAW = ROWS.astype({"town": "str", "zone": float})
 WRITERS = {
     **{f"protocol {number}": functools.partial(pickle.dumps, protocol=number) for number in range(6)},
     "joblib": dumped,
-    "joblib 2": functools.partial(dumped, protocol=2),
+    "joblib 0": functools.partial(dumped, protocol=0),
     "cloudpickle": cloudpickle.dumps,
 }
 FEW = {"n_estimators": 2, "max_depth": 3}

@@ -21,9 +21,11 @@ def _option(name: str, description: str, metavar: str | None = None) -> Any:
 
 
 ModelPath = Annotated[
-    Path,
+    list[Path],
     typer.Argument(
-        metavar="MODEL", help="An XGBoost, LightGBM or skops file, or an archive or MLflow folder with one."
+        metavar="MODEL...",
+        help="A saved model, an archive or an MLflow folder. Several are steps in order, with the model "
+        "last. FILE:NAME picks an entry of a saved dict.",
     ),
 ]
 AllTrees = Annotated[bool, _option("--all-trees", "Go past an early-stopped model's best iteration.")]
@@ -33,7 +35,7 @@ Missing = Annotated[
 BaseMargin = Annotated[
     bool, _option("--base-margin", "XGBoost was trained with a base_margin, which clients add to --raw.")
 ]
-Categories = Annotated[
+TrainingRows = Annotated[
     Path | None, _option("--categories", "The training rows, if the model lacks its categories.", "DATA")
 ]
 Dtype = Annotated[
@@ -77,7 +79,7 @@ def _model_options(
     all_trees: AllTrees = False,
     missing: Missing = None,
     base_margin: BaseMargin = False,
-    categories: Categories = None,
+    categories: TrainingRows = None,
     dtype: Dtype = None,
     used_features_only: UsedFeaturesOnly = False,
     bits: Bits = 64,
@@ -104,7 +106,7 @@ def band_options(bands: str | None, band_names: str | None) -> ModelOptions:
     return {"bands": edges, "band_names": names}
 
 
-def open_model(model: Path, *, reading: ReadOptions | None = None, **options: Any) -> "Forest":
+def open_model(model: Path | list[Path], *, reading: ReadOptions | None = None, **options: Any) -> "Forest":
     """A forest that can be served. What was decided and what is revealed go to stderr."""
     from silentwood.api.load import load
     from silentwood.forest.schema import check_servable

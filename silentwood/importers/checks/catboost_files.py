@@ -9,6 +9,7 @@ import tempfile
 import time
 from contextlib import ExitStack
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 from silentwood.children import Child, own_python
@@ -54,13 +55,10 @@ class _CatBoost:
 
         limit_memory()
         self._model = getattr(library, kind)()
-        if catboost_binary.recognises(data):
-            self._model.load_model(blob=data)
-            return
+        # Only from a file does it take up the model's loss, on which a regressor's link depends.
         with tempfile.TemporaryDirectory(prefix="silentwood-") as folder:
-            with open(path := f"{folder}/model.json", "wb") as file:
-                file.write(data)
-            self._model.load_model(path, "json")
+            (path := Path(folder, "model")).write_bytes(data)
+            self._model.load_model(str(path), "cbm" if catboost_binary.recognises(data) else "json")
 
     def answers(self, schema: Schema, rows: Any) -> tuple[Any, Any]:
         return answers(self._model, schema, catboost_rows(schema, rows), thread_count=1)

@@ -63,12 +63,12 @@ def plain(data: bytes, limit: int) -> bytes:
     return data if xgboost_binary.recognises(data) else unpacked(data, limit)
 
 
-def only_model(members: Members) -> tuple[str, str]:
+def only_model(members: Members, path: str) -> tuple[str, str]:
     """The name of the one model among them, and a note. A pickle is taken only if there is no other."""
     models, pickles = models_among(members)
     if len(found := models or pickles) > 1:
         raise ModelError(
-            f"it holds several models, {listed(found)}; name one after a colon, as in FILE:{found[0]:.80}"
+            f"it holds several models, {listed(found)}; name one after a colon, as in {path}:{found[0]:.80}"
         )
     if not found:
         raise ModelError("it holds no model file that SilentWood knows")

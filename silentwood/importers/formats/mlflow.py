@@ -45,8 +45,8 @@ class Logged:
     notes: tuple[str, ...]
 
 
-def logged_in(members: Members) -> Logged | None:
-    """None unless the members are those of an MLflow model that names a flavour."""
+def logged_in(members: Members, place: str) -> Logged | None:
+    """None unless they are an MLflow model's that names a flavour. `place` is for errors."""
     found = sorted((name for name in members if posixpath.basename(name) == "MLmodel"), key=len)
     # A model may hold others among its artifacts, and a copy of its own MLmodel.
     if not found or not all(name.startswith(found[0].removesuffix("MLmodel")) for name in found[1:]):
@@ -59,7 +59,7 @@ def logged_in(members: Members) -> Logged | None:
     pyfunc = flavours.get("python_function", {})
     loader = pyfunc.get("loader_module") or f"mlflow.{next(iter(flavours))}"
     if (flavour := loader.removeprefix("mlflow.")) not in _PATHS or flavour == loader:
-        raise _unsupported(loader, members)
+        raise _unsupported(loader, members, place)
     settings = flavours[flavour]
     path = pyfunc.get("model_path") or settings[_PATHS[flavour]]
     if (member := posixpath.normpath(posixpath.join(posixpath.dirname(found[0]), path))) not in members:
@@ -74,7 +74,7 @@ def logged_in(members: Members) -> Logged | None:
     elif method != "predict":
         raise ModelError(
             f"MLflow answers with its {quoted(method)}, which is not served; for predict and predict_proba, "
-            f"name the model after a colon, as in FOLDER:{member:.80}"
+            f"name the model after a colon, as in {place}:{member:.80}"
         )
     inputs = _signature(_listed_in(signature, "inputs"))
     return Logged(member, flavour, _kind(flavour, settings), inputs, tuple(notes))
@@ -97,7 +97,7 @@ def _listed_in(signature: dict[str, Any], part: str) -> Any:
     return json.loads(signature.get(part) or "null") or []
 
 
-def _unsupported(loader: str, members: Members) -> ModelError:
+def _unsupported(loader: str, members: Members, place: str) -> ModelError:
     if loader.startswith("mlflow.") and not loader.startswith("mlflow.pyfunc"):
         return ModelError(
             f"MLflow's flavour {quoted(loader)} is not supported; log the model with mlflow.sklearn, "
@@ -108,7 +108,7 @@ def _unsupported(loader: str, members: Members) -> ModelError:
     advice = "log the model itself"
     if inside:
         advice = (
-            f"name the model in it after a colon, as in FOLDER:{inside[0]:.80}, and give --check with the "
+            f"name the model in it after a colon, as in {place}:{inside[0]:.80}, and give --check with the "
             "pyfunc's own answers"
         )
     return ModelError(f"it is a custom pyfunc, whose own code makes its answers and is not run; {advice}")

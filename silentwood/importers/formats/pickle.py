@@ -61,6 +61,8 @@ class _Reader:
     def graph(self) -> Any:
         try:
             return self.machine.run()
+        except ModelError:
+            raise
         except (ValueError, IndexError) as error:
             at = self.machine.file.tell()
             if at >= len(self._data):
@@ -69,9 +71,10 @@ class _Reader:
 
     def _read_payload(self, request: Request) -> None:
         """joblib pickles only an array's type and shape, and puts its contents between two opcodes."""
-        if not (isinstance(request.maker, Reference) and request.maker.module.endswith("numpy_pickle")):
+        kind = request.arguments[0] if _wraps_a_class(request.maker) else request.maker
+        if not (isinstance(kind, Reference) and "joblib.numpy_pickle" in kind.module):
             return
-        if request.maker.name != "NumpyArrayWrapper":
+        if kind.name != "NumpyArrayWrapper":
             raise ModelError("it was saved by a joblib before 0.10; save it again with a later one")
         state, file = self.value(request.state), self.machine.file
         if state["dtype"].hasobject:
@@ -117,7 +120,7 @@ class _Reader:
         maker, arguments = self.value(request.maker), request.arguments
         if not isinstance(arguments, tuple):
             raise ValueError("the pickle gives a call no arguments")
-        if isinstance(maker, Reference) and _makes_its_first_argument(maker):
+        if _wraps_a_class(maker):
             # A subclass of list or dict is then given its contents as the third.
             contents = arguments[2] if maker.name == "_reconstructor" else None
             if contents is not None:
@@ -160,9 +163,10 @@ def _size(value: Any) -> int:
     return len(value) if isinstance(value, str | bytes | bytearray | memoryview) else 0
 
 
-def _makes_its_first_argument(maker: Reference) -> bool:
+def _wraps_a_class(maker: Any) -> bool:
     """Old protocols and Cython pass a class to a function that makes an empty object of it."""
-    return maker.module == "copyreg" or maker.name.startswith("__pyx_unpickle_")
+    named = isinstance(maker, Reference)
+    return named and (maker.module == "copyreg" or maker.name.startswith("__pyx_unpickle_"))
 
 
 def _name_of_code(arguments: tuple[Any, ...]) -> str:
