@@ -14,6 +14,7 @@ import numpy as np
 from silentwood.errors import InputError, ModelError
 from silentwood.forest.model import Forest
 from silentwood.importers.assembly import damaged
+from silentwood.importers.libraries.sklearn_before_1_2 import too_old
 from silentwood.importers.objects import in_order, read
 from silentwood.importers.opening import Opened, opened
 from silentwood.importers.options import Reading
@@ -36,7 +37,7 @@ def load(model: Any, **options: Any) -> Forest:
         return model
     sources = list(model) if isinstance(model, list | tuple) else [model]
     steps = list(map(open_source, sources))
-    with _blamed(sources):
+    with _blamed(sources), _dated(steps):
         whole = in_order([step.model for step in steps])
         signature = steps[0].signature
         forest = read_as_signed(whole, signature, reading) if signature else read(whole, reading)
@@ -71,6 +72,20 @@ def _blamed(sources: Sequence[Any]) -> Iterator[None]:
         if not paths:
             raise
         raise ModelError(f"{', '.join(paths)}: {terminal_safe(str(error))}") from error.__cause__
+
+
+@contextmanager
+def _dated(steps: Sequence[Opened]) -> Iterator[None]:
+    """A field that a very old file lacks is no damage. A refusal that names its own cause stands."""
+    try:
+        yield
+    except (ModelError, KeyError, AttributeError) as error:
+        causes = (too_old(step.model) for step in steps if step.model.live is None)
+        if (not isinstance(error, ModelError) or error.__cause__) and (
+            cause := next(filter(None, causes), None)
+        ):
+            raise cause from error
+        raise
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from typing import Any
 from silentwood.errors import ModelError
 from silentwood.importers.formats import pickled_numpy, pickled_pandas
 from silentwood.importers.formats.pickle_opcodes import DICT, FROZENSET, LIST, SET, Machine, Request
+from silentwood.importers.libraries.sklearn_before_1_2 import updated
 from silentwood.importers.stand_ins import Reference, StandIn, name_of
 
 MAX_DEPTH = 100
@@ -147,7 +148,7 @@ class _Reader:
         made = _BUILT_IN.get((maker.module, maker.name)) or pickled_numpy.MAKERS.get((package, maker.name))
         if made:
             return made(arguments, state)
-        return pickled_pandas.as_data(_object(maker, arguments, state), state)
+        return pickled_pandas.as_data(updated(_object(maker, arguments, state)), state)
 
 
 def _keys(keys: list[Any]) -> list[Any]:

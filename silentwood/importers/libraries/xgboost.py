@@ -61,6 +61,8 @@ def as_file(model: StandIn, reading: Reading) -> tuple[Any, Reading]:
         "_estimator_type": "classifier" if any("Classifier" in kind for kind in kinds) else "regressor",
         "missing": None if model.missing is None else float(model.missing),
     }
+    if "best_ntree_limit" in model.state:
+        wrapper["best_ntree_limit"] = int(model.best_ntree_limit)
     if "classes_" in model.state:
         wrapper["classes_"] = labels_of(model.classes_)
     document["learner"].setdefault("attributes", {})["scikit_learn"] = json.dumps(wrapper)
@@ -97,7 +99,9 @@ def from_document(document: Any, reading: Reading) -> Forest:
     weights = booster.get("weight_drop", model.get("weight_drop", [1.0] * total))
     if not total == len(weights) == len(model["tree_info"]) == int(model["gbtree_model_param"]["num_trees"]):
         raise damaged("it does not hold the number of trees that it declares")
-    count = total if reading.all_trees else min(total, _best_count(attributes, model, schema.outputs))
+    # Before 1.4 the wrapper went by a count of its own, of the trees for each output.
+    limit = int(wrapper.get("best_ntree_limit", 0)) if version < (1, 4) else 0
+    count = total if reading.all_trees else min(total, _best_count(attributes, model, schema.outputs, limit))
     if count < total:
         notes.append(
             f"stopping at best_iteration {int(attributes['best_iteration'])} ({count} of {total} trees), as "
@@ -164,13 +168,15 @@ def _schema(learner: Any, wrapper: Any, version: tuple[int, ...]) -> Schema:
     return Schema(features, columns, names is not None, outputs, link, classes=classes)
 
 
-def _best_count(attributes: Any, model: Any, outputs: int) -> int:
+def _best_count(attributes: Any, model: Any, outputs: int, limit: int) -> int:
     """The number of trees up to the best iteration."""
     if "best_iteration" not in attributes:
         return len(model["trees"])
     rounds = int(attributes["best_iteration"]) + 1
     if rounds < 1:
         raise damaged("its best_iteration is negative")
+    if limit > 0:
+        return limit * outputs
     if starts := model.get("iteration_indptr"):
         return int(starts[min(rounds, len(starts) - 1)])
     # Before 1.6 num_parallel_tree was not saved, but an iteration's trees have always been in class order.
