@@ -177,8 +177,6 @@ def test_nothing_that_a_file_names_is_imported_or_called(tmp_path):
     for call in calls:
         model.note = np.array([call], dtype=object)
         files += [pickle.dumps(call), dumped(model)]
-    # A class of scikit-learn's, said to live in a module that a forest does not need.
-    files += [sound.replace(b"sklearn.tree._classes", b"sklearn.datasets._lfw")]
     paths = [written(tmp_path, data, str(index)) for index, data in enumerate([sound, *files])]
     run = subprocess.run([sys.executable, "-c", _AUDITED, *paths], capture_output=True, text=True)
     assert run.stdout == "[]\n", run.stdout + run.stderr

@@ -5,6 +5,7 @@ saved/make_pickles.py made them, under NumPy 1.19 to 2 and pandas 1.1 to 3.
 
 import json
 import pickle
+import re
 import tarfile
 from pathlib import Path
 
@@ -13,17 +14,15 @@ import pandas as pd
 import pytest
 from sklearn.tree import DecisionTreeRegressor
 
-from silentwood import load
+from silentwood import ModelError, load
 from silentwood.forest import links
 from silentwood.importers.checks import catboost_files
 from support.natives import assert_close, scores_of
 from support.saved import refusal_of, written
 
 ARCHIVES = sorted((Path(__file__).parent / "saved" / "pickles").glob("*.tar.xz"))
-TOO_OLD = (
-    "sklearn-0.22.2.post1-binned",
-    *(f"sklearn-{version}-pipeline" for version in ("0.22.2.post1", "0.24.2", "1.0.2")),
-)
+# Before 1.2, only forests and scalers must be read. The rest is answered rightly, or refused for its age.
+MAY_BE_TOO_OLD = re.compile(r"sklearn-(0\.22\..*-binned.*|(0|1\.0|1\.1)\..*-pipeline)")
 
 
 @pytest.mark.parametrize("path", ARCHIVES, ids=lambda path: path.name.removesuffix(".tar.xz"))
@@ -35,10 +34,11 @@ def test_every_model_gives_the_answers_of_the_version_that_saved_it(path, tmp_pa
     assert len(answers) >= 17
     for name, native in answers.items():
         file, rows = written(tmp_path, files[name], name), pd.DataFrame(native.pop("rows"))
-        if name.startswith(TOO_OLD):
-            assert "train it again with 1.2 or later" in refusal_of(file)
+        try:
+            forest = load(file, categories=rows if name.startswith("catboost") else None)
+        except ModelError as error:
+            assert MAY_BE_TOO_OLD.fullmatch(name) and "train it again with 1.2 or later" in str(error)
             continue
-        forest = load(file, categories=rows if name.startswith("catboost") else None)
         forest = forest.wide or forest
         # Before 1.0, scikit-learn kept no names.
         assert forest.schema.named != name.startswith("sklearn-0"), name

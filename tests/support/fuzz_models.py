@@ -1,4 +1,4 @@
-"""A fuzz run of what reads model files. For a long one: `cd tests; python -m support.fuzz_models RUNS [SEED]`.
+"""A fuzz run of what reads model files. A long one: `cd tests; python -m support.fuzz_models RUNS [SEED]`.
 
 Anything but a sound Forest or a one-line ModelError ends it with a traceback.
 """
@@ -12,6 +12,7 @@ import tarfile
 import tempfile
 import zipfile
 from collections import Counter
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from unittest import mock
@@ -117,9 +118,9 @@ def targets():
         "zip": packed({"model.pkl": gzip.compress(pickle.dumps(forest), mtime=0)}, "zip"),
         **dict(_catboost_files(rows, labels) if find_spec("catboost") else ()),
     }
-    found = {name: lambda random, data=data: mangled(data, random) for name, data in files.items()}
+    found = {name: partial(mangled, data) for name, data in files.items()}
     for name, model in objects.items():
-        found[f"values of {name}"] = lambda random, data=pickle.dumps(model, 3): reworded(data, random)
+        found[f"values of {name}"] = partial(reworded, pickle.dumps(model, 3))
     with zipfile.ZipFile(io.BytesIO(skops.io.dumps(forest))) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     logged = {"MLmodel": _MLMODEL, "model.pkl": pickle.dumps(forest)}

@@ -1,4 +1,4 @@
-"""Pickles of a scikit-learn from before skops: its forests and scalers, under the later names of their fields.
+"""Pickles of a scikit-learn before 1.2: its forests and scalers, under the later names of their fields.
 
 Only what was merely renamed is brought up to date. Anything else of that age lacks a field that a reader
 needs, and `too_old` then gives the true cause.
