@@ -78,7 +78,7 @@ def needs(message: wire.Manifest) -> list[str]:
     """What a client must understand, beyond what the first ones did, to read this model rightly."""
     schema = message.schema
     needed = {
-        "formulas": any(each.HasField("formula") for each in (schema, *schema.features)),
+        "formulas": schema.HasField("formula") or any(f.HasField("formula") for f in schema.features),
         "decisions": schema.link in DECIDING_LINKS,
     }
     return [name for name, is_needed in needed.items() if is_needed]
@@ -239,7 +239,8 @@ def read_manifest(message: wire.Manifest) -> Manifest:
     _bound("features", len(published.features), 0, MAX_FEATURES)
     _bound("inputs", len(published.inputs), 0, MAX_FEATURES)
     features = (*published.features, *published.inputs)
-    instructions = sum(len(each.formula.instructions) for each in (published, *features))
+    formulas = [published.formula, *(feature.formula for feature in features)]
+    instructions = sum(len(formula.instructions) for formula in formulas)
     _bound("operations in its formulas", instructions, 0, MAX_INSTRUCTIONS)
     categories = sum(len(feature.categories.labels) for feature in features)
     _bound("labels", categories + len(published.classes.labels), 0, MAX_LABELS)

@@ -19,8 +19,9 @@ from silentwood.fhe import codec
 from silentwood.fhe.client.keyring import SealKeyring
 from silentwood.fhe.parameters import DECISIONS, SPECTRUM, KeyPlan
 from silentwood.fhe.sealio import seal_context
+from silentwood.forest.formulas import language
 from silentwood.forest.order_keys import order_keys
-from silentwood.forest.schema import CLASSIFIER_LINKS, REGRESSOR_LINKS, Feature, Schema
+from silentwood.forest.schema import CLASSIFIER_LINKS, MAX_FEATURES, REGRESSOR_LINKS, Feature, Schema
 from silentwood.parties.client.key_store import KeyStore
 from silentwood.parties.terms import key_digest
 from silentwood.protos.silentwood_pb2 import Manifest as ManifestMessage
@@ -246,3 +247,10 @@ def test_the_page_suffices_for_64_bits_and_for_bulk():
         scores = batch.scores(np.concatenate([second.to_slots(result) for result in results]))
         np.testing.assert_allclose(scores, model.predict(X), atol=1e-6)
         channel.close()
+
+
+def test_the_page_has_every_operation_of_formulas_and_their_bounds():
+    listed = {name: int(count) for names, count, _ in table("operations |") for name in names.split(", ")}
+    assert listed == language.ARITIES
+    bounds = [language.MAX_INSTRUCTIONS, language.MAX_NUMBERS, MAX_FEATURES]
+    assert [int(most) for _, most in table("bound |")] == bounds

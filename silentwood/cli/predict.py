@@ -5,7 +5,6 @@ No query is sent until the whole file has been checked.
 
 import json
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from pathlib import Path
@@ -22,6 +21,7 @@ from silentwood.rows.checked import CheckedRows, check_rows
 from silentwood.rows.files.table import read_table
 from silentwood.rows.options import ReadOptions
 from silentwood.rows.output import OutputLines
+from silentwood.timing import evenly
 from silentwood.transport.addresses import DEFAULT_ADDRESS
 from silentwood.transport.client.choice import FEWEST_ROWS
 from silentwood.transport.client.job_options import IN_FLIGHT
@@ -168,22 +168,11 @@ def _write(
     table = answer.scores.reshape(answer.rows, -1)
     for start in range(0, answer.rows, _RUN_ROWS):
         scores, first = table[start : start + _RUN_ROWS], destination.done
-        with _evenly(_RUN_SECONDS + _FIGURE_SECONDS * (scores.size + 2 * len(scores))):
+        # Some scores take longer to write than others, and the threads that encrypt share the interpreter
+        # with this one. Unpadded, the difference would show in when the next message leaves.
+        writing = _RUN_SECONDS + _FIGURE_SECONDS * (lines.figures + 2) * len(scores)
+        with evenly(writing + lines.formula_seconds(len(scores))):
             destination.write(lines.text(checked.kept(first, first + len(scores)), scores), answer.mark)
-
-
-@contextmanager
-def _evenly(seconds: float) -> Iterator[None]:
-    """Take a whole multiple of `seconds` of this thread's processor time.
-
-    Some scores take longer to write than others, and the threads that encrypt share the interpreter with this
-    one. Unpadded, the difference would show in when the next message leaves.
-    """
-    start = time.thread_time()
-    yield
-    end = start + seconds * ((time.thread_time() - start) // seconds + 1)
-    while time.thread_time() < end:
-        pass
 
 
 def _costs(answer: Answer) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.forest import links
+from silentwood.forest.formulas.evaluating import allowance
 from silentwood.forest.schema import Schema
 from silentwood.rows.columns import Columns
 from silentwood.rows.numbers import is_absent
@@ -22,13 +23,15 @@ class OutputLines:
         self._schema = schema
         self._raw = raw
         self._kept = kept
+        # About how many numbers a line has.
+        self.figures = len(schema.formula.results) if schema.formula and not raw else schema.outputs
         # Made ahead, so that a line takes the same work whichever class it names.
         labels = (0, 1) if schema.link == "multilabel" else schema.classes or ()
         self._labels = {label: _cell(label) for label in labels}
 
     def header(self) -> str:
         """The line of column names. A kept one gives way to ours."""
-        own = self._own_names()
+        own = answer_names(self._schema, self._raw)
         return ",".join(map(_cell, [f"input_{n}" if n in own else n for n in self._kept] + own)) + "\n"
 
     def text(self, kept: Sequence[str], scores: NDArray[np.float64]) -> str:
@@ -50,13 +53,20 @@ class OutputLines:
         line = "%s" + ",".join(["%s"] * len(labels) + ["%.9g"] * figures.shape[1]) + "\n"
         return "".join(map(line.__mod__, zip(kept, *labels, *figures.T.tolist(), strict=True)))
 
-    def _own_names(self) -> list[str]:
-        if self._raw:
-            return [f"score_{output}" for output in range(self._schema.outputs)]
-        targets = links.predict(self._schema, np.zeros((1, self._schema.outputs))).size
-        predictions = ["prediction"] if targets == 1 else [f"prediction_{i}" for i in range(targets)]
-        classes = self._schema.classes if links.has_probabilities(self._schema) else None
-        return predictions + [f"proba_{label}" for label in classes or ()]
+    def formula_seconds(self, rows: int) -> float:
+        """The padded time that `text` spends in the model's formula, for labels and then probabilities."""
+        formula = self._schema.formula
+        return 2 * allowance(formula, rows) if formula and not self._raw else 0
+
+
+def answer_names(schema: Schema, raw: bool) -> list[str]:
+    """What the output calls its own columns."""
+    if raw:
+        return [f"score_{output}" for output in range(schema.outputs)]
+    targets = links.predict(schema, np.zeros((1, schema.outputs))).size
+    predictions = ["prediction"] if targets == 1 else [f"prediction_{i}" for i in range(targets)]
+    classes = schema.classes if links.has_probabilities(schema) else None
+    return predictions + [f"proba_{label}" for label in classes or ()]
 
 
 def kept_names(columns: Columns, kept: Sequence[int]) -> list[str]:

@@ -4,6 +4,7 @@ Every cell that a feature needs is checked before `row_values` or `row_keys` ret
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -22,6 +23,10 @@ from silentwood.rows.matching import goes_by_name, match
 from silentwood.rows.numbers import Numbers
 from silentwood.rows.objects import object_columns
 from silentwood.rows.options import Note, unsaid, warn
+from silentwood.timing import evenly
+
+_PART_SECONDS = 1e-3
+_VALUE_SECONDS = 200e-9
 
 # float64 for a schema of 64 bits, and otherwise float32.
 FeatureValues = NDArray[np.floating[Any]]
@@ -42,9 +47,11 @@ class CheckedPart(NamedTuple):
         if self.schema.bits == 16:
             from silentwood.forest.quantising import quantised_keys
 
-            result = quantised_keys(self.schema, self.values)
+            with _padded(self.schema, self.values):
+                result = quantised_keys(self.schema, self.values)
         else:
-            result = order_keys(self.values, self.schema.bits)
+            with _padded(self.schema, self.values):
+                result = order_keys(self.values, self.schema.bits)
         if self.absent is not None:
             result[self.absent] = ABSENT
         return result
@@ -124,12 +131,17 @@ def checked_parts(
             values[absent] = 0
         if given is not schema:
             values, absent = _with_derived(schema, values, absent)
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", under="ignore"), _padded(schema, values):
             values = values.astype(value_type(schema.bits), copy=False)
         yield CheckedPart(schema, columns, kept, values, absent)
     for index, coder in coders.items():
         if index < plain:
             coder.finish(note)
+
+
+def _padded(schema: Schema, values: FeatureValues) -> AbstractContextManager[None]:
+    """Formulas can make thousands of features of one cell, each slow to round for some of its values only."""
+    return evenly(_PART_SECONDS + _VALUE_SECONDS * values.size) if schema.inputs else nullcontext()
 
 
 def _with_derived(

@@ -106,7 +106,7 @@ OPERATIONS = {
     "cos": Operation(1, np.cos, costly=True),
     "erfc": Operation(1, _erfc, costly=True),
 }
-_ARITIES = {"input": 0, "number": 0, "nan": 0, "table": 1} | {name: o.arity for name, o in OPERATIONS.items()}
+ARITIES = {"input": 0, "number": 0, "nan": 0, "table": 1} | {name: o.arity for name, o in OPERATIONS.items()}
 
 
 def size_fault(formulas: Iterable[Formula]) -> str | None:
@@ -122,9 +122,9 @@ def size_fault(formulas: Iterable[Formula]) -> str | None:
 def formula_fault(formula: Formula, inputs: int) -> str | None:
     """The first thing wrong with a formula over so many inputs. It quotes none of a peer's text."""
     for place, instruction in enumerate(formula.instructions):
-        if instruction.operation not in _ARITIES:
+        if instruction.operation not in ARITIES:
             return "a formula with an operation that this version of SilentWood does not know"
-        if len(instruction.operands) != _ARITIES[instruction.operation]:
+        if len(instruction.operands) != ARITIES[instruction.operation]:
             return "a formula with the wrong number of operands"
         if not all(0 <= operand < place for operand in instruction.operands):
             return "a formula that uses a value before it is made"
