@@ -182,6 +182,8 @@ class Exchange:
         """For the rows that come next. The frames of the error still hold the batch's ciphertexts."""
         for cause in causes(error):
             traceback.clear_frames(cause.__traceback__)
+        if self._entry is not None:
+            self._commons.keys.drop(self._entry)
         gc.collect()
         for evaluator in self.offer.program.evaluators if self.offer.program else ():
             evaluator.rest()

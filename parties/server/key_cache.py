@@ -88,3 +88,9 @@ class KeyCache:
         with self._lock:
             entry.users -= 1
             self._uploads.discard(entry)
+
+    def drop(self, entry: Entry) -> None:
+        """Unload borrowed keys now, unless another conversation is using them."""
+        with self._lock:
+            if entry.users == 1 and self._entries.pop((entry.owner, entry.digest), None):
+                entry.keys = ()

@@ -110,7 +110,7 @@ def test_the_choice_follows_the_count_and_never_overspends_a_budget():
 def test_without_an_offer_rows_go_one_by_one_unless_bulk_is_demanded():
     client, notes = quick.greeted(quick.server(MODEL, bulk=False)), []
     assert batched_rows(client, SIZE, None, notes.append) == 0
-    assert "does not offer it" in notes[0]
+    assert f"does not offer it; that moves {SIZE * client.terms.query_bytes / 1e9:.1f} GB" in notes[0]
     with pytest.raises(InputError, match="cannot go in bulk"):
         batched_rows(client, SIZE, True, notes.append)
 
@@ -145,6 +145,35 @@ def test_a_refused_batch_goes_row_by_row_unless_it_was_demanded_or_has_replied(s
     for bulk in (True, None):
         with pytest.raises(RefusedError, match="not now"):
             remote.predict(X[:3], bulk=bulk)
+
+
+def test_the_cost_of_going_row_by_row_is_stated_once_and_before_any_row_is_sent(server):
+    launched = []
+
+    def note(text):
+        if "one by one" in text:
+            launched.extend(each.span.batch for each in work._running.values())
+            raise UnavailableError(text)
+
+    refuse(bulk_program(server), "begin", "no_bulk", times=2)
+    with quick.connect(server.address, _note=note) as remote, pytest.raises(UnavailableError) as caught:
+        work = remote._job(remote.encode(X[: 2 * SIZE]), {})
+        next(work.answers())
+    single, batched = 2 * SIZE * remote._client.terms.query_bytes, 2 * remote._client.bulk.query_bytes
+    assert f"moves {single / 1e9:.1f} GB, which is {single / batched:.1f} times the " in str(caught.value)
+    assert all(launched) and not remote._client.has_keys() and not work._notes
+
+
+def test_rows_never_wait_for_a_reader_that_has_had_scores(server, remote):
+    work = remote._job(remote.encode(X[: 2 * SIZE]), {"in_flight": 1}, lockstep=True)
+    with closing(work.answers()) as answers:
+        next(answers)
+        refuse(bulk_program(server), "begin", "no_bulk")
+        with work._lock:
+            work._lockstep = False
+            work._launch()
+        until(lambda: metric(server, "queries_total"))
+        assert len(work._notes) == 1
 
 
 def test_a_failure_to_encrypt_is_raised_as_it_is(remote, monkeypatch):

@@ -211,6 +211,7 @@ def test_a_batch_is_refused_for_what_was_truly_lacking(kind, arguments, told, lo
         program.begin, program.evaluators[0].rest = fail, lambda: rested.append(held[0]() is None)
         with pytest.raises(RefusedError, match=told) as caught:
             remote.predict(X, bulk=True)
+        assert metric(server, "key_sets") == ("memory" not in told)
     assert caught.value.reason == "no_bulk" and logged in events("refused")[0]["cause"]
     assert rested == [True] * ("memory" in told), "what it held goes back to the system"
 

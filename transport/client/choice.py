@@ -19,6 +19,18 @@ def break_even(single: Terms, bulk: Terms, first: bool = True) -> int:
     return max(FEWEST_ROWS * max(1, bulk.layout.rows // _REFERENCE_ROWS), -(-size // single.query_bytes))
 
 
+def cost_by_row(client: Client, count: int) -> str:
+    """What so many rows move one by one, keys aside, for a note before the first is sent."""
+    from rich.filesize import decimal
+
+    single = count * client.terms.query_bytes
+    cost = f"that moves {decimal(single)}"
+    if client.bulk is None:
+        return cost
+    batched = -(-count // client.batch_rows) * client.bulk.query_bytes
+    return f"{cost}, which is {single / batched:.1f} times the {decimal(batched)} of bulk"
+
+
 def batched_rows(client: Client, count: int, bulk: bool | None, note: Note) -> int:
     """How many of `count` rows, from the first, go in batches. With `bulk` unset, a note explains."""
     if not bulk and (bulk is not None or count < FEWEST_ROWS):
@@ -27,7 +39,8 @@ def batched_rows(client: Client, count: int, bulk: bool | None, note: Note) -> i
     if offer is None:
         if bulk:
             raise InputError(f"cannot go in bulk: {client.no_bulk}; leave out --bulk (bulk=True in Python)")
-        note(f"the {count:,} rows go one by one, and not in bulk: {client.no_bulk}")
+        cost = cost_by_row(client, count)
+        note(f"the {count:,} rows go one by one, and not in bulk: {client.no_bulk}; {cost}")
         return 0
     if bulk:
         return count
@@ -45,6 +58,6 @@ def batched_rows(client: Client, count: int, bulk: bool | None, note: Note) -> i
     if worthwhile and batched < count:
         note(
             f"{tail:,} rows go one by one, since a batch would spend {size:,} of the server's budget; "
-            "--bulk (bulk=True in Python) is quicker"
+            f"{cost_by_row(client, tail)}; --bulk (bulk=True in Python) is quicker"
         )
     return batched

@@ -2,7 +2,8 @@
 
 The command line, `predict`, `stream` and asyncio all run this. Queries are started by the threads that carry
 them, and finished answers wait for their reader. So nothing that a reader does with a score, and no note or
-progress bar, holds up a query: the server sees their pace.
+progress bar, holds up a query: the server sees their pace. Before the first answer there is no score to show,
+and only then may rows wait for the note that gives their cost.
 
 Rows move through three places, all under one lock. Spans of them are `_waiting`, in a heap. `_launch` takes
 a row or a batch off the first and makes it `_running`, and its answer or its error is then `_finished` until
@@ -23,7 +24,7 @@ from silentwood.errors import ModelError
 from silentwood.parties.client import Progress
 from silentwood.parties.errors import RefusedError
 from silentwood.rows.options import Note
-from silentwood.transport.client.choice import batched_rows
+from silentwood.transport.client.choice import batched_rows, cost_by_row
 from silentwood.transport.client.connection import Traffic
 from silentwood.transport.client.job_options import JobOptions
 from silentwood.transport.client.progress import BatchStatus, ShowStatus, Status, shown
@@ -87,7 +88,8 @@ class Job:
         self._finished: dict[int, Answer | BaseException] = {}
         self._leader: _Running | None = None
         self._unread = self._backlog = 0
-        self._failed_at = self._total
+        self._failed_at = self._by_row_from = self._total
+        self._held_for_note = False
         self._notes: deque[str] = deque()
         self._scope, self._lock = Scope(), threading.Lock()
         self._pool = ThreadPoolExecutor(options["in_flight"], "silentwood-query")
@@ -125,8 +127,7 @@ class Job:
                 self._launch()
             while self._read < self._total:
                 outcome = self._finished.get(self._read)
-                while self._notes:
-                    self._note(self._notes.popleft())
+                self._give_notes()
                 if isinstance(outcome, BaseException):
                     raise outcome
                 if outcome is None:
@@ -147,6 +148,14 @@ class Job:
         with self._lock:
             self._scope.cancel()
             self._pool.shutdown(wait=False)
+
+    def _give_notes(self) -> None:
+        while self._notes:
+            self._note(self._notes.popleft())
+        if self._held_for_note:
+            with self._lock:
+                self._held_for_note = bool(self._notes)
+                self._launch()
 
     def _check_mark(self, mark: str) -> None:
         if mark == self._mark:
@@ -178,7 +187,7 @@ class Job:
         in_flight = self._options["in_flight"]
         if self._scope.cancelled.is_set() or self._leader or len(self._running) >= in_flight:
             return
-        if not self._waiting or self._waiting[0].start > self._failed_at:
+        if self._held_for_note or not self._waiting or self._waiting[0].start > self._failed_at:
             return
         if self._lockstep and self._unread >= in_flight:
             return
@@ -230,7 +239,15 @@ class Job:
     def _give_up_bulk(self, span: _Span, refusal: BaseException) -> None:
         self._waiting = sorted(each._replace(batch=False) for each in (span, *self._waiting))
         self._unread -= 1
-        self._notes.append(f"from row {span.start + self._origin} the rows go one by one: {refusal}")
+        if span.start < self._by_row_from:
+            self._by_row_from = span.start
+            cost = cost_by_row(self._querier.client, self._total - span.start)
+            self._notes.append(
+                f"from row {span.start + self._origin} the rows go one by one: {refusal}; {cost}; "
+                "with --bulk (bulk=True in Python) a job stops instead"
+            )
+            # The rows wait until the note is out, but only while the reader's pace can show no score.
+            self._held_for_note |= self._read == self._first and not self._finished
 
 
 def _rows_may_pass(error: BaseException) -> bool:
