@@ -42,6 +42,27 @@ def damaged(cause: str) -> ModelError:
     return ModelError(f"the model is damaged: {cause}; save it again from the library that trained it")
 
 
+def none_and_nan(column: str, held: str, way_out: str = "") -> ModelError:
+    return ModelError(
+        f"column {column!r:.60} {held} both None and NaN in training, which the model tells apart and a "
+        f"query cannot; make them one with fillna(numpy.nan), and fit again{way_out}"
+    )
+
+
+def note_on_none(columns: Sequence[str]) -> str:
+    return f"a missing value counts as None, as in training, in: {', '.join(map(repr, columns)):.200}"
+
+
+def with_names(forest: Forest, names: Sequence[str] | None) -> Forest:
+    """A model that was given an array, with the names of the frame that the array was made of."""
+    schema = forest.schema
+    if names is None or schema.named or len(names) != schema.columns:
+        return forest
+    features = tuple(replace(feature, name=str(names[feature.column])) for feature in schema.features)
+    wide = forest.wide and with_names(forest.wide, names)
+    return replace(forest, schema=replace(schema, features=features, named=True), wide=wide)
+
+
 def check_counts(columns: int, outputs: int) -> None:
     """Refuse sizes that a file merely claims, before anything is allocated for them."""
     for count, limit, what in [(columns, MAX_COLUMNS, "features"), (outputs, MAX_OUTPUTS, "outputs")]:

@@ -8,9 +8,10 @@ from collections.abc import Callable, Sequence
 
 from silentwood.errors import ModelError
 from silentwood.forest.model import Forest
+from silentwood.importers.assembly import with_names
 from silentwood.importers.checks.booster_files import lightgbm_object, xgboost_object
 from silentwood.importers.checks.catboost_files import catboost_object
-from silentwood.importers.checks.originals import checked_object
+from silentwood.importers.checks.originals import checked_object, checked_wrapper
 from silentwood.importers.libraries import catboost, sklearn
 from silentwood.importers.options import Reading
 from silentwood.importers.stand_ins import StandIn
@@ -47,7 +48,11 @@ def in_order(steps: Sequence[StandIn]) -> StandIn:
     if not steps:
         raise ModelError("the list of steps is empty; give the fitted steps in order, and the model last")
     named = [(str(index), step) for index, step in enumerate(steps)]
-    return steps[0] if len(steps) == 1 else StandIn("sklearn.pipeline", "Pipeline", {"steps": named})
+    return (
+        steps[0]
+        if len(steps) == 1
+        else StandIn("sklearn.pipeline", "Pipeline", {"steps": named, "listed": True})
+    )
 
 
 def _of(package: str, *starts: str) -> Callable[[StandIn], bool]:
@@ -74,7 +79,17 @@ def _file(model: StandIn, reading: Reading) -> Forest:
 def _search(model: StandIn, reading: Reading) -> Forest:
     if not hasattr(model, "best_estimator_"):
         raise ModelError(f"the {model.name!s:.80} has no best_estimator_; fit it, with refit left on")
-    return read(model.best_estimator_, reading)
+    return _held(model, model.best_estimator_, reading)
+
+
+def _frozen(model: StandIn, reading: Reading) -> Forest:
+    return _held(model, model.estimator, reading)
+
+
+def _held(wrapper: StandIn, inner: StandIn, reading: Reading) -> Forest:
+    """For a wrapper that leaves every prediction to one model."""
+    forest = with_names(read(inner, reading), getattr(wrapper, "feature_names_in_", None))
+    return checked_wrapper(forest, wrapper, inner, reading)
 
 
 def _pipeline(model: StandIn, reading: Reading) -> Forest:
@@ -87,6 +102,7 @@ def _pipeline(model: StandIn, reading: Reading) -> Forest:
 # The first line that recognises a model reads it.
 KINDS: list[tuple[Callable[[StandIn], bool], Reader]] = [
     (lambda model: isinstance(model, BoosterFile), _file),
+    (_of("sklearn", "FrozenEstimator"), _frozen),
     (lambda model: hasattr(model, "best_estimator_") or model.name.endswith("SearchCV"), _search),
     (lambda model: model.name == "Pipeline" or "Pipeline" in model.kinds("sklearn"), _pipeline),
     (_of("xgboost", "Booster", "XGB"), _trees(xgboost_object)),

@@ -24,6 +24,13 @@ class Reading:
     base_margin: bool = False
     categories: Categories | None = None
     dtype: str | None = None
+    # Whether the owner's own rows and answers will be checked afterwards.
+    proven: bool = False
+
+    @property
+    def alters_answers(self) -> bool:
+        """Whether the model is to answer otherwise than its plain `predict` does."""
+        return self.all_trees or self.missing is not None or self.base_margin
 
     def refuse_dtype(self) -> None:
         if self.dtype:

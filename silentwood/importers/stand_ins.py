@@ -19,6 +19,13 @@ from silentwood.errors import ModelError
 _DATA = ("builtins", "numpy", "pandas", "scipy", "datetime", "decimal")
 # These keep their state in native code, and give it up only as they do to a pickle.
 _OPAQUE = {("sklearn", "Tree"), ("xgboost", "Booster"), ("lightgbm", "Booster"), ("catboost", "CatBoost")}
+# imbalanced-learn's ensembles are trained otherwise than these of scikit-learn, but predict as they do.
+_IMBALANCED = {
+    "BalancedRandomForestClassifier": "RandomForestClassifier",
+    "RUSBoostClassifier": "AdaBoostClassifier",
+    "BalancedBaggingClassifier": "BaggingClassifier",
+    "EasyEnsembleClassifier": "BaggingClassifier",
+}
 
 
 @dataclass(frozen=True)
@@ -56,6 +63,8 @@ class StandIn:
 
     def kinds(self, package: str) -> list[str]:
         """The package's classes of which it is one, nearest first. A file names only the nearest."""
+        if (self.package, package) == ("imblearn", "sklearn") and self.name in _IMBALANCED:
+            return [_IMBALANCED[self.name]]
         return [self.name] if self.package == package else []
 
 
@@ -105,6 +114,11 @@ def stand_in(value: Any) -> Any:
     if isinstance(value, type) or isroutine(value):
         return Reference(getattr(value, "__module__", None) or "", getattr(value, "__name__", ""), value)
     return value if type(value).__module__.partition(".")[0] in _DATA else Live(value)
+
+
+def plain_name(name: str) -> str:
+    """A column's name as LightGBM keeps it, so that it can be compared with any library's."""
+    return "_".join(name.split(" "))
 
 
 def name_of(value: Any) -> str:

@@ -47,6 +47,7 @@ def check_random(seed, tmp_path):
     if saved := seed // 6 % 2 != seed % 2 and not hasattr(pipeline[-1], "feature_names_in_"):
         skops.io.dump(pipeline, tmp_path / "pipeline.skops")
     forest = silentwood.load(tmp_path / "pipeline.skops" if saved else pipeline)
+    assert not [note for note in forest.notes if "not checked" in note]
     check_schema(forest.schema)
     assert forest.schema.bits == 32
     assert_same(forest.wide or forest, pipeline, hard_rows(forest, frame))

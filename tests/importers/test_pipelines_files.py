@@ -20,7 +20,7 @@ from sklearn.preprocessing import (
     MaxAbsScaler,
     Normalizer,
     OneHotEncoder,
-    PowerTransformer,
+    SplineTransformer,
     StandardScaler,
 )
 from sklearn.tree import DecisionTreeRegressor
@@ -38,6 +38,10 @@ X = FRAME[["size", "count", "price", "zone"]]
 class Doubling(StandardScaler):
     def transform(self, X, copy=None):
         return 2 * super().transform(X)
+
+
+class TargetEncoder(StandardScaler):
+    pass
 
 
 class Chain(Pipeline):
@@ -80,9 +84,12 @@ def node(value):
         (PCA(2), "PCA mixes columns"),
         (Normalizer(), "Normalizer mixes columns"),
         (make_column_transformer((make_pipeline(KNNImputer()), [0, 1])), "KNNImputer mixes columns"),
-        (FunctionTransformer(np.abs), "FunctionTransformer runs code"),
+        (FunctionTransformer(np.sin), "FunctionTransformer runs code .* 'numpy.sin'.*--derive and --check$"),
+        (FunctionTransformer(np.flip), "FunctionTransformer runs code"),
+        (FunctionTransformer(np.clip, kw_args={"a_min": [0, 1, 2, 3], "a_max": 9}), "with those kw_args"),
+        (TargetEncoder(), "TargetEncoder runs code from the package .* use scikit-learn's own TargetEncoder"),
         (Doubling(), "Doubling runs code"),
-        (PowerTransformer(), "PowerTransformer is not among"),
+        (SplineTransformer(), "SplineTransformer is not among"),
         (
             feature_selection.SelectFromModel(Lasso(0.01)),
             "SelectFromModel runs code",
@@ -130,12 +137,14 @@ def test_a_column_that_a_query_cannot_express_is_refused():
             silentwood.load(pipeline)
 
 
-def test_steps_that_act_otherwise_than_they_are_read_are_refused(monkeypatch):
+def test_steps_that_act_otherwise_than_they_are_read_are_refused(monkeypatch, tmp_path):
     pipeline = fitted(make_column_transformer((StandardScaler(), [0]), ("passthrough", [1])))
+    path = saved(pipeline, tmp_path)
     stack = ColumnTransformer._hstack
     monkeypatch.setattr(ColumnTransformer, "_hstack", lambda self, Xs, **size: stack(self, Xs[::-1], **size))
-    with pytest.raises(ModelError, match="pipeline predicts otherwise"):
-        silentwood.load(pipeline)
+    for model in (pipeline, path):
+        with pytest.raises(ModelError, match="pipeline predicts otherwise"):
+            silentwood.load(model)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from sklearn.compose import make_column_transformer
 from sklearn.feature_selection import SelectKBest, VarianceThreshold, f_regression
-from sklearn.impute import MissingIndicator
+from sklearn.impute import MissingIndicator, SimpleImputer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import Binarizer, MinMaxScaler, OneHotEncoder, StandardScaler
 
@@ -90,3 +90,29 @@ def test_a_cut_that_is_folded_one_float_out_is_refused(dtype, monkeypatch):
     monkeypatch.setattr(raw_cuts, "_bisected", lambda *arguments: bisected(*arguments) + np.uint64(1))
     with pytest.raises(ModelError, match="the pipeline predicts otherwise"):
         load(pipeline)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [20240102, 20240106],
+        [20240102, 20240104],
+        [20240102, 20240108, 20240110],
+        range(20240100, 20240400, 10),
+    ],
+)
+@pytest.mark.parametrize("step", [VarianceThreshold(), SimpleImputer(strategy="most_frequent")])
+def test_floats_that_happen_to_be_float32s_are_not_taken_for_integers(values, step):
+    rows = pd.DataFrame({"day": np.resize(values, len(SIGNAL)).astype(float)})
+    pipeline = make_pipeline(step, forests(classifier=False)["lightgbm"]).fit(rows, rows["day"] % 7)
+    forest = load(pipeline)
+    assert ("nothing shows" in forest.notes[0]) == isinstance(step, VarianceThreshold)
+    assert_same(forest.wide, pipeline, pd.DataFrame({"day": np.arange(20240090.0, 20240410)}))
+
+
+def test_a_few_integers_are_rounded_if_a_step_or_the_owner_says_so():
+    rows = pd.DataFrame({"day": np.resize([20240102, 20240106], len(SIGNAL))})
+    for step, dtype in [(SimpleImputer(strategy="most_frequent"), None), (VarianceThreshold(), "float32")]:
+        pipeline = make_pipeline(step, forests(classifier=False)["lightgbm"]).fit(rows, rows["day"] % 7)
+        forest = load(pipeline, dtype=dtype)
+        assert_same(forest.wide or forest, pipeline, pd.DataFrame({"day": np.arange(20240100, 20240110)}))

@@ -128,13 +128,13 @@ def test_a_file_that_stops_the_library_costs_only_the_check(tmp_path):
     assert_matches(forest, model, X)
 
 
-def test_a_model_that_cannot_be_checked_says_so(saved):
+def test_a_model_that_cannot_be_checked_says_so(saved, monkeypatch):
     model = ensemble.RandomForestRegressor(**SMALL).fit(X, TARGET)
     later = saved(model, re.escape(sklearn.__version__.encode()) + rb'(?=\\")', b"1.99.0")
     assert "scikit-learn 1.99" in load(later).notes[0]
     with pytest.raises(ModelError, match="field 'imparity'"):
         load(saved(model, rb"'impurity'", b"'imparity'"))
-    model.predict = lambda rows: 1 / 0
+    monkeypatch.setattr(type(model), "predict", lambda self, rows: 1 / 0)
     assert "not checked" in load(model).notes[0]
 
 

@@ -5,6 +5,7 @@ import warnings
 import lightgbm
 import numpy as np
 import pandas as pd
+import skops.io
 import xgboost
 from sklearn import ensemble, feature_selection, impute, preprocessing, tree
 from sklearn.compose import ColumnTransformer
@@ -214,3 +215,9 @@ def assert_same(forest, pipeline, rows, scores=None):
             assert_close(links.predict(forest.schema, scores), pipeline.predict(rows))
         else:
             assert_close(links.predict_proba(forest.schema, scores), pipeline.predict_proba(rows))
+
+
+def live_and_saved(model, folder):
+    """The object, and the path of a skops file of it."""
+    skops.io.dump(model, folder / "model.skops")
+    return model, folder / "model.skops"

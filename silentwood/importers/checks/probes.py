@@ -29,17 +29,24 @@ _HUGE = 1e30
 _TOLERANCE = 1e-4
 
 
-def checked(forest: Forest, native: Oracle, name: str, groups: Iterable[Reals] | None = None) -> Forest:
+def checked(
+    forest: Forest,
+    native: Oracle,
+    name: str,
+    groups: Iterable[Reals] | None = None,
+    failed: Callable[[str], None] | None = None,
+) -> Forest:
     """Raise ModelError on a mismatch. If the library predicts no probe row at all, a note says so.
 
     `native` is given the model's own kind of rows, or else each of the `groups` of values as it is.
+    `failed` is told the cause for that note, and may raise.
     """
     exact = forest.wide or forest
     failures = []
     for values in (tried := list(groups or probes(exact))):
         try:
             with warnings.catch_warnings(action="ignore"):
-                answers = native(values if groups else _rows(exact.schema, values))
+                answers = native(values if groups else probe_rows(exact.schema, values))
         except MemoryError:
             raise
         # A library may refuse a missing value or an unseen category, with any kind of error.
@@ -55,6 +62,8 @@ def checked(forest: Forest, native: Oracle, name: str, groups: Iterable[Reals] |
     if len(failures) < len(tried):
         return forest
     cause = ascii(str(failures[0]).strip().partition("\n")[0] or type(failures[0]).__name__)[1:-1]
+    if failed:
+        failed(cause[:160])
     note = f"the model is not checked against the {name}'s own predictions, which failed: {cause:.160}"
     return replace(forest, notes=(*forest.notes, note))
 
@@ -88,7 +97,7 @@ def _beside(tests: set[tuple[int, ...]], bits: int) -> Reals:
     return values[np.abs(values) < _HUGE]
 
 
-def _rows(schema: Schema, values: Reals) -> Any:
+def probe_rows(schema: Schema, values: Reals) -> Any:
     """As the model was trained on them: in a frame, if it has names or categories."""
     if not schema.named and all(feature.categories is None for feature in schema.features):
         return values

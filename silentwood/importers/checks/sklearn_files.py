@@ -12,10 +12,18 @@ import numpy as np
 from silentwood.importers.libraries.sklearn import READERS
 from silentwood.importers.stand_ins import Reference, StandIn
 
+# The only modules that are imported, with the classes that may be taken from each.
 _PARTS = {
-    *READERS,
-    *("DummyClassifier", "DummyRegressor", "Tree", "TreePredictor", "_BinMapper"),
-    *("ColumnTransformer", "OrdinalEncoder", "FunctionTransformer"),
+    "sklearn.tree": [
+        name for name in READERS if name.startswith(("DecisionTree", "ExtraTreeC", "ExtraTreeR"))
+    ],
+    "sklearn.ensemble": list(READERS),
+    "sklearn.dummy": ["DummyClassifier", "DummyRegressor"],
+    "sklearn.tree._tree": ["Tree"],
+    "sklearn.ensemble._hist_gradient_boosting.predictor": ["TreePredictor"],
+    "sklearn.ensemble._hist_gradient_boosting.binning": ["_BinMapper"],
+    "sklearn.compose": ["ColumnTransformer"],
+    "sklearn.preprocessing": ["OrdinalEncoder", "FunctionTransformer"],
 }
 _LOSSES = ("sklearn._loss.loss", "sklearn._loss.link")
 _CALLABLES = {
@@ -31,7 +39,7 @@ def native_copy(value: Any) -> Any:
     if isinstance(value, StandIn):
         return _object(value)
     if isinstance(value, Reference):
-        return _imported(value) if value in _CALLABLES else None
+        return _imported(value.module, value.name) if value in _CALLABLES else None
     if isinstance(value, dict):
         return {key: native_copy(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -41,17 +49,26 @@ def native_copy(value: Any) -> Any:
     return value.copy() if isinstance(value, np.ndarray) else value
 
 
-def _imported(named: StandIn | Reference) -> Any:
-    return getattr(importlib.import_module(named.module), named.name)
+def _imported(module: str, name: str) -> Any:
+    return getattr(importlib.import_module(module), name)
+
+
+def _class_of(saved: StandIn) -> Any:
+    """None unless it is a part of a forest."""
+    if saved.module in _LOSSES:
+        kind = _imported(saved.module, saved.name)
+        return kind if isinstance(kind, type) and kind.__module__ == saved.module else None
+    names = saved.kinds("sklearn")
+    homes = ((module, name) for module, parts in _PARTS.items() for name in names if name in parts)
+    return next((_imported(*home) for home in homes), None)
 
 
 def _object(saved: StandIn) -> Any:
     if (saved.module, saved.name) == ("functools", "partial"):
         function = native_copy(saved.func)
         return function and partial(function, **native_copy(saved.kwds))
-    if saved.module not in _LOSSES and not (saved.module.startswith("sklearn.") and saved.name in _PARTS):
+    if (kind := _class_of(saved)) is None:
         return None
-    kind = _imported(saved)
     if saved.name == "Tree":
         tree = kind(*native_copy(saved.arguments))
         tree.__setstate__(saved.state)

@@ -4,7 +4,7 @@ Only attributes are read, and they mean what they meant in the version that save
 """
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,8 +20,14 @@ from silentwood.importers.assembly import (
     damaged,
     features_of,
     labels_of,
+    note_on_none,
 )
-from silentwood.importers.libraries.sklearn_trees import binned_tree, decision_tree, goes_left
+from silentwood.importers.libraries.sklearn_trees import (
+    binned_tree,
+    decision_tree,
+    goes_left,
+    with_none_missing,
+)
 from silentwood.importers.options import Reading
 from silentwood.importers.routing import Reals, Rule
 from silentwood.importers.stand_ins import StandIn, name_of
@@ -55,10 +61,25 @@ def from_object(model: StandIn, reading: Reading) -> Forest:
 
 def version_of(model: Any) -> tuple[int, ...]:
     """Of the scikit-learn whose meaning a model's attributes have."""
+    # Only scikit-learn's own classes record it, and imbalanced-learn's hold some of those.
+    while model.package == "imblearn" and "_sklearn_version" not in model.state:
+        model = model.estimators_[0] if "estimators_" in model.state else model.steps[-1][1]
     return tuple(map(int, re.findall(r"\d+", model._sklearn_version)[:3]))
 
 
 def _vocabularies(model: Any) -> dict[int, list[Any]]:
+    return {
+        column: [category for category in categories if category is not None and category == category]
+        for column, categories in _encoded(model).items()
+    }
+
+
+def columns_with_none(model: StandIn) -> list[int]:
+    """Those where None was a category in training. A missing value there counts as None."""
+    return [column for column, known in _encoded(model).items() if any(each is None for each in known)]
+
+
+def _encoded(model: Any) -> dict[int, Any]:
     """A model that takes categories codes them itself, with an encoder that comes first."""
     if getattr(model, "_preprocessor", None) is None:
         return {}
@@ -66,10 +87,18 @@ def _vocabularies(model: Any) -> dict[int, list[Any]]:
     mask = model.is_categorical_
     if len(mask) != model.n_features_in_ or not (np.array_equal(chosen, mask) and (others != mask).all()):
         raise damaged("it is not consistent about which features have categories")
-    return {
-        column: [category for category in categories if category == category]
-        for column, categories in zip(np.flatnonzero(mask).tolist(), encoder.categories_, strict=True)
-    }
+    return dict(zip(np.flatnonzero(mask).tolist(), encoder.categories_, strict=True))
+
+
+def _assembled(model: Any, schema: Schema, trees: Iterable[NativeTree], base: Any, rule: Rule) -> Forest:
+    if not (columns := columns_with_none(model)):
+        return assemble(schema, trees, base, rule)
+    names = [schema.features[column].name for column in columns]
+    # The encoder sorts None after every other category, and NaN after that.
+    codes = {column: len(schema.features[column].categories or ()) for column in columns}
+    both = {c: name for c, name in zip(columns, names, strict=True) if len(_encoded(model)[c]) > codes[c] + 1}
+    trees = (with_none_missing(tree, codes, both) for tree in trees)
+    return assemble(schema, trees, base, replace(rule, unseen_missing=False), [note_on_none(names)])
 
 
 def _schema(model: Any, outputs: int, vocabularies: Mapping[int, Sequence[Any]]) -> Schema:
@@ -105,9 +134,9 @@ def _averaged(model: Any) -> Forest:
     schema = _schema(model, len(model.classes_) if classifier else int(model.n_outputs_), vocabularies)
     trees = (
         replace(tree, values=(_shares(tree) if classifier else tree.values) * (1 / len(estimators)))
-        for tree in (decision_tree(estimator, vocabularies) for estimator in estimators)
+        for tree in (decision_tree(estimator, _encoded(model)) for estimator in estimators)
     )
-    return assemble(schema, trees, 0.0, _RULE)
+    return _assembled(model, schema, trees, 0.0, _RULE)
 
 
 def _boosted(model: Any) -> Forest:
@@ -173,7 +202,7 @@ def _voted(model: Any) -> Forest:
 def _votes(model: Any, tree: NativeTree, weight: float) -> Reals:
     """What each node of one of AdaBoost's trees gives to each class."""
     others = tree.values.shape[1] - 1
-    if getattr(model, "algorithm", "SAMME") == "SAMME.R":
+    if getattr(model, "algorithm", "SAMME") == "SAMME.R" and version_of(model) < (1, 6):
         logs = np.log(np.maximum(_shares(tree), np.finfo(np.float64).eps))
         votes: Reals = others * (logs - logs.mean(axis=1, keepdims=True))
         return votes
@@ -198,7 +227,7 @@ def _binned(model: Any) -> Forest:
         for iteration in model._predictors
         for output, predictor in enumerate(iteration)
     )
-    return assemble(schema, trees, model._baseline_prediction, replace(_RULE, bits=64))
+    return _assembled(model, schema, trees, model._baseline_prediction, replace(_RULE, bits=64))
 
 
 READERS: dict[str, Callable[[Any], Forest]] = {"AdaBoostClassifier": _voted} | {

@@ -1,13 +1,14 @@
 """The node arrays of scikit-learn's two kinds of tree, and the rule that both route by."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.errors import ModelError
-from silentwood.importers.assembly import NativeTree, bitset_members, damaged
+from silentwood.importers.assembly import NativeTree, bitset_members, damaged, none_and_nan
 from silentwood.importers.routing import Positions, Reals, Sides, Split
 from silentwood.importers.stand_ins import StandIn
 
@@ -27,7 +28,22 @@ def goes_left(split: Split, values: Reals) -> Sides:
     """A categorical split lists the codes that do not go with a missing value, as every other value does."""
     if split.categories is None:
         return split.by_default(np.isnan(values), values <= split.threshold)
+    if split.mode:
+        # A missing value is None, which has that code less 1. A row with that code is of an unseen category.
+        none = split.mode - 1
+        values = np.where(np.isnan(values), none, np.where(values == none, np.nan, values))
     return split.by_default(~((values >= 0) & split.lists(values)), not split.default_left)
+
+
+def with_none_missing(tree: NativeTree, codes: Mapping[int, int], both: Mapping[int, str]) -> NativeTree:
+    """`codes` are those of None, by column. `both` has the names of the columns that held NaN as well."""
+    mode = np.zeros_like(tree.left)
+    for node, listed in tree.categories.items():
+        if (column := int(tree.feature[node])) in codes:
+            if column in both and codes[column] in listed:
+                raise none_and_nan(both[column], "held")
+            mode[node] = codes[column] + 1
+    return replace(tree, mode=mode)
 
 
 def decision_tree(estimator: Any, vocabularies: Mapping[int, Sequence[Any]]) -> NativeTree:
@@ -44,7 +60,7 @@ def decision_tree(estimator: Any, vocabularies: Mapping[int, Sequence[Any]]) -> 
     defaults, kinds = _field(nodes, "missing_go_to_left").astype(bool), _field(nodes, "split_kind")
     sets = {}
     for node in np.flatnonzero((kinds != _NUMERIC) & (left >= 0)).tolist():
-        count = len(vocabularies.get(feature[node], ()))
+        count = sum(each == each for each in vocabularies.get(feature[node], ()))
         codes = _left_codes(int(kinds[node]), nodes["left_cat_bitset"][node], count)
         sets[node] = frozenset(range(count)) - codes if defaults[node] else codes
     values = tree.values.reshape(len(nodes), -1)

@@ -1,35 +1,38 @@
 """A pipeline as one Forest over its raw columns. Its fitted statistics end up in the cuts, and only there."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import replace
-from itertools import islice
+from functools import partial
 
 import numpy as np
-import sklearn
 
 from silentwood.errors import ModelError
 from silentwood.forest.model import LEAF, Forest, Tree
-from silentwood.forest.order_keys import ABSENT, OrderKeys, key_values, order_keys
+from silentwood.forest.order_keys import ABSENT, MISSING, OrderKeys, key_values, order_keys
 from silentwood.forest.rounding import Origin, rounded
 from silentwood.forest.schema import Feature, Label, Schema
-from silentwood.importers.assembly import damaged
-from silentwood.importers.checks.natives import oracle_of
+from silentwood.importers.assembly import none_and_nan, note_on_none, with_names
+from silentwood.importers.checks.originals import checked_wrapper, require_proof
 from silentwood.importers.checks.pipelines import checked_fold
+from silentwood.importers.libraries.sklearn import columns_with_none
 from silentwood.importers.options import Categories, Reading
+from silentwood.importers.pipelines.integers import may_round, were_rounded
+from silentwood.importers.pipelines.kinds import flattened, is_idle, is_known
 from silentwood.importers.pipelines.lineage import Column, RowKind
+from silentwood.importers.pipelines.notes import notes_on
+from silentwood.importers.pipelines.placing import lined_up
 from silentwood.importers.pipelines.raw_cuts import ALWAYS, combined, pulled_back
 from silentwood.importers.pipelines.step_copies import kind_of
-from silentwood.importers.pipelines.tracing import Trace, flattened, trace
-from silentwood.importers.pipelines.training_types import Splits, as_fitted, splits_of, was_rounded
+from silentwood.importers.pipelines.tracing import Trace, first_fitted, mismatch, trace
+from silentwood.importers.pipelines.training_types import (
+    Splits,
+    as_fitted,
+    splits_of,
+)
 from silentwood.importers.pipelines.transformer_stage import cells_of, codes_of
 from silentwood.importers.pipelines.transformers import numbers_among
 from silentwood.importers.routing import Cuts, Positions
-from silentwood.importers.stand_ins import StandIn
-
-_WHOLE = (
-    "the trees show that training held only whole numbers, which LightGBM rounded to float32, so every "
-    "value is rounded so; --dtype float64 answers as for a frame of floats"
-)
+from silentwood.importers.stand_ins import StandIn, name_of
 
 
 def fold_pipeline(pipeline: StandIn, reading: Reading, read: Callable[[StandIn, Reading], Forest]) -> Forest:
@@ -39,43 +42,83 @@ def fold_pipeline(pipeline: StandIn, reading: Reading, read: Callable[[StandIn, 
             f"{pipeline.name} is not scikit-learn's own Pipeline, and may run other code; "
             "put its steps in one"
         )
-    steps = list(flattened(pipeline))
-    if not steps:
-        raise ModelError("the pipeline has no forest; end it in one")
-    *transformers, last = steps
-    if not transformers:
-        return read(last, replace(reading, dtype=None))
-    supplied = reading.categories and _passed_through(reading.categories, trace(transformers, RowKind()))
+    require_proof(pipeline, reading, "a method of the pipeline has been replaced")
+    *before, last = list(flattened(pipeline)) or [None]
+    if not isinstance(last, StandIn) or is_known(last):
+        found = f"ends in a {name_of(last):.80}, and " if last else ""
+        raise ModelError(f"the pipeline {found}has no forest; end it in one")
+    first = first_fitted(before)
+    if all(map(is_idle, before)):
+        forest = read(last, replace(reading, dtype=None))
+        forest = with_names(forest, first and first.state.get("feature_names_in_"))
+        return checked_wrapper(forest, pipeline, last, reading)
+
+    steps_before = partial(_steps_before, pipeline, before)
+    supplied = reading.categories and _passed_through(reading.categories, steps_before)
     final = read(last, replace(reading, dtype=None, categories=supplied))
-    last = getattr(last, "best_estimator_", last)
+    steps, last = steps_before(final.schema), _innermost(last)
     exact, midpoints = final.wide or final, not last.kinds("xgboost")
-    splits = splits_of(exact, midpoints)
-    traced = as_fitted(lambda rows: _seen(trace(transformers, rows), exact), splits, reading.dtype)
+    splits, nones = splits_of(exact, midpoints), columns_with_none(last)
+
+    def traced_to(forest: Forest, rows: RowKind) -> Trace:
+        return _seen(trace(steps, rows), forest, nones)
+
+    traced = as_fitted(partial(traced_to, exact), splits, reading.dtype)
+    _check_missing(traced, reading)
     wide = _folded(exact, traced, splits)
-    if pipeline.live is not None:
-        # Nothing records each raw column's type. Dense rows of float64 are a kind that can be made.
-        plain, folded = traced, wide
-        if traced.journal.rows.sparse or _meets_singles(traced):
-            plain = _seen(trace(transformers, RowKind(stated=True)), exact)
-            folded = _folded(exact, plain, splits)
-        native = oracle_of(last.live, exact.schema, reading)
-        wide = replace(
-            wide,
-            notes=checked_fold(folded, plain, [s.live for s in transformers], native, exact.schema).notes,
-        )
-    # A client rounds an array of integers itself, but cannot know that the steps make one of a frame.
-    if (
-        wide.schema.named
-        and reading.dtype is None
-        and _may_round(traced, exact.schema)
-        and was_rounded(splits)
-    ):
-        final = replace(final, wide=None, notes=(*wide.notes, _WHOLE))
-        traced = _seen(trace(transformers, traced.journal.rows), final)
+    # Nothing records each raw column's type. Dense rows of float64 are a kind that can be made.
+    plain, folded = traced, wide
+    if traced.journal.rows.sparse or _meets_singles(traced):
+        plain = traced_to(exact, RowKind(stated=True))
+        folded = _folded(exact, plain, splits)
+    live = None if reading.alters_answers else pipeline.live
+    # The last step's note on None names its own columns, and not the raw ones.
+    notes = [
+        n for n in checked_fold(folded, plain, steps, exact, live).notes if not n.startswith(note_on_none(()))
+    ]
+    whole, remarks = were_rounded(traced, exact.schema, splits, reading.dtype)
+    if whole:
+        final = replace(final, wide=None)
+        traced = traced_to(final, traced.journal.rows)
         wide = _folded(final, traced, splits_of(final, midpoints))
     return _with_32_bits(
-        replace(wide, notes=(*wide.notes, *_notes(traced, pipeline))), traced, final, midpoints
+        replace(wide, notes=(*notes, *remarks, *notes_on(traced, steps))), traced, final, midpoints
     )
+
+
+def _steps_before(pipeline: StandIn, before: list[StandIn], model: Schema) -> list[StandIn]:
+    if "listed" in pipeline.state:
+        *others, (_, last) = pipeline.steps
+        before = lined_up([*(step for _, step in others), *[*flattened(last)][:-1]], model)
+    # Steps that need no fitting may not know their columns, and then the model does.
+    columns = {"func": None, "validate": False, "n_features_in_": model.columns}
+    names = {"feature_names_in_": [feature.name for feature in model.features]} if model.named else {}
+    return (
+        [*before, StandIn("sklearn", "FunctionTransformer", columns | names)]
+        if first_fitted(before) is None
+        else before
+    )
+
+
+def _innermost(model: StandIn) -> StandIn:
+    """The forest inside any searches, frozen estimators and their pipelines."""
+    *_, model = flattened(model)
+    return _innermost(model.best_estimator_) if hasattr(model, "best_estimator_") else model
+
+
+def _check_missing(traced: Trace, reading: Reading) -> None:
+    """A query has one kind of missing value, so None and NaN must fare alike wherever both may come."""
+    missing = np.array([MISSING], dtype=np.uint64)
+    for raw in traced.raws:
+        if raw.held_none and (raw.held_nan or (raw.may_hold_nan and not reading.proven)):
+            outcomes = []
+            for raw.held_none in (False, True):
+                outcomes.append([column.values(missing)[0] for column in traced.columns if column.raw is raw])
+            if outcomes[0] == outcomes[1]:
+                continue
+            if raw.held_nan:
+                raise none_and_nan(raw.name, "held")
+            raise none_and_nan(raw.name, "may have held", ", or give --check if it only ever holds None")
 
 
 def _with_32_bits(wide: Forest, traced: Trace, final: Forest, midpoints: bool) -> Forest:
@@ -100,10 +143,12 @@ def _with_32_bits(wide: Forest, traced: Trace, final: Forest, midpoints: bool) -
     return replace(rounded(wide, origins), wide=wide if needed else None)
 
 
-def _passed_through(categories: Categories, traced: Trace) -> Categories:
+def _passed_through(categories: Categories, steps_before: Callable[[Schema], list[StandIn]]) -> Categories:
     """The last step's categories, out of training rows that have the raw columns."""
 
     def supplied(schema: Schema) -> list[tuple[Label, ...]]:
+        traced = trace(steps_before(schema), RowKind())
+        _check_width(traced, schema)
         columns = [traced.columns[feature.column] for feature in schema.features]
         raws = list(dict.fromkeys(column.raw for column in columns if column.intact))
         features = tuple(Feature(raw.name, raw.position) for raw in raws)
@@ -119,27 +164,22 @@ def _folded(forest: Forest, traced: Trace, splits: Splits) -> Forest:
     return Forest(_schema(traced, forest.schema), _trees(forest, traced, nodes), forest.base, forest.notes)
 
 
-def _before(traced: Trace) -> Iterator[Column]:
-    """Every column from the raw ones to those that the forest is given."""
-    return (each for column in traced.columns for each in islice(column.lineage(), 1, None))
-
-
 def _meets_singles(traced: Trace) -> bool:
-    return any(np.float32 in (column.dtype, np.dtype(column.arithmetic)) for column in _before(traced))
+    return any(np.float32 in (column.dtype, np.dtype(column.arithmetic)) for column in traced.inner_columns())
 
 
-def _may_round(traced: Trace, schema: Schema) -> bool:
-    """LightGBM rounds an array of integers, and it is given one only if no step has made floats of them."""
-    given = (column.source or column for column in traced.columns)
-    whole = all(not c.raw.averaged if c.intact else c.dtype.kind in "biu" for c in given)
-    return schema.rounds_integers and whole and not schema.named
+def _check_width(traced: Trace, schema: Schema) -> None:
+    if len(traced.columns) != schema.columns:
+        raise mismatch(f"its forest takes {schema.columns} columns, and its steps give {len(traced.columns)}")
 
 
-def _seen(traced: Trace, forest: Forest) -> Trace:
-    """With one more stage: the forest's own reading of its columns, as order keys of its own width."""
+def _seen(traced: Trace, forest: Forest, nones: Collection[int]) -> Trace:
+    """With one more stage: the forest's own reading of its columns, as order keys of its own width.
+
+    `nones` are the columns in which the forest knows None as a category.
+    """
     schema, columns = forest.schema, traced.columns
-    if len(columns) != schema.columns:
-        raise damaged(f"its forest takes {schema.columns} columns, and its steps give {len(columns)}")
+    _check_width(traced, schema)
 
     def stage(outputs: Positions, values: OrderKeys) -> OrderKeys:
         numbers = key_values(values, 64).copy()
@@ -157,7 +197,7 @@ def _seen(traced: Trace, forest: Forest) -> Trace:
         if feature.categories is None:
             column.take_as_number(fine=schema.bits == 64)
         elif column.intact:
-            column.raw.learn(feature.categories)
+            column.raw.learn([*feature.categories, *[None] * (index in nones)])
             column.raw.fine = True
         edges = numbers_among(feature.categories or ())
         seen.append(Column(column.raw, np.dtype(f"f{schema.bits // 8}"), False, column, stage, index, edges))
@@ -172,7 +212,7 @@ def _schema(traced: Trace, schema: Schema) -> Schema:
         columns=traced.width,
         named=traced.names is not None,
         bits=64,
-        rounds_integers=_may_round(traced, schema),
+        rounds_integers=may_round(traced, schema),
     )
 
 
@@ -191,30 +231,3 @@ def _trees(forest: Forest, traced: Trace, nodes: dict[tuple[int, Cuts], Cuts]) -
         left, right = np.where(swaps, tree.right, tree.left), np.where(swaps, tree.left, tree.right)
         trees.append(replace(tree, feature=renumbered[tree.feature], left=left, right=right, cuts=cuts))
     return tuple(trees)
-
-
-def _notes(traced: Trace, pipeline: StandIn) -> Sequence[str]:
-    notes = [f"the pipeline's steps are folded into the trees: clients send {len(traced.raws)} raw columns"]
-    if types := {column.arithmetic for column in _before(traced) if column.arithmetic}:
-        rounding = {column.raw for column in _before(traced) if column.arithmetic}
-        sure = traced.journal.rows.stated or all(raw.recorded or raw.vocabulary for raw in rounding)
-        notes.append(
-            f"its steps round in {' and '.join(sorted(types))}, whatever type a client's numbers have; "
-            + ("" if sure else "they do not record the type of training, so that is a guess, and ")
-            + "--dtype chooses the type, which decides rows that lie on a threshold"
-        )
-    if (saved := pipeline.state.get("_sklearn_version", sklearn.__version__)) != sklearn.__version__:
-        notes.append(
-            f"its steps act as they do in the installed scikit-learn {sklearn.__version__}, which may round "
-            f"float32 otherwise than {saved!a:.20}, the version that saved them"
-        )
-    if traced.journal.rows.sparse:
-        notes.append("the trees show that it was trained on a sparse matrix, so its steps take rows as one")
-    if traced.journal.answers:
-        cases = "; ".join(sorted(traced.journal.answers))
-        notes.append(f"the server cannot see a row, so it answers where the pipeline would raise: {cases}")
-    if nones := [raw.name for raw in traced.raws if raw.held_none]:
-        notes.append(
-            f"a missing value counts as None, as in training, in: {', '.join(map(repr, nones)):.200}"
-        )
-    return notes

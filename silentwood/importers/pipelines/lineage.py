@@ -29,7 +29,8 @@ class Raw:
     `fine` if one can tell apart two values that round to one float32. `fills` are the constants that replace
     its NaNs. `recorded` is its float type in training, if a step has kept that. It is `averaged` if an
     imputer fills it with a mean or a median, and so makes floats of it. It is `indicated` if a
-    MissingIndicator reads it, which takes text as well as numbers.
+    MissingIndicator reads it, which takes text as well as numbers. It is `whole` if a step has kept that
+    it held integers. It `may_hold_nan` if an imputer would have filled NaN in training, and left no trace.
     """
 
     position: int
@@ -45,6 +46,8 @@ class Raw:
     indicated: bool = False
     held_none: bool = False
     held_nan: bool = False
+    may_hold_nan: bool = False
+    whole: bool = False
 
     def learn(self, categories: Iterable[Any]) -> None:
         """Take in what an encoder knows."""
@@ -60,11 +63,6 @@ class Raw:
     @cached_property
     def vocabulary(self) -> tuple[Label, ...] | None:
         """What is published, sorted so that its order tells nothing. Read it once every step is traced."""
-        if self.held_none and self.held_nan:
-            raise ModelError(
-                f"column {self.name!r:.60} held both None and NaN in training, which the steps tell apart "
-                "and a query cannot; make them one with fillna(numpy.nan), and fit again"
-            )
         if self.numeric and any(isinstance(category, str) for category in self.categories or ()):
             raise ModelError(
                 f"column {self.name!r:.60} is text to one step and a number to another; "
@@ -85,6 +83,7 @@ class Column:
 
     The function is monotone between `edges`. An `intact` column still holds the raw values, apart from those
     that an imputer has filled. `arithmetic` names the float type in which its stage rounds, if it does.
+    A `rough` one is monotone only in exact arithmetic, and as floats it may step back a little.
     """
 
     raw: Raw
@@ -95,6 +94,7 @@ class Column:
     index: int = 0
     edges: Sequence[float] = ()
     arithmetic: str | None = None
+    rough: bool = False
 
     @property
     def vocabulary(self) -> tuple[Label, ...] | None:

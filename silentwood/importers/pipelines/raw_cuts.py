@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
+from silentwood.errors import ModelError
 from silentwood.forest.order_keys import ABSENT, MISSING, OrderKeys, order_keys
 from silentwood.importers.pipelines.lineage import Column, Stage
 from silentwood.importers.routing import Cuts, Positions
@@ -18,6 +19,9 @@ ALWAYS = -1
 RawCuts = dict[int, Cuts]
 
 _MAX_PROBES = 1 << 20
+# How many floats away from a crossing a rough stage is tried: every near one, and then ever fewer.
+_AROUND = np.concatenate([np.arange(1, 49), (48 * 1.5 ** np.arange(1, 22)).astype(np.int64)])
+_MAX_CROSSINGS = 255
 
 
 def combined(cuts: Cuts, tests: RawCuts) -> Cuts:
@@ -85,9 +89,56 @@ def _through(stage: Stage, columns: Sequence[Column], cuts: Sequence[Sequence[in
     owners, crossed, lows, highs, sides = map(np.concatenate, zip(*crossings, strict=True))
     outputs = np.array([column.index for column in columns])[owners]
     places = _bisected(stage, outputs, crossed, lows, highs, sides)
+    if columns[0].rough:
+        owners, crossed, places = _every_crossing(stage, columns, owners, crossed, places)
     for owner, cut, place in zip(owners.tolist(), crossed.tolist(), places.tolist(), strict=True):
         found[owner][cut].append(place)
     return [{cut: tuple(test) for cut, test in tests.items()} for tests in found]
+
+
+def _every_crossing(
+    stage: Stage, columns: Sequence[Column], owners: Positions, cuts: OrderKeys, places: OrderKeys
+) -> tuple[Positions, OrderKeys, OrderKeys]:
+    """A rough stage may cross a cut several times. Search around each crossing, until no more turn up."""
+    numeric = places > ABSENT
+    kept = owners[~numeric], cuts[~numeric], places[~numeric]
+    searches, which = np.unique(
+        [owners[numeric].astype(np.uint64), cuts[numeric]], axis=1, return_inverse=True
+    )
+    owners, cuts, places, which = searches[0].astype(np.int64), searches[1], places[numeric], which.ravel()
+    outputs = np.array([column.index for column in columns])[owners]
+    # From one float of the stage's own type to the next, in order keys of 64 bits.
+    unit = 1 << 52 - np.finfo(columns[0].arithmetic).nmant
+    offsets = np.concatenate([[0, 1], _AROUND * unit, -_AROUND * unit]).clip(-1 << 51, 1 << 51)
+    ends = order_keys([-np.inf, np.inf], 64)
+    done_which, done_places = [which[:0]], [places[:0]]
+    while len(places):
+        counts = np.bincount(which, minlength=len(cuts))
+        if counts.max() > _MAX_CROSSINGS:
+            name = columns[owners[counts.argmax()]].raw.name
+            raise ModelError(
+                f"a step rounds column {name!r:.60} too coarsely to be folded into trees; fit it on float64"
+            )
+        probes = np.c_[
+            (places[:, None] + offsets.astype(np.uint64)).clip(*ends), np.tile(ends, (len(places), 1))
+        ]
+        each = np.repeat(which, probes.shape[1])
+        order = np.lexsort((probes.ravel(), each))
+        probes, each = probes.ravel()[order], each[order]
+        above = stage(outputs[each], probes) > cuts[each]
+        at = np.flatnonzero((above[1:] != above[:-1]) & (each[1:] == each[:-1]))
+        which = each[at]
+        places = _bisected(stage, outputs[which], cuts[which], probes[at], probes[at + 1], above[at])
+        done = (np.bincount(which, minlength=len(cuts)) <= counts)[which]
+        done_which.append(which[done])
+        done_places.append(places[done])
+        which, places = which[~done], places[~done]
+    which = np.concatenate(done_which)
+    return (
+        np.append(kept[0], owners[which]),
+        np.append(kept[1], cuts[which]),
+        np.concatenate([kept[2], *done_places]),
+    )
 
 
 def _bisected(

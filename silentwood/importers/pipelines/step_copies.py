@@ -12,12 +12,13 @@ import numpy as np
 import sklearn
 
 from silentwood.errors import ModelError
+from silentwood.importers.pipelines.releases import INSTALLED, Release, as_saved, release_of
 from silentwood.importers.stand_ins import Reference, StandIn, name_of
 
 _NAMES = "bool int float int8 int16 int32 int64 uint8 uint16 uint32 uint64 float16 float32 float64"
 _TYPES = {name: np.dtype(name).type for name in _NAMES.split()} | {"bool_": np.bool_}
 # With these gone, a step takes and gives bare arrays.
-_FOR_FRAMES = ("feature_names_in_", "_sklearn_output_config")
+FOR_FRAMES = ("feature_names_in_", "_sklearn_output_config")
 
 
 def kind_of(step: Any) -> str | None:
@@ -60,8 +61,8 @@ def step_copy(step: StandIn, classes: Mapping[str, Any]) -> Any:
     if kind is None:
         raise failure(step, "it has no such class")
     parameters = inspect.signature(kind).parameters
-    state = {name: value for name, value in step.state.items() if name not in _FOR_FRAMES}
-    if _release(state.get("_sklearn_version", sklearn.__version__)) > _release(sklearn.__version__):
+    state = {name: value for name, value in step.state.items() if name not in FOR_FRAMES}
+    if saving_release(step) > INSTALLED:
         for name in state:
             if name.strip("_") == name and name not in parameters:
                 raise failure(step, f"it does not know the parameter {name}")
@@ -69,11 +70,12 @@ def step_copy(step: StandIn, classes: Mapping[str, Any]) -> Any:
     # A parameter that is newer than the file has the default that keeps the old behaviour.
     vars(copy).update({name: parameter.default for name, parameter in parameters.items()})
     vars(copy).update({name: _plain(v, classes) for name, v in state.items() if not hasattr(kind, name)})
+    as_saved(copy, saving_release(step))
     return copy
 
 
-def _release(version: str) -> list[int]:
-    return [int(part) for part in version.split(".")[:2] if part.isdecimal()]
+def saving_release(step: StandIn) -> Release:
+    return release_of(step.state.get("_sklearn_version", sklearn.__version__))
 
 
 def _plain(value: Any, classes: Mapping[str, Any]) -> Any:

@@ -5,25 +5,20 @@ Pipelines, column transformers and unions are only read. Their `transform` is ne
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from silentwood.errors import ModelError
 from silentwood.forest.schema import MAX_COLUMNS
-from silentwood.importers.assembly import check_counts, damaged, features_of
+from silentwood.importers.assembly import check_counts, features_of
 from silentwood.importers.pipelines import selectors, transformers
+from silentwood.importers.pipelines.functions import function_of
+from silentwood.importers.pipelines.kinds import Placed, flattened, is_idle, is_known, refusal
 from silentwood.importers.pipelines.lineage import Column, Journal, Matrix, Raw, RowKind
 from silentwood.importers.pipelines.step_copies import blaming, kind_of, step_copy
 from silentwood.importers.stand_ins import StandIn
-
-_JOINS = ("ColumnTransformer", "FeatureUnion")
-_MIXING = (
-    "PCA KernelPCA IncrementalPCA SparsePCA TruncatedSVD NMF FastICA FactorAnalysis Normalizer KMeans "
-    "PolynomialFeatures KNNImputer IterativeImputer LinearDiscriminantAnalysis FeatureAgglomeration Nystroem "
-    "RBFSampler GaussianRandomProjection SparseRandomProjection TfidfTransformer RandomTreesEmbedding"
-)
-_ADVICE = "leave it out, or apply it to the rows beforehand and serve the steps that follow"
 
 
 @dataclass(frozen=True)
@@ -36,26 +31,16 @@ class Trace:
     names: Sequence[str] | None
     journal: Journal
 
-
-def flattened(step: Any) -> Iterator[Any]:
-    """The steps in a row, out of any pipelines that they are nested in."""
-    if step is None or (isinstance(step, str) and step == "passthrough"):
-        return
-    if kind_of(step) == "Pipeline":
-        with blaming(step):
-            inner = [each for _, each in step.state["steps"]]
-        for each in inner:
-            yield from flattened(each)
-    elif kind_of(step) == "FrozenEstimator":
-        yield from flattened(step.state["estimator"])
-    elif kind_of(step) != "FunctionTransformer" or step.state["func"] is not None:
-        yield step
+    def inner_columns(self) -> Iterator[Column]:
+        """Every column from the raw ones to those that the forest is given."""
+        return (each for column in self.columns for each in islice(column.lineage(), 1, None))
 
 
 def trace(steps: Sequence[StandIn], rows: RowKind) -> Trace:
     """Follow such rows through the steps."""
-    first = _first(steps)
-    _check_known(first)
+    first = first_fitted(steps)
+    if first is None:
+        raise ModelError(f"the pipeline's {steps[0].name} is not fitted; call fit first")
     with blaming(first):
         width, names = _width(first), first.state.get("feature_names_in_")
         check_counts(width, 1)
@@ -71,13 +56,17 @@ def trace(steps: Sequence[StandIn], rows: RowKind) -> Trace:
     return Trace(matrix.columns, [r for r in raws if r in published], width, names, tracer.journal)
 
 
-def _first(steps: Sequence[StandIn]) -> Any:
-    """The step that knows the raw columns. A union does not, but its members do."""
-    if kind_of(steps[0]) == "FeatureUnion":
-        for _, member in steps[0].state["transformer_list"]:
-            if not isinstance(member, str) and (inner := list(flattened(member))):
-                return _first(inner)
-    return steps[0]
+def first_fitted(steps: Sequence[StandIn]) -> StandIn | None:
+    """The step that knows the raw columns. A union does not, but its members do. Some need no fitting."""
+    for step in steps:
+        if not is_known(step):
+            raise refusal(step)
+        if kind_of(step) == "FeatureUnion":
+            members = (member for _, member in step.state["transformer_list"] if not isinstance(member, str))
+            return next(filter(None, (first_fitted([*flattened(member)]) for member in members)), None)
+        if "n_features_in_" in step.state or not (is_idle(step) or kind_of(step) == "FunctionTransformer"):
+            return step
+    return None
 
 
 def _width(step: Any) -> int:
@@ -88,19 +77,6 @@ def _width(step: Any) -> int:
     return int(step.state["n_features_in_"])
 
 
-def _check_known(step: Any) -> None:
-    kind = kind_of(step)
-    if kind in (*_JOINS, *transformers.TRACES, *selectors.KINDS):
-        return
-    if kind is None or kind == "FunctionTransformer":
-        cause = "runs code that is not scikit-learn's"
-    elif kind in _MIXING.split():
-        cause = "mixes columns"
-    else:
-        cause = "is not among the steps that SilentWood knows"
-    raise ModelError(f"the pipeline's {step.name} {cause}, so it cannot be folded into trees; {_ADVICE}")
-
-
 class _Tracer:
     def __init__(self, rows: RowKind) -> None:
         self.journal = Journal(rows)
@@ -108,16 +84,22 @@ class _Tracer:
         self.unselected: set[Raw] = set()
 
     def through(self, step: Any, matrix: Matrix) -> Matrix:
-        _check_known(step)
+        if not is_known(step):
+            raise refusal(step)
+        if is_idle(step):
+            return matrix
         kind = kind_of(step)
         with blaming(step):
             if kind == "FeatureUnion":
                 members = step.state["transformer_list"]
                 return self._joined(step, [(name, member, matrix) for name, member in members], None)
             state = step.state
-            if (width := _width(step)) != len(matrix.columns):
-                raise damaged(f"its {kind} takes {width} columns, and is given {len(matrix.columns)}")
-            if "feature_names_in_" not in state:
+            unfitted = kind == "FunctionTransformer" and "n_features_in_" not in state
+            if not unfitted and (width := _width(step)) != len(matrix.columns):
+                raise mismatch(f"its {kind} takes {width} columns, and is given {len(matrix.columns)}")
+            if isinstance(step, Placed):
+                return self._placed(step, matrix)
+            if "feature_names_in_" not in state or state.get("validate"):
                 # An array has one type, where a frame has one for each column.
                 dtype = transformers.common_type(matrix)
                 matrix = replace(matrix, columns=[replace(column, dtype=dtype) for column in matrix.columns])
@@ -125,6 +107,9 @@ class _Tracer:
                 positions = state["_transformer_to_input_indices"]
                 branches = [(n, t, _chosen(matrix, positions[n])) for n, t, _ in state["transformers_"]]
                 return self._joined(step, branches, bool(state["sparse_output_"]))
+            if kind == "FunctionTransformer":
+                function = function_of(step)
+                return transformers.applied(function, matrix) if function else matrix
             if kind in selectors.KINDS:
                 for column in matrix.columns:
                     # Vocabularies on the selected columns alone would show which those are.
@@ -136,6 +121,15 @@ class _Tracer:
                 )
         self.unselected |= {column.raw for column in matrix.columns} - {c.raw for c in output.columns}
         return output
+
+    def _placed(self, placed: Placed, matrix: Matrix) -> Matrix:
+        made = _chosen(matrix, placed.taken)
+        for step in flattened(placed.step):
+            made = self.through(step, made)
+        both = Matrix([*matrix.columns, *transformers.densified(made).columns])
+        # Clients cannot tell which of the step's outputs the next one left out.
+        self.unselected |= {column.raw for column in made.columns}
+        return _chosen(both, list(placed.given.values()))
 
     def _joined(self, step: Any, branches: Sequence[tuple[str, Any, Matrix]], sparse: bool | None) -> Matrix:
         """The branches side by side. Unless `sparse` says, they are sparse if any of them is."""
@@ -155,6 +149,13 @@ class _Tracer:
             )
         joined = Matrix([column for part in parts for column in part.columns])
         return joined if sparse is None else transformers.densified(joined)
+
+
+def mismatch(cause: str) -> ModelError:
+    return ModelError(
+        f"the pipeline's steps do not fit together: {cause}; give every step, in the order of training. "
+        "A step for only some of the columns must have been fitted on a frame, as must the next"
+    )
 
 
 def _chosen(matrix: Matrix, positions: Sequence[int]) -> Matrix:

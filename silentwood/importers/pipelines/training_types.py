@@ -46,17 +46,7 @@ def splits_of(forest: Forest, midpoints: bool) -> Splits:
     return Splits(tests, [set().union(*each) for each in tests], forest.schema.bits, midpoints)
 
 
-def was_rounded(splits: Splits) -> bool:
-    """Whether LightGBM's thresholds lie midway between whole numbers, and large ones between float32s."""
-    cuts = _midpoints(splits.cuts)
-    large = cuts[cuts > 1 << 24]
-    halves = large / np.spacing((large / 2).astype(np.float32))
-    whole, aligned = (np.isclose(each, np.rint(each), rtol=1e-14, atol=0) for each in (2 * cuts, halves))
-    # A midpoint is finer where the lower of its two values is.
-    return bool(whole.all() and len(large) and aligned.mean() >= 0.9)
-
-
-def _midpoints(cuts: Sequence[Collection[int]]) -> NDArray[np.floating]:
+def threshold_sizes(cuts: Sequence[Collection[int]]) -> NDArray[np.floating]:
     """The sizes of 64-bit cuts, but for those that a library sets beside 0 and beyond every number."""
     sizes: NDArray[np.floating] = np.abs(
         key_values([cut for each in cuts for cut in each if cut > ABSENT], 64)
@@ -170,7 +160,7 @@ def _by_bits(singles: Sequence[Column], indices: Sequence[int], splits: Splits) 
     cuts = [_sample(splits.cuts[index]) for index in indices]
     if splits.bits == 64:
         # As a float64, a float32 or the midpoint of two ends in zeros.
-        words = _midpoints(cuts).view(np.uint64)
+        words = threshold_sizes(cuts).view(np.uint64)
         return bool(2 * ((words + np.uint64(1)) % np.uint64(1 << 16) <= 2).sum() > len(words))
     if splits.midpoints or not cuts:
         return False

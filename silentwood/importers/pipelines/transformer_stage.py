@@ -48,7 +48,8 @@ class Call:
     """`step` on `matrix`, of which column `sources[i]` makes output i. The first `intact` outputs stay so.
 
     The step is given `dtype`, or Python objects if a column has a vocabulary. It is given the first of its
-    `markers` for each of them and for NaN. Otherwise, unless it `takes_nan`, NaN passes by it.
+    `markers` for each of them and for NaN. Otherwise, unless it `takes_nan`, NaN passes by it. Unless it
+    `takes_infinity`, it is given the largest number for one.
     """
 
     step: Any
@@ -58,6 +59,7 @@ class Call:
     intact: int = 0
     markers: tuple[Any, ...] = ()
     takes_nan: bool = True
+    takes_infinity: bool = False
 
     def __call__(self, outputs: Positions, values: OrderKeys) -> OrderKeys:
         if self.matrix.sparse:
@@ -126,8 +128,7 @@ class Call:
         if self._takes_objects:
             cells = np.column_stack(list(map(cells_of, self.matrix.columns, table.T)))
         else:
-            # Steps refuse an infinity, which here is the largest number.
-            largest = np.finfo(self.dtype).max
+            largest = np.inf if self.takes_infinity else np.finfo(self.dtype).max
             cells = np.clip(key_values(table, 64), -largest, largest).astype(self.dtype)
             cells[table == ABSENT] = 0
         for marker in self.markers:

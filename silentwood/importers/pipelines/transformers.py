@@ -12,6 +12,7 @@ from sklearn import impute, preprocessing
 
 from silentwood.forest.order_keys import ABSENT, OrderKeys, key_values, order_keys
 from silentwood.importers.assembly import check_counts, labels_of
+from silentwood.importers.pipelines.functions import EDGES, NumpyFunction
 from silentwood.importers.pipelines.lineage import Column, Journal, Matrix
 from silentwood.importers.pipelines.step_copies import is_pandas_na
 from silentwood.importers.pipelines.transformer_stage import ZERO, Call
@@ -100,6 +101,7 @@ def _input_type(matrix: Matrix, recorded: np.dtype[Any] | None, journal: Journal
         carried = recorded == np.float32 and raw.categories is None and not (raw.binned or raw.indicated)
         if carried or (column.source is None and recorded.kind == "f"):
             raw.recorded = recorded.name
+        raw.whole |= column.intact and recorded.kind in "iu"
     return recorded
 
 
@@ -108,6 +110,40 @@ def _scaled(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
     kept = [getattr(step, name, None) for name in ("data_min_", "max_abs_", "center_")]
     recorded = next((statistic.dtype for statistic in kept if statistic is not None), None)
     return _monotone(step, matrix, _input_type(matrix, recorded, journal))
+
+
+def _curved(step: Any, matrix: Matrix, dtype: np.dtype[Any], *, takes_infinity: bool = False) -> Matrix:
+    """For a step that computes more than a sum or a product, so that its rounding is not monotone."""
+    for column in matrix.columns:
+        column.take_as_number(fine=dtype != np.float32)
+    dtype = _float_type(dtype)
+    call = Call(step, matrix, np.arange(len(matrix.columns)), dtype, takes_infinity=takes_infinity)
+    output = _outputs(call, dtype)
+    return replace(output, columns=[replace(column, edges=EDGES, rough=True) for column in output.columns])
+
+
+def applied(function: NumpyFunction, matrix: Matrix) -> Matrix:
+    return _curved(function, matrix, common_type(matrix), takes_infinity=True)
+
+
+def _powered(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
+    # Before 1.3 its powers were float64 whatever the rows were.
+    dtype = _input_type(matrix, step.lambdas_.dtype if step.lambdas_.dtype == np.float32 else None, journal)
+    standardises, step.standardize = step.standardize, False
+    if step.method == "box-cox":
+        journal.answers.add("a number that is not positive is a missing value after Box-Cox")
+        transform = step.transform
+        step.transform = lambda rows: transform(
+            rows if sparse.issparse(rows) else np.where(rows > 0, rows, np.nan)
+        )
+    powers = _curved(step, matrix, dtype)
+    return _monotone(step._scaler, powers, common_type(powers)) if standardises else powers
+
+
+def _ranked(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
+    # Once it is fitted, all that this changes is that a sparse matrix may hold negative numbers.
+    step.ignore_implicit_zeros = True
+    return _curved(step, matrix, common_type(matrix))
 
 
 def _binarised(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
@@ -138,7 +174,10 @@ def _marked(
     markers: tuple[Any, ...] = ()
     if not is_pandas_na(marker) and marker == marker:
         markers = (marker,)
-        if marker is not None:
+        if marker is None:
+            for column in matrix.columns:
+                column.raw.held_none |= column.intact
+        else:
             journal.answers.add(f"a missing value counts as the missing_values of {type(step).__name__}")
             for column in matrix.columns:
                 if column.intact:
@@ -151,12 +190,16 @@ def _marked(
     return _outputs(call, dtype, [numbers_among(markers)] * len(matrix.columns))
 
 
+def _is_nan(marker: Any) -> bool:
+    return not is_pandas_na(marker) and marker != marker
+
+
 def _imputed(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
     kept = [
         index for index, value in enumerate(step.statistics_) if step.keep_empty_features or value == value
     ]
     flagged = step.indicator_.features_.tolist() if step.add_indicator else []
-    fills_nan = not is_pandas_na(step.missing_values) and step.missing_values != step.missing_values
+    fills_nan = _is_nan(step.missing_values)
     for index, column in enumerate(matrix.columns):
         if step.strategy not in ("constant", "most_frequent"):
             # A mean that is then encoded becomes a category, so a vocabulary would publish it.
@@ -164,12 +207,11 @@ def _imputed(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
             column.raw.averaged = True
         if column.intact and fills_nan:
             column.raw.held_nan |= index in flagged
+            column.raw.may_hold_nan |= step.strategy != "constant" and not step.add_indicator
             column.raw.fills.update([step.statistics_[index]] if step.strategy == "constant" else [])
     dtype = _input_type(matrix, step._fit_dtype, journal)
     if dtype == np.float32:
         step.statistics_ = step.statistics_.astype(dtype)
-    # A file from before 1.8 lacks this, and filled with the statistics as they are.
-    vars(step).setdefault("_fill_dtype", step.statistics_.dtype)
     typed = Matrix([replace(column, dtype=dtype) for column in matrix.columns], matrix.sparse)
     return _marked(step, typed, kept + flagged, dtype, len(kept), journal)
 
@@ -178,7 +220,9 @@ def _indicated(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
     if step.error_on_new and len(step.features_) < len(matrix.columns):
         journal.answers.add("MissingIndicator passes over a column that had no missing value in training")
     step.error_on_new = False
-    for column in matrix.columns:
+    for index, column in enumerate(matrix.columns):
+        seen = step.features == "missing-only" and index in step.features_
+        column.raw.held_nan |= column.intact and seen and _is_nan(step.missing_values)
         column.raw.indicated |= column.intact
     return _marked(step, matrix, step.features_.tolist(), bool, 0, journal)
 
@@ -205,8 +249,6 @@ def _one_hot(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
 
 def _ordinal(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
     dtype = step.dtype
-    # A file from before 1.3 lacks this.
-    vars(step).setdefault("_infrequent_enabled", False)
     if step.handle_unknown == "error":
         journal.answers.add("a category that OrdinalEncoder does not know is a missing value")
         step.handle_unknown, step.unknown_value = "use_encoded_value", np.nan
@@ -221,6 +263,8 @@ def _targeted(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
 _Trace = Callable[[Any, Matrix, Journal], Matrix]
 _TRACES: list[tuple[Any, str, _Trace]] = [
     (preprocessing, "StandardScaler MinMaxScaler MaxAbsScaler RobustScaler", _scaled),
+    (preprocessing, "PowerTransformer", _powered),
+    (preprocessing, "QuantileTransformer", _ranked),
     (preprocessing, "Binarizer", _binarised),
     (preprocessing, "KBinsDiscretizer", _binned),
     (preprocessing, "OneHotEncoder", _one_hot),
