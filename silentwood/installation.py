@@ -10,7 +10,6 @@ from silentwood.errors import SilentWoodError
 BEYOND_A_CLIENT = {
     "grpc_health": "grpcio-health-checking",
     "grpc_reflection": "grpcio-reflection",
-    "joblib": "joblib",
     "llvmlite": "numba",
     "matplotlib": "matplotlib",
     "numba": "numba",

@@ -92,5 +92,6 @@ class KeyCache:
     def drop(self, entry: Entry) -> None:
         """Unload borrowed keys now, unless another conversation is using them."""
         with self._lock:
-            if entry.users == 1 and self._entries.pop((entry.owner, entry.digest), None):
+            if entry.users == 1 and (entry.owner, entry.digest) in self._entries:
+                del self._entries[entry.owner, entry.digest]
                 entry.keys = ()

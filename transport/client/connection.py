@@ -19,7 +19,7 @@ from silentwood.parties.errors import ProtocolError, Reason, RefusedError, Unava
 from silentwood.parties.framing import HEARTBEAT_SECONDS
 from silentwood.rows.options import Note
 from silentwood.text import one_line
-from silentwood.transport.client.diagnosis import Route, cause_of
+from silentwood.transport.client.diagnosis import Endpoint, cause_of
 from silentwood.transport.client.scope import Scope, until_silent
 from silentwood.transport.contract import CHANNEL_OPTIONS, METHOD, ROUTING_KEY, SERVICE, STATUSES
 
@@ -51,15 +51,15 @@ class _BrokenError(Exception):
 class Traffic:
     """One row's or one batch's messages, over all its attempts.
 
-    `sent`, `received` and `keys` count bytes, and `key_seconds` went on setting up keys. `forgotten` counts
-    the times that a server lacked them. `replied` says that a challenge was decrypted, and `served` counts
-    the seconds for which a server was heard at work on a batch.
+    `sent` and `received` count bytes, apart from setting up keys, which took `key_bytes` and `key_seconds`.
+    `forgotten` counts the times that a server lacked them. `replied` says that a challenge was decrypted,
+    and `served` counts the seconds for which a server was heard at work on a batch.
     """
 
     batch: bool = False
     sent: int = 0
     received: int = 0
-    keys: int = 0
+    key_bytes: int = 0
     key_seconds: float = 0.0
     forgotten: int = 0
     replied: bool = False
@@ -92,7 +92,7 @@ class _Outbox:
         try:
             for message in flight:
                 if keys:
-                    self._traffic.keys += len(message)
+                    self._traffic.key_bytes += len(message)
                 else:
                     self._traffic.sent += len(message)
                 yield message
@@ -105,20 +105,20 @@ class _Outbox:
 class Connection:
     def __init__(
         self,
-        route: Route,
+        endpoint: Endpoint,
         credentials: grpc.ChannelCredentials | None,
         token: str | None,
         timeout: float,
         retry_for: float | None,
     ) -> None:
-        self.route = route
+        self.endpoint = endpoint
         self._metadata = [] if token is None else [("authorization", f"Bearer {token}")]
         self._timeout = timeout
         self._retry_for = retry_for
         self._reached = self._closed = False
         self._mentioned = -_REMINDER_SECONDS
-        options = [*CHANNEL_OPTIONS, ("grpc.enable_http_proxy", int(not route.address.loopback))]
-        target = f"dns:///{route.address}"
+        options = [*CHANNEL_OPTIONS, ("grpc.enable_http_proxy", int(not endpoint.address.loopback))]
+        target = f"dns:///{endpoint.address}"
         if credentials is None:
             self._channel = grpc.insecure_channel(target, options)
         else:
@@ -152,7 +152,7 @@ class Connection:
             if left <= 0 and isinstance(failure, RefusedError):
                 raise failure
             if left <= 0:
-                raise UnavailableError(self.route.unreachable(str(failure), self._reached))
+                raise UnavailableError(self.endpoint.unreachable(str(failure), self._reached))
             if now - first_failure + traffic.served >= QUIET_SECONDS and not scope.cancelled.is_set():
                 self._mention(failure, left, note)
             scope.cancelled.wait(min(left, random.uniform(pause / 2, pause)))
@@ -162,7 +162,7 @@ class Connection:
     def _mention(self, failure: Exception, left: float, note: Note) -> None:
         if time.monotonic() - self._mentioned >= _REMINDER_SECONDS:
             self._mentioned = time.monotonic()
-            away = f"{self.route} is away ({cause_of(str(failure))})"
+            away = f"{self.endpoint} is away ({cause_of(str(failure))})"
             note(f"{away if isinstance(failure, _BrokenError) else failure}; trying again for {left:.0f} s")
 
     def carry(
@@ -230,7 +230,7 @@ class Connection:
                 raise self._explain(error, conversation) from None
 
     def _late(self, seconds: float) -> UnavailableError:
-        return UnavailableError(f"{self.route} gave no answer within {seconds:g} s: raise the timeout")
+        return UnavailableError(f"{self.endpoint} gave no answer within {seconds:g} s: raise the timeout")
 
     def _explain(self, error: grpc.RpcError, conversation: Conversation) -> Exception:
         """A status without a refusal before it, as from a proxy or from gRPC itself."""
@@ -245,6 +245,6 @@ class Connection:
         if code == grpc.StatusCode.INVALID_ARGUMENT:
             return ProtocolError("client", detail)
         if code == grpc.StatusCode.UNIMPLEMENTED:
-            return UnavailableError(f"{self.route} does not offer {SERVICE}: check the address")
+            return UnavailableError(f"{self.endpoint} does not offer {SERVICE}: check the address")
         reason = next((reason for reason, status in STATUSES.items() if status == code), "internal")
         return conversation.refused(RefusedError(cast(Reason, reason), detail or code.name))

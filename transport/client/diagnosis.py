@@ -47,8 +47,8 @@ def cause_of(detail: str) -> str:
 
 
 @dataclass(frozen=True)
-class Route:
-    """How a connection was set up. `certified` says that the client has a certificate to show."""
+class Endpoint:
+    """A server, and how it is dialled. `certified` says that the client has a certificate to show."""
 
     address: Address
     tls: bool

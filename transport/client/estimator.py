@@ -11,7 +11,7 @@ from silentwood.forest.links import label_array
 from silentwood.forest.schema import Schema
 
 
-class Estimator(ABC):
+class FittedEstimator(ABC):
     """A model that is fitted already, and cannot be fitted again."""
 
     @property

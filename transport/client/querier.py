@@ -83,7 +83,7 @@ class Querier:
         connection, traffic = self.connection, Traffic()
 
         def attempt() -> None:
-            slow = threading.Timer(QUIET_SECONDS, note, [f"waiting for {connection.route} to answer"])
+            slow = threading.Timer(QUIET_SECONDS, note, [f"waiting for {connection.endpoint} to answer"])
             slow.daemon = True
             slow.start()
             try:
@@ -104,7 +104,7 @@ class Querier:
         start = time.perf_counter()
         query = self.connection.persist(attempt, scope, traffic, note)
         seconds = time.perf_counter() - start - traffic.key_seconds
-        costs = seconds, traffic.sent, traffic.received, traffic.keys, query.watch.seconds
+        costs = seconds, traffic.sent, traffic.received, traffic.key_bytes, query.watch.seconds
         return Answer(query.scores, *costs, query.mark)
 
     def _ask_batch(self, rows: OrderKeys, scope: Scope, traffic: Traffic, report: Report) -> Query:

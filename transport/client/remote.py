@@ -27,8 +27,8 @@ from silentwood.rows.values import row_keys
 from silentwood.transport.addresses import DEFAULT_ADDRESS, Address
 from silentwood.transport.checks import check_seconds
 from silentwood.transport.client.connection import Connection
-from silentwood.transport.client.diagnosis import Route, proxy_for
-from silentwood.transport.client.estimator import Estimator
+from silentwood.transport.client.diagnosis import Endpoint, proxy_for
+from silentwood.transport.client.estimator import FittedEstimator
 from silentwood.transport.client.job import Job
 from silentwood.transport.client.job_options import DEFAULTS, overridden
 from silentwood.transport.client.job_options import JobOptions as JobOptions
@@ -61,7 +61,7 @@ class ConnectOptions(JobOptions, total=False):
     _note: Note
 
 
-class Remote(Estimator):
+class Remote(FittedEstimator):
     """Made by `connect`. Threads may share it.
 
     `finished` is what the last call that was cut short would have returned for the rows that it had answered.
@@ -82,7 +82,7 @@ class Remote(Estimator):
         self.close()
 
     def __repr__(self) -> str:
-        return f"Remote({str(self._connection.route.address)!r})"
+        return f"Remote({str(self._connection.endpoint.address)!r})"
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
@@ -221,9 +221,9 @@ def unopened(
             "at 32 bits values are rounded to float32; a model that compares in float64, such as LightGBM or "
             "a pipeline, may then give another answer for a value of over 7 digits, or near a threshold"
         )
-    route = Route(server, credentials is not None, tls_cert is not None, proxy_for(server))
+    endpoint = Endpoint(server, credentials is not None, tls_cert is not None, proxy_for(server))
     connection = Connection(
-        route, credentials, None if token is None else check_token(token), timeout, retry_for
+        endpoint, credentials, None if token is None else check_token(token), timeout, retry_for
     )
     key_file = None if keys is None else Path(keys).expanduser()
     return Remote(Querier(connection, client, key_file), options, _note)
