@@ -6,7 +6,7 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
-from silentwood.cli.journal import AFRESH, Identity, Journal, journal_of
+from silentwood.cli.journal import AFRESH, Identity, JobJournal, journal_of
 from silentwood.cli.output_formats import OutputFormat
 from silentwood.errors import InputError, writing
 from silentwood.rows.options import Note
@@ -79,7 +79,7 @@ class OutputFile:
                 )
             if not plain and self.lines.exists():
                 raise InputError(f"{self.lines} is in the way, and has no journal to resume by; {AFRESH}")
-        journal = self._journal = Journal(path, job)
+        journal = self._journal = JobJournal(path, job)
         self._files.callback(journal.close)
         # Beside a journal of version 1, the file is CSV whatever its name.
         found = path if journal.version == 1 and not self.lines.exists() else self.lines

@@ -76,7 +76,7 @@ def _whole_lines(path: Path) -> Iterator[bytes]:
                 yield line
 
 
-class Journal:
+class JobJournal:
     """Locks a journal, and reads what an earlier run left in it. `reached` is how far this `job` has come."""
 
     def __init__(self, output: Path, job: Identity) -> None:

@@ -14,12 +14,12 @@ from silentwood.text import quoted
 
 
 class FrameTraits(NamedTuple):
-    """The names of a frame's `index` and `categorical` columns.
+    """The names of a frame's index, and of its `categorical` columns.
 
     An index of evenly spaced whole numbers is saved as no column, but as one of these `ranges`.
     """
 
-    index: frozenset[str]
+    index_names: frozenset[str]
     categorical: frozenset[str]
     ranges: dict[str, range]
 
@@ -67,7 +67,7 @@ def arrow_columns(table: Any, traits: FrameTraits | None = None) -> Columns:
         table.num_rows,
         factors=frozenset(factors),
         levels=lambda column: arrow_levels(table.column(column)),
-        index=frozenset(i for i, field in fields if field.name in traits.index),
+        index=frozenset(i for i, field in fields if field.name in traits.index_names),
     )
 
 

@@ -26,7 +26,7 @@ _UNSEEN = "\0unseen"
 _FEWEST_IDS = 20
 
 
-class Labelled(NamedTuple):
+class LabelledRows(NamedTuple):
     """`frame` is a DataFrame of the features: numbers as float32, text as categories.
 
     `labels` are int64 if all are whole numbers, float64 if all are numbers, and else objects.
@@ -43,7 +43,7 @@ def read_labelled(
     *,
     schema: Schema | None = None,
     note: Note = warn,
-) -> Labelled:
+) -> LabelledRows:
     """Read a file whose column `label` holds the answers.
 
     With no schema, every other column is a feature, and its cells tell whether it is numeric. With one, the
@@ -64,7 +64,7 @@ def read_labelled(
         check_legible(columns, [*features, *words, *columns.cells[target]], note)
     else:
         features = _model_features(schema, columns, target, note)
-    return Labelled(pandas.DataFrame(features), _labels(columns, target, schema, note))
+    return LabelledRows(pandas.DataFrame(features), _labels(columns, target, schema, note))
 
 
 def _model_features(schema: Schema, columns: Columns, target: int, note: Note) -> dict[str, Any]:

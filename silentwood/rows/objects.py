@@ -73,7 +73,7 @@ def _column(values: Any) -> Cells:
     if _is(values, "pandas", "Series"):
         if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
             return np.asarray(values)
-        return np.where(values.isna().to_numpy(), None, values.astype(object).to_numpy())
+        return np.where(np.asarray(values.isna()), np.array(None), np.asarray(values.astype(object)))
     if isinstance(values, np.ndarray) and values.ndim == 1:
         return _unmasked(values)
     return _unwrapped(values.to_pylist() if hasattr(values, "to_pylist") else values)
@@ -150,7 +150,7 @@ def _arrow_object_columns(rows: Any) -> Columns:
 def _mapping_columns(mapping: Mapping[Any, Any]) -> Columns:
     if any(isinstance(value, Mapping) for value in mapping.values()):
         raise InputError("a mapping of mappings could go by column or by row; give a list of rows' mappings")
-    columns = [value if _is_sequence(value) else [value] for value in mapping.values()]
+    columns: list[Any] = [value if _is_sequence(value) else [value] for value in mapping.values()]
     if len({len(column) for column in columns}) != 1:
         raise InputError("a mapping must give every column the same number of values")
     indexes = [column.index for column in columns if _is(column, "pandas", "Series")]

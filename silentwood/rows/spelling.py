@@ -108,7 +108,8 @@ def bare(name: str) -> str:
 
 def letters(cell: object) -> str:
     """A name without its case, spaces and punctuation, in which two exports of one table may differ."""
-    return "" if cell is None else _NOT_LETTERS.sub("", unicodedata.normalize("NFKC", str(cell)).casefold())
+    text = "" if cell is None else unicodedata.normalize("NFKC", str(cell)).casefold()
+    return text if text.isalnum() else _NOT_LETTERS.sub("", text)
 
 
 def is_id(name: str) -> bool:

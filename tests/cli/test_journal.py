@@ -58,7 +58,7 @@ def test_a_journal_does_not_give_the_predictions_away(tmp_path):
 
 @pytest.mark.parametrize("fault", ["kept tag", "size", "every run", "no key", "stored key"])
 def test_a_journal_that_does_is_caught(tmp_path, monkeypatch, fault):
-    write, new, stored, path = journal.Journal._write, journal.hmac.new, Identity.stored, tmp_path / "out"
+    write, new, stored, path = journal.JobJournal._write, journal.hmac.new, Identity.stored, tmp_path / "out"
 
     def every_run(self, checkpoints):
         self.all = [*getattr(self, "all", []), checkpoints[-1]] if checkpoints[-1].tag else checkpoints
@@ -68,9 +68,9 @@ def test_a_journal_that_does_is_caught(tmp_path, monkeypatch, fault):
         write(self, [c._replace(marks=[str(path.stat().st_size)]) if c.tag else c for c in checkpoints])
 
     faults = {
-        "kept tag": (journal.Journal, "finish", lambda self: write(self, [self.reached])),
-        "size": (journal.Journal, "_write", sized),
-        "every run": (journal.Journal, "_write", every_run),
+        "kept tag": (journal.JobJournal, "finish", lambda self: write(self, [self.reached])),
+        "size": (journal.JobJournal, "_write", sized),
+        "every run": (journal.JobJournal, "_write", every_run),
         "no key": (journal.hmac, "new", lambda _, digestmod: new(b"", digestmod=digestmod)),
         "stored key": (Identity, "stored", lambda self, _: stored(self, 1)),
     }

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 
 from silentwood.cli import main, predict
 from silentwood.cli.destination import StandardOutput
-from silentwood.cli.journal import Identity, Journal
+from silentwood.cli.journal import Identity, JobJournal
 from silentwood.cli.output_formats import OutputFormat
 from silentwood.errors import InputError
 from silentwood.parties import terms
@@ -267,7 +267,7 @@ def test_another_job_is_refused_and_the_finished_rows_stay(run, server, unfinish
         assert "another model (mark " in refusal("--resume", "--raw")
     finally:
         server.reload(FOREST)
-    with closing(Journal(unfinished, Identity("", True, 0, ""))):
+    with closing(JobJournal(unfinished, Identity("", True, 0, ""))):
         assert "another job is writing" in refusal("--resume", "--raw")
     assert (unfinished.read_bytes(), journal.read_bytes()) == before
     unfinished.write_bytes(before[0].replace(b".5\n", b".7\n", 1))

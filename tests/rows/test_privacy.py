@@ -36,7 +36,7 @@ def random_file(draw):
     if draw.random() < 0.6:
         lines.insert(0, [f"{kind} {i}" for i, kind in enumerate(kinds)])
     if draw.random() < 0.2:
-        lines.insert(0, ["Patients"])
+        lines.insert(0, ["Patients", "North", "May"][: len(kinds) if len(lines) % 2 else 1])
     if draw.random() < 0.05:
         book = openpyxl.Workbook()
         for sheet, part in zip((book.active, book.create_sheet()), (lines[:3], lines[3:]), strict=True):

@@ -199,6 +199,7 @@ def test_bad_rows_and_options_are_refused():
         (rows, {}, "must be a pair"),
         ((rows, labels[1:]), {}, "200 rows and labels of shape"),
         ((rows[:0], labels[:0]), {}, "no rows"),
+        ((rows, np.ma.masked_equal(labels, 1)), {}, "must be one of the model's classes"),
         ((rows, labels + 1), {}, "must be one of the model's classes"),
         ((rows, labels * 0), {"guard": "auc"}, "needs two classes"),
         ((rows, labels), {"guard": "rmse"}, "use accuracy or logloss or auc"),

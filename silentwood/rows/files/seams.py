@@ -29,6 +29,7 @@ class Seams:
             name for name, cell in zip(self._spelt, header.cells, strict=False) if not is_blank(cell)
         }
         self._wordy = any(map(is_word, header.cells))
+        self._lettered = not any(map(str.isdecimal, self._names))
         rows = [record for record in sample if not self._is_mostly_names(record)]
         # A column `smoker` may hold the value `smoker`, which is then no sign of a header.
         self._telling = self._names - {letters(cell) for record in rows for cell in record.cells} - {""}
@@ -62,9 +63,11 @@ class Seams:
             elif record.cells in titles or (held and not record.size):
                 held.append(record)
             else:
-                yield from held
+                if held:
+                    yield from held
+                    held = []
                 yield record
-                held, last = [], record if record.size else last
+                last = record if record.size else last
             at_top = False
         yield from held
         repeats.tell(note, self._file, "passing over", "repeat", " of the header")
@@ -74,8 +77,13 @@ class Seams:
         cells = record.cells
         if self._wordy and cells == self._header.cells:
             return True
-        # Nearly every record is a row, which a few of its cells are enough to show.
-        if self._names.isdisjoint(map(letters, (*cells[:2], cells[-1]))) or not self._is_mostly_names(record):
+        # Nearly every record is a row, which a few of its cells are enough to show. Most are plain numbers.
+        for cell in (*cells[:2], cells[-1]):
+            if (not self._lettered or str(cell).strip("0123456789.,-")) and letters(cell) in self._names:
+                break
+        else:
+            return False
+        if not self._is_mostly_names(record):
             return False
         spelt = [*map(letters, cells[: record.reach])]
         if self._telling.isdisjoint(spelt):
