@@ -78,7 +78,7 @@ def command(
     output = None if output == Path("-") else output
     if resume and output is None:
         raise InputError("--resume needs -o FILE, the output of the job to go on with")
-    file = output and OutputFile(output)
+    file = OutputFile(output) if output else None
     written = {"-o": output, "-o's journal": output and journal_of(output), "--stats": stats}
     if file and file.lines != output:
         written["-o's unfinished lines"] = file.lines
