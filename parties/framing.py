@@ -98,13 +98,21 @@ def _chunks(items: Iterable[bytes]) -> Iterator[bytes]:
 
 
 class Payload:
-    """Joins the chunks of one flight into `items` of the given sizes, unless `keep` takes each."""
+    """Joins the chunks of one flight into `items` of the given sizes, unless `keep` takes each.
+
+    `check` sees each item first, and may raise.
+    """
 
     def __init__(
-        self, flight: int, sizes: Sequence[int], keep: Callable[[bytes], None] | None = None
+        self,
+        flight: int,
+        sizes: Sequence[int],
+        keep: Callable[[bytes], None] | None = None,
+        check: Callable[[bytes], object] = len,
     ) -> None:
         self.items: list[bytes] = []
         self._keep = keep or self.items.append
+        self._check = check
         self._count = 0
         self._flight = flight
         self._sizes = sizes
@@ -129,7 +137,9 @@ class Payload:
             self._pieces.append(data[:wanted])
             self._held += len(self._pieces[-1])
             if len(data) >= wanted:
-                self._keep(b"".join(self._pieces))
+                item = b"".join(self._pieces)
+                self._check(item)
+                self._keep(item)
                 self._count += 1
                 self._pieces, self._held = [], 0
             data = data[wanted:]

@@ -24,6 +24,7 @@ from typing import Any, Literal, NamedTuple, cast
 from silentwood.circuits.circuit import Program
 from silentwood.circuits.watch import AbandonedError, Watch
 from silentwood.errors import MalformedError
+from silentwood.fhe.codec import unpack_fresh
 from silentwood.fhe.interfaces import Backend
 from silentwood.parties import framing
 from silentwood.parties.errors import RefusedError
@@ -138,11 +139,17 @@ class Exchange:
         return framing.Payload(self.theirs, self.offer.terms.sizes["keys"])
 
     def _expect_round(self, content: Any) -> framing.Payload:
-        """A row's ciphertexts gather in memory, and a batch's on disk."""
+        """A row's ciphertexts gather in memory, and a batch's on disk.
+
+        Each is checked as it arrives. If that were left to the program, whether and when a damaged one is
+        refused would show what the model makes of it.
+        """
         if self._entry is None:  # The conversation begins with this query.
             self._entry = self._borrow(content.key_digest)
         keep = None if self._spool is None else self._spool.append
-        return framing.Payload(self.theirs, self.offer.terms.sent[self.round].sizes, keep)
+        terms = self.offer.terms
+        check = partial(unpack_fresh, parameters=terms.layout.key_plans[self.round].parameters)
+        return framing.Payload(self.theirs, terms.sent[self.round].sizes, keep, check)
 
     @property
     def _keys(self) -> Entry:
