@@ -1,6 +1,6 @@
 """The privacy rules of docs/bulk.md. Each check passes, and then fails on the faults that are planted for it.
 
-Nothing can seed the randomness under test, so each statistical check fails by chance once in 10^9 runs.
+Masks, sanitisers and budgets are in `tests/parties/test_privacy_over_time.py`.
 """
 
 from dataclasses import replace
@@ -8,7 +8,6 @@ from functools import cache
 
 import numpy as np
 import pytest
-from scipy import stats
 
 from silentwood.circuits.bulk import layout as layouts
 from silentwood.circuits.bulk import plan as planning
@@ -17,9 +16,8 @@ from silentwood.circuits.bulk.layout import RINGS, BulkLayout, chained
 from silentwood.circuits.bulk.plan import BulkPlan
 from silentwood.circuits.bulk.program import BulkProgram
 from silentwood.errors import ModelError
-from silentwood.fhe import codec, randomness
+from silentwood.fhe import codec
 from silentwood.fhe.backends import noise
-from silentwood.fhe.backends.clear import Slots
 from silentwood.fhe.backends.registry import open_backend
 from silentwood.fhe.client import keyring as keyrings
 from silentwood.fhe.client.keyring import SealKeyring
@@ -29,7 +27,6 @@ from silentwood.forest.order_keys import order_key, order_keys
 from support.batches import SMALL_RINGS, batch_scores, forest_of, ladder, small_plan
 from support.local import LocalRun
 
-CHANCE = 1e-10
 T = 65537
 ROWS = order_keys(np.linspace(-3, 3, 256))[:, None]
 
@@ -50,23 +47,6 @@ def a_full_group_never_wraps():
     """Every limb of every tree is at its largest."""
     forest = forest_of([ladder([order_key(0)], [0, 1 - 2.0**-28])] * 1024)
     assert (batch_scores(small_plan(forest), ROWS) == forest.scores(ROWS)).all()
-
-
-def challenges_are_uniform():
-    for forest in forests():
-        for challenge in seen(forest):
-            assert stats.kstest(challenge, stats.uniform(0, T).cdf).pvalue > CHANCE
-
-
-def masks_are_fresh():
-    """The stump's upper limbs are zero, so the client sees their bare masks."""
-    stump = forests()[0]
-    forest = replace(stump, schema=replace(stump.schema, outputs=2), base=np.zeros(2))
-    challenges = np.concatenate([seen(forest), seen(forest)])
-    agreements = (challenges[:, None] == challenges).sum(axis=2) * ~np.eye(len(challenges), dtype=bool)
-    assert agreements.max() < 8
-    # Of 8192 independent values, 7701 are distinct, give or take 21.
-    assert len(np.unique(challenges)) > 7550
 
 
 def messages_follow_the_manifest():
@@ -94,20 +74,6 @@ def results_hold_scores_alone():
     assert (scores == forest.scores(np.pad(ROWS[-3:], ((0, 253), (0, 0))))).all()
 
 
-def all_that_leaves_is_flooded():
-    run, budgets = LocalRun(small_plan(forests()[0]), open_backend("numba", 1)), []
-    for keyring in run.keyrings:
-
-        def decrypt(data, keyring=keyring, plain=keyring.decrypt):
-            residues = codec.unpack_released(data, keyring.plan.parameters, scalar=False)
-            budgets.append(keyring.noise_budget(residues[:, None]))
-            return plain(data)
-
-        keyring.decrypt = decrypt
-    run.query(ROWS)
-    assert len(budgets) == 9 and max(budgets) <= 1
-
-
 def a_noisy_model_is_refused():
     """With smaller base primes there is no room for even narrow limbs."""
     rings = {"bulk": (chained("insecure_short", 16384, 40, 8, 32, 38), RINGS["bulk"][1])}
@@ -126,33 +92,6 @@ def keys_keep_under_the_spectrum():
         secret = centre(kernels.inverse(kernels.adopt(residues.reshape(1, 1, -1), [0])), ring.primes[0])
         powers = np.abs(roots @ secret.reshape(-1)) ** 2 / (2 * 256 / 3)
         assert all((powers > power + 1e-9).mean() <= share for power, share in SPECTRUM)
-
-
-def one_mask(patch):
-    patch.setattr(program.randomness, "below", cache(randomness.below))
-
-
-def narrow_masks(patch):
-    patch.setattr(program.randomness, "below", lambda bound, count, below=randomness.below: below(256, count))
-    patch.setattr(layouts, "multiply_mod", lambda values, *_: values)
-    begin = BulkProgram.begin
-
-    def unscaled(self, *arguments):
-        self.layout.factor = 1
-        return begin(self, *arguments)
-
-    patch.setattr(BulkProgram, "begin", unscaled)
-
-
-def bare_unused_limbs(patch):
-    masked = BulkProgram._masked
-
-    def lazy(self, total, keys):
-        if not isinstance(total, Slots) or total.values.any():
-            return masked(self, total, keys)
-        return self.evaluators[0].release(total, keys), np.zeros(256, dtype=np.int64)
-
-    patch.setattr(BulkProgram, "_masked", lazy)
 
 
 def only_used_limbs(patch):
@@ -191,17 +130,12 @@ def setting(owner, name, value):
 
 FAULTS = {
     a_full_group_never_wraps: [wide_limbs],
-    challenges_are_uniform: [bare_unused_limbs, narrow_masks],
-    masks_are_fresh: [one_mask],
     messages_follow_the_manifest: [only_used_limbs, setting(planning, "GROUP_TREES", 128)],
     any_challenge_gets_one_shape_of_reply: [
         setting(BulkLayout, "convert", lambda self, values: np.concatenate((values, values <= T // 2))),
         setting(layouts, "_DIGIT_SCALE", 1),
     ],
     results_hold_scores_alone: [limbs_in_spare_slots],
-    all_that_leaves_is_flooded: [
-        setting(randomness, "flooding", lambda _, level, count: np.zeros((level, count), int))
-    ],
     a_noisy_model_is_refused: [setting(noise, "FLOODING_BUDGET", 15)],
     keys_keep_under_the_spectrum: [setting(keyrings, "_within_spectrum", lambda powers: True)],
 }

@@ -94,7 +94,7 @@ def assert_independent(challenges):
 
 @every_case
 def test_what_a_client_decrypts_on_the_way_is_fresh_and_uniform(case, small_keys):
-    """On the real rings, where a value's range shows. Rows have many paths, and a batch's sums are all zero."""
+    """On the real rings, where a value's range shows. Rows have many paths, and a batch's sums are zero."""
     trees = 1 if case.batch else 900 if case.circuit == "packed" else 30
     pair = Pair(case, case.model(trees), encrypted=False).ask(2)
     if case.batch and not case.decides:

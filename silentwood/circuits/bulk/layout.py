@@ -30,7 +30,7 @@ CUBIC_SCALE = 48
 # digit is sent times this, and a masked value plus t.
 _DIGIT_SCALE = 1024
 
-Rings = Mapping[str, tuple[Parameters, Parameters]]
+RingsByCircuit = Mapping[str, tuple[Parameters, Parameters]]
 
 
 def chained(
@@ -44,7 +44,7 @@ def chained(
 
 _SCORES = Parameters("bulk_scores", 8192, (1 << 40) + 294913, ntt_primes(8192, 4))
 # Smaller levels would let the noise run away: see `root_noise`. The cheaper ring comes first.
-RINGS: Rings = {
+RINGS: RingsByCircuit = {
     "bulk": (chained("bulk_paths", 16384, 47, 8, 32, 38), _SCORES),
     "bulk-deep": (chained("bulk_deep_paths", 32768, 50, 11, 34, 50), _SCORES),
 }
@@ -78,7 +78,7 @@ def absent_key(bits: int) -> int:
 class BulkLayout(ScoringLayout):
     """The challenges go by output, then group, then limb. `rings` is for tests."""
 
-    def __init__(self, manifest: Manifest, rings: Rings = RINGS) -> None:
+    def __init__(self, manifest: Manifest, rings: RingsByCircuit = RINGS) -> None:
         if not manifest.blocks:
             raise MalformedError("the manifest has no group of trees")
         paths, scores = rings[manifest.circuit]

@@ -13,11 +13,11 @@ from silentwood.circuits.bulk.layout import (
     LOW_LEVEL,
     RINGS,
     BulkLayout,
-    Rings,
+    RingsByCircuit,
     longest_path,
 )
+from silentwood.circuits.bulk.lowering import lower
 from silentwood.circuits.bulk.program import BulkProgram, Recipe
-from silentwood.circuits.bulk.steps import lower
 from silentwood.circuits.bulk.store import Quotas, level_bytes
 from silentwood.circuits.bulk.trees import LeafSums, LimbTree, condition, path_length, split_limbs
 from silentwood.circuits.circuit import Plan
@@ -50,7 +50,7 @@ def _thread_bytes(ring: Parameters) -> int:
     return _THREAD_CIPHERTEXTS * level_bytes(ring.degree, ring.top)
 
 
-def describe(forest: Forest, memory_bytes: int | None = None, rings: Rings = RINGS) -> Manifest:
+def describe(forest: Forest, memory_bytes: int | None = None, rings: RingsByCircuit = RINGS) -> Manifest:
     """The cheaper ring that holds the longest path, and the packed circuit's scale, so that scores agree."""
     length, bits = max(map(path_length, forest.trees), default=0), forest.schema.bits
     limits = {name: longest_path(paths, bits) for name, (paths, _) in rings.items()}
@@ -68,7 +68,9 @@ def describe(forest: Forest, memory_bytes: int | None = None, rings: Rings = RIN
 class BulkPlan(Plan):
     layout: BulkLayout
 
-    def __init__(self, forest: Forest, memory_bytes: int, disk_bytes: int, rings: Rings = RINGS) -> None:
+    def __init__(
+        self, forest: Forest, memory_bytes: int, disk_bytes: int, rings: RingsByCircuit = RINGS
+    ) -> None:
         self.layout = BulkLayout(describe(forest, memory_bytes, rings), rings)
         self._forest = forest
         self._ring = ring = self.layout.key_plans[0].parameters

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from silentwood.circuits.bulk.layout import LIMBS, BulkLayout
+from silentwood.circuits.bulk.lowering import Step
 from silentwood.circuits.bulk.runner import run
-from silentwood.circuits.bulk.steps import Step
 from silentwood.circuits.bulk.store import Quotas, Store
 from silentwood.circuits.circuit import ScoringProgram
 from silentwood.circuits.watch import Watch

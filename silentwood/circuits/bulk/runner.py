@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from silentwood.circuits.bulk.steps import Step
+from silentwood.circuits.bulk.lowering import Step
 from silentwood.circuits.bulk.store import LOOKAHEAD, Store
 
 # From a step's number and its operands by their numbers, to its ciphertext.

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from silentwood.circuits.bulk.steps import Step
+from silentwood.circuits.bulk.lowering import Step
 from silentwood.fhe.interfaces import AnyEvaluator
 from silentwood.files import Scratch
 

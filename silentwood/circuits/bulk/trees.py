@@ -23,7 +23,7 @@ _OPERANDS = 32
 _QUIET_TERMS = 3
 
 # A feature, and cuts of which a row that goes right is above an odd number.
-Test = tuple[int, tuple[int, ...]]
+FeatureCuts = tuple[int, tuple[int, ...]]
 # The nodes on the way, each with whether the way goes right there.
 Way = tuple[tuple[int, bool], ...]
 
@@ -41,7 +41,7 @@ class LimbTree:
     """`tests` are by node. `limbs` has a row for each node: what a leaf adds to the `challenges`."""
 
     tree: Tree
-    tests: Mapping[int, Test]
+    tests: Mapping[int, FeatureCuts]
     challenges: Sequence[int]
     limbs: Values
 
@@ -76,7 +76,7 @@ class LeafSums:
         )
         self._branches = 0
 
-    def add(self, limbed: LimbTree, conditions: Mapping[Test, Form]) -> None:
+    def add(self, limbed: LimbTree, conditions: Mapping[FeatureCuts, Form]) -> None:
         tree = limbed.tree
 
         @cache
