@@ -80,7 +80,7 @@ def decrypted_challenges(pair):
 
 
 def assert_independent(challenges):
-    """No run of values comes twice, even with a constant added, and nor do more single values than by chance."""
+    """Runs of values, even with a constant added, and single values repeat no more than by chance."""
     steps = [np.diff(values) % T for values in challenges]
     runs = np.sort(np.concatenate([(s[:-2] * T + s[1:-1]) * T + s[2:] for s in steps]))
     assert np.count_nonzero(runs[1:] == runs[:-1]) <= stats.poisson(len(runs) ** 2 / 2 / T**3).isf(CHANCE) + 1

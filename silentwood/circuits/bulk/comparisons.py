@@ -1,7 +1,10 @@
 """`key > cut` for the cuts of one feature, from its base-4 digits.
 
 Over a span of digits, *above* is G = G_hi + E_hi G_lo and *equal* is E = E_hi E_lo. Each span's value is made
-once for all the cuts, and only if one needs it. Nothing is above a span of ones, so that costs nothing.
+once for all the cuts, and only if one needs it.
+
+If a cut's last digits are all 3, no key can exceed them, so they need no comparison. A cut is therefore moved
+up over the order keys that no row has, and a test for a missing value or a category needs only a few digits.
 """
 
 import math
@@ -24,7 +27,7 @@ _SHARED = 6
 
 
 def _moved(cut: int, categorical: bool, bits: int) -> int:
-    """An equivalent cut that ends in as many ones as the keys that no row has will allow."""
+    """An equivalent cut that ends in as many 3s as the keys that no row has will allow."""
     if bits == 16:
         return cut
     if cut == MISSING:

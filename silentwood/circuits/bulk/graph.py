@@ -1,4 +1,8 @@
-"""Arithmetic on slots mod t, as a graph of sums of products. It knows no levels yet, only depths."""
+"""Arithmetic on slots mod t, as a graph of sums of products. It knows no levels yet, only depths.
+
+A node is a whole sum of products, because that takes only one relinearisation however long it is, and one
+division then takes away the special prime and the dropped one together.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

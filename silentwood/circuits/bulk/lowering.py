@@ -1,8 +1,13 @@
 """A graph as steps of `Evaluator.combine`: each node gets its level, and each term its scalar.
 
-A node is made at the lowest level that its users allow, since a step costs about the square of its level.
-A product's operands cannot afford a scalar, so all at one level carry one factor, `level_factor`. A term from
-a higher level is first brought down by a step of its own, whose drop takes the scalar's noise away.
+A node is made at the lowest level that its users allow, since a step costs about the square of its level. So
+a shallow model never pays for the ring's full depth.
+
+Products are BGV's: just after a drop the noise is so small that t times the tensor is already a ciphertext,
+with no second modulus. The price is that each drop multiplies the values by a known factor. A scalar could
+undo that, but it would multiply the noise too, which a product's operands cannot afford. So all operands at
+one level carry one factor, `level_factor`. A term from a higher level is first brought down by a step of its
+own, whose drop takes the scalar's noise away.
 """
 
 import math
