@@ -161,13 +161,13 @@ class Servicer:
 
     def _log_end(self, error: BaseException, stream: Stream, whereabouts: dict[str, Any]) -> str:
         """Log a conversation that did not reach its answer, and name its outcome."""
-        fields: dict[str, Any] = {"client": stream.client, **whereabouts}
+        client, fields = stream.client, dict(whereabouts)
         if isinstance(error, asyncio.CancelledError | GoneError):
             if self.streams.drained:
                 detail = "it was still open when the drain ended; a longer --drain would have spared it"
-                log(logging.WARNING, "cut off", bulk=stream.batch, detail=detail, **fields)
+                log(logging.WARNING, "cut off", client=client, bulk=stream.batch, detail=detail, **fields)
                 return "cut_off"
-            log(logging.INFO, "gone", bulk=stream.batch, **fields)
+            log(logging.INFO, "gone", client=client, bulk=stream.batch, **fields)
             return "gone"
         refusal = write_refusal(error)
         reason = reason_of(refusal)
@@ -175,9 +175,9 @@ class Servicer:
             fields["cause"] = cause
         if isinstance(error, ProtocolError | RefusedError):
             level = logging.INFO if reason == "unknown_keys" else logging.WARNING
-            log(level, "refused", reason=reason, detail=refusal.detail, **fields)
+            log(level, "refused", client=client, reason=reason, detail=refusal.detail, **fields)
         else:
-            log(logging.ERROR, "failed", error=error, **fields)
+            log(logging.ERROR, "failed", error=error, client=client, **fields)
         return reason
 
 
