@@ -21,6 +21,7 @@ BEYOND_A_CLIENT = {
     "sklearn": "scikit-learn",
     "skops": "skops",
     "xgboost": "xgboost",
+    "yaml": "pyyaml",
 }
 
 

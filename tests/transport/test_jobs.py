@@ -148,11 +148,13 @@ def test_a_refused_batch_goes_row_by_row_unless_it_was_demanded_or_has_replied(s
 
 
 def test_the_cost_of_going_row_by_row_is_stated_once_and_before_any_row_is_sent(server):
-    launched = []
+    def batches_are_over():
+        with work._lock:
+            return not any(each.span.batch for each in work._running.values())
 
     def note(text):
         if "one by one" in text:
-            launched.extend(each.span.batch for each in work._running.values())
+            until(batches_are_over)
             raise UnavailableError(text)
 
     refuse(bulk_program(server), "begin", "no_bulk", times=2)
@@ -161,7 +163,7 @@ def test_the_cost_of_going_row_by_row_is_stated_once_and_before_any_row_is_sent(
         next(work.answers())
     single, batched = 2 * SIZE * remote._client.terms.query_bytes, 2 * remote._client.bulk.query_bytes
     assert f"moves {single / 1e9:.1f} GB, which is {single / batched:.1f} times the " in str(caught.value)
-    assert all(launched) and not remote._client.has_keys() and not work._notes
+    assert work._unread == 0 and not work._notes, "no row was started, and no more was to be said"
 
 
 def test_rows_never_wait_for_a_reader_that_has_had_scores(server, remote):
