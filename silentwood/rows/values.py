@@ -118,7 +118,7 @@ def checked_parts(
                     "one more than the model takes; name it with --ignore"
                 )
         kind = np.float32 if schema.rounds_integers and not columns.floats else value_type(schema.bits)
-        values = np.empty((columns.rows, len(pairs)), np.float64 if schema.inputs else kind)
+        values: FeatureValues = np.empty((columns.rows, len(pairs)), np.float64 if schema.inputs else kind)
         with np.errstate(over="ignore"):
             for index, (_, column) in enumerate(pairs):
                 if index in coders:
