@@ -243,6 +243,21 @@ def test_a_released_client_of_decisions_is_told_to_upgrade_and_the_key_file_serv
         assert released.predict(scores, "rows.csv", "--keys", keys) == before
 
 
+@pytest.mark.parametrize("formula", ["age = years - 50", "prediction = 2 * prediction"])
+def test_a_released_client_of_formulas_is_told_to_upgrade(versions, native, address, formula):
+    released, today = versions["released"], versions["today"]
+    place = address("today", "lightgbm.txt", "--derive", formula)
+    rows = pd.read_csv(today.folder / "rows.csv")
+    rows.assign(years=rows.age + 50).to_csv(today.folder / "years.csv", index=False)
+    refused = released.run("-m", "silentwood", "predict", "years.csv", "--server", place)
+    assert refused.returncode == 1 and not refused.stdout
+    assert "formulas" in refused.stderr and "upgrade" in refused.stderr
+    ours = np.array(column(today.predict(place, "years.csv"), -1), float)
+    np.testing.assert_allclose(
+        ours, native["lightgbm.txt"] * (1 + formula.startswith("prediction")), atol=1e-5
+    )
+
+
 def test_every_released_flag_and_parameter_is_still_there(versions):
     released, today = (json.loads(versions[name].python("-c", SURFACE)) for name in ("released", "today"))
     assert "silentwood serve --pad-to" in released

@@ -2,20 +2,26 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from silentwood.api.categories import categories_in, rows_at
+from silentwood.api.proof import Proof
+from silentwood.api.reading import read_model
 from silentwood.circuits.decisions.edges import deciding
 from silentwood.errors import InputError, ModelError
 from silentwood.forest.decisions import checked_bands
+from silentwood.forest.formulas.printing import input_lines, output_lines
 from silentwood.forest.model import Forest
 from silentwood.forest.quantising import quantise
 from silentwood.forest.schema import Schema, check_servable
 from silentwood.importers import loading
+from silentwood.importers.derived.parsing import assignments
 from silentwood.importers.used_features import used_features_only as only_used
 from silentwood.rows.values import row_values
-from silentwood.text import quoted
+from silentwood.text import quoted, terminal_safe
 
+_PUBLISHED = "published formula: "
 _ROUNDING = (
     "32 bits: the model compares in float64, so a value that agrees with a threshold in its first 7 digits, "
     "as a date such as 20240105 or a long id may, can take the wrong branch; leave out --bits to be exact"
@@ -30,6 +36,8 @@ def load(
     base_margin: bool = False,
     categories: Any = None,
     dtype: Any = None,
+    derive: Any = None,
+    check: Any = None,
     used_features_only: bool = False,
     bits: int = 64,
     ranges: Any = None,
@@ -45,6 +53,8 @@ def load(
     steps take numbers. `used_features_only` publishes only the features that the trees test. `bits` is the
     most that a value gets: 32 rounds it to float32, and 16 quantises it to a published range that covers
     `ranges`. Rows may be given as the path of a file of them.
+    `derive` has formulas, such as "ratio = debt / (income + 1)", by which clients make features of raw
+    columns. `check` has raw rows with the original's answers, and the model is refused unless it gives them.
     With `labels_only`, a client learns a classifier's label and no score. With `bands`, which are secret
     edges in ascending order, it learns only the band of a probability or a prediction, by its name in
     `band_names`. The forest's `notes` say what was decided, what is revealed, and how well 16 bits agree.
@@ -64,14 +74,15 @@ def load(
         raise ModelError(
             "a model with --base-margin cannot decide, since clients add the margin to its scores"
         )
-    forest = loading.load(
-        model,
-        all_trees=all_trees,
-        missing=missing,
-        base_margin=base_margin,
-        categories=categories_in(categories),
-        dtype=_float(dtype),
-    )
+    options = {
+        "all_trees": all_trees,
+        "missing": missing,
+        "base_margin": base_margin,
+        "categories": categories_in(categories),
+        "dtype": _float(dtype),
+    }
+    proof = None if check is None else Proof(check)
+    forest = read_model(model, partial(loading.load, model), options, assignments(derive), proof)
     if used_features_only:
         forest = only_used(forest)
     if twins := [note for note in _twins(forest.schema) if note not in forest.notes]:
@@ -83,7 +94,14 @@ def load(
         notes = list(forest.notes)
         values = row_values(forest.schema, rows_at(ranges), notes.append)
         forest = quantise(replace(forest, notes=tuple(notes)), values)
-    return deciding(forest, banding) if labels_only or banding else forest
+    return _with_formulas_noted(deciding(forest, banding) if labels_only or banding else forest)
+
+
+def _with_formulas_noted(forest: Forest) -> Forest:
+    lines = [*input_lines(forest.schema), *output_lines(forest.schema, tables=False)]
+    others = [note for note in forest.notes if not note.startswith(_PUBLISHED)]
+    notes = (*others, *(_PUBLISHED + terminal_safe(line) for line in lines))
+    return forest if notes == forest.notes else replace(forest, notes=notes)
 
 
 def _float(dtype: Any) -> str | None:

@@ -18,6 +18,7 @@ from silentwood.cli.options.connection import connects
 from silentwood.cli.options.model import ModelOptions, open_model, reads_model
 from silentwood.cli.options.rows import note, reads_rows
 from silentwood.errors import InputError, ModelError
+from silentwood.forest.formulas.printing import input_lines, output_lines
 from silentwood.forest.model import LEAF, Forest
 from silentwood.forest.schema import Feature, Schema
 from silentwood.parties.terms import Terms
@@ -115,9 +116,19 @@ def _published(manifest: Manifest) -> Lines:
         yield "repetition", f"{manifest.repetition}, from the most thresholds on one feature"
     yield from _decision(schema) if schema.decides else _scores(manifest)
     matched = "name" if schema.named else "position"
-    yield "features", f"{len(schema.features)} of {schema.columns} columns, matched by {matched}"
+    yield "features", f"{len(schema.given.features)} of {schema.columns} columns, matched by {matched}"
     for feature in schema.features:
-        yield f"  column {feature.column + 1}", _feature(feature)
+        yield "  derived" if feature.formula else f"  column {feature.column + 1}", _feature(feature)
+    for feature in schema.inputs:
+        texts = f", with the texts {', '.join(map(repr, feature.categories))}" if feature.categories else ""
+        yield f"  column {feature.column + 1}", f"{feature.name}: read by formulas{texts}"
+    for title, lines in [
+        ("before it encrypts", input_lines(schema)),
+        ("from its scores", output_lines(schema)),
+    ]:
+        if lines:
+            yield "formulas", f"which a client computes {title}"
+            yield from (("", line) for line in lines)
 
 
 def _names(digest: str, mark: str, revision: str) -> Lines:

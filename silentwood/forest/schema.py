@@ -79,7 +79,7 @@ class Schema:
     @property
     def formulas(self) -> list[Formula]:
         """Those of the derived features, and then that of the scores."""
-        return [each.formula for each in (*self.features, self) if each.formula]
+        return [*filter(None, [*(feature.formula for feature in self.features), self.formula])]
 
     @property
     def read(self) -> tuple[Feature, ...]:

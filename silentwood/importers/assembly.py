@@ -58,7 +58,9 @@ def with_names(forest: Forest, names: Sequence[str] | None) -> Forest:
     schema = forest.schema
     if names is None or schema.named or len(names) != schema.columns:
         return forest
-    features = tuple(replace(feature, name=str(names[feature.column])) for feature in schema.features)
+    features = tuple(
+        replace(f, name=str(names[f.column])) if f.column < len(names) else f for f in schema.features
+    )
     wide = forest.wide and with_names(forest.wide, names)
     return replace(forest, schema=replace(schema, features=features, named=True), wide=wide)
 

@@ -15,6 +15,7 @@ from silentwood.importers.checks.originals import checked_object, checked_wrappe
 from silentwood.importers.libraries import catboost, sklearn
 from silentwood.importers.options import Reading
 from silentwood.importers.stand_ins import StandIn
+from silentwood.importers.wrappers.reading import is_wrapper, read_wrapper
 
 FORMATS = "a model saved by pickle, joblib or skops, or by the save_model of XGBoost, LightGBM or CatBoost"
 
@@ -108,5 +109,6 @@ KINDS: list[tuple[Callable[[StandIn], bool], Reader]] = [
     (_of("xgboost", "Booster", "XGB"), _trees(xgboost_object)),
     (_of("lightgbm", "Booster", "LGBM"), _trees(lightgbm_object)),
     (lambda model: bool({*model.kinds("catboost")} & {*catboost.KINDS}), _trees(catboost_object)),
+    (is_wrapper, lambda model, reading: read_wrapper(model, reading, read)),
     (_of("sklearn", ""), _trees(sklearn.from_object)),
 ]

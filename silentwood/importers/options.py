@@ -2,17 +2,47 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from silentwood.errors import ModelError
 from silentwood.forest.schema import Label, Schema
 
 # For each feature of a schema, the categories of its column in the training rows, in the order of codes.
 Categories = Callable[[Schema], list[tuple[Label, ...]]]
+# The one raw column of a pipeline whose first step gives nothing but derived features. No client has it.
+NO_COLUMN = "\0"
 
 
 class Sorted(tuple[Label, ...]):
     """The distinct values of a column that keeps no order of its own."""
+
+
+class Fill(NamedTuple):
+    """An imputer puts `value` for a `marker` in a raw `column`. With None, that is any missing value."""
+
+    column: str
+    marker: Label | None
+    value: Label
+
+
+@dataclass(frozen=True)
+class OwnCode:
+    """What may stand in for the owner's code, and what readers find as they use it.
+
+    `formulas` has the name of each one of `--derive`, and `header` those of the raw columns of `--check`.
+    A reader adds a sentence to `replaced` for each step that it leaves to formulas. From then on a Forest
+    is not the whole model, and cannot be checked against it. A pipeline names its raw columns in `columns`.
+
+    What such steps make is listed in `derived`, as a formula's index and the fills that came before the step.
+    The nth is the feature whose column is `MAX_COLUMNS` + n.
+    """
+
+    formulas: tuple[str, ...] = ()
+    header: list[str] = field(default_factory=list)
+    replaced: list[str] = field(default_factory=list)
+    columns: list[str] = field(default_factory=list)
+    derived: list[tuple[int, tuple[Fill, ...]]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -25,7 +55,10 @@ class Reading:
     categories: Categories | None = None
     dtype: str | None = None
     # Whether the owner's own rows and answers will be checked afterwards.
-    proven: bool = False
+    proven: bool = field(default=False, compare=False)
+    own_code: OwnCode = field(default_factory=OwnCode, compare=False)
+    # For a member of an ensemble. An option that it cannot use may be meant for another.
+    shared: bool = False
 
     @property
     def alters_answers(self) -> bool:
@@ -33,11 +66,11 @@ class Reading:
         return self.all_trees or self.missing is not None or self.base_margin
 
     def refuse_dtype(self) -> None:
-        if self.dtype:
-            raise ModelError("only a pipeline's steps compute in the type of their input; leave out --dtype")
+        if self.dtype and not (self.shared or self.own_code.formulas):
+            raise ModelError("only steps and formulas compute in the type of their input; leave out --dtype")
 
     def refuse_xgboost_options(self) -> None:
-        if self.missing is not None and not math.isnan(self.missing):
+        if self.missing is not None and not (math.isnan(self.missing) or self.shared):
             raise ModelError("only XGBoost models have a missing marker; leave out --missing")
         if self.base_margin:
             raise ModelError(

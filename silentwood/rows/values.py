@@ -117,8 +117,8 @@ def checked_parts(
                     f"{columns.source}: {columns.title(column)} is empty at first but not throughout, and is "
                     "one more than the model takes; name it with --ignore"
                 )
-        kind = np.float32 if schema.rounds_integers and not columns.floats else value_type(schema.bits)
-        values: FeatureValues = np.empty((columns.rows, len(pairs)), np.float64 if schema.inputs else kind)
+        bits = 32 if schema.rounds_integers and not columns.floats else schema.bits
+        values = np.empty((columns.rows, len(pairs)), value_type(64 if schema.inputs else bits))
         with np.errstate(over="ignore"):
             for index, (_, column) in enumerate(pairs):
                 if index in coders:

@@ -45,4 +45,6 @@ def assert_predicts(forest, model, rows, circuits=False):
             assert_close(ours, native)
         else:
             assert ours.tolist() == native.tolist()
-            assert_close(links.predict_proba(schema, scores), model.predict_proba(asked))
+            assert links.has_probabilities(schema) == hasattr(model, "predict_proba")
+            if links.has_probabilities(schema):
+                assert_close(links.predict_proba(schema, scores), model.predict_proba(asked))

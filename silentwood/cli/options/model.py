@@ -40,7 +40,24 @@ TrainingRows = Annotated[
 ]
 Dtype = Annotated[
     str | None,
-    _option("--dtype", "The float that a pipeline computes in. Default: as trained.", "float32|float64"),
+    _option(
+        "--dtype", "The float that steps and formulas compute in. Default: as trained.", "float32|float64"
+    ),
+]
+Derive = Annotated[
+    list[str] | None,
+    _option(
+        "--derive",
+        'How a feature is made from raw columns, as in "ratio = debt / (income + 1)". Repeatable. Clients '
+        "compute it, and so can read it.",
+        "FORMULA",
+    ),
+]
+Check = Annotated[
+    Path | None,
+    _option(
+        "--check", "Raw rows with the original's answers, which the model must give to be served.", "DATA"
+    ),
 ]
 UsedFeaturesOnly = Annotated[
     bool,
@@ -81,6 +98,8 @@ def _model_options(
     base_margin: BaseMargin = False,
     categories: TrainingRows = None,
     dtype: Dtype = None,
+    derive: Derive = None,
+    check: Check = None,
     used_features_only: UsedFeaturesOnly = False,
     bits: Bits = 64,
     ranges: Ranges = None,
@@ -111,7 +130,7 @@ def open_model(model: Path | list[Path], *, reading: ReadOptions | None = None, 
     from silentwood.api.load import load
     from silentwood.forest.schema import check_servable
 
-    for name in ("ranges", "categories"):
+    for name in ("ranges", "categories", "check"):
         if options.get(name):
             options[name] = read_table(options[name], reading or ReadOptions())
     options |= band_options(options.get("bands"), options.get("band_names"))
@@ -121,6 +140,9 @@ def open_model(model: Path | list[Path], *, reading: ReadOptions | None = None, 
         note(text)
     if forest.schema.decides:
         note(f"a client learns no score, only each row's label among {listed(forest.schema.classes or ())}")
-    if sizes := [f"{quoted(f.name)} ({len(f.categories)})" for f in forest.schema.features if f.categories]:
+    coded = [feature for feature in (*forest.schema.features, *forest.schema.inputs) if feature.categories]
+    if sizes := dict.fromkeys(
+        f"{quoted(feature.name)} ({len(feature.categories or ())})" for feature in coded
+    ):
         note(f"every client can read the categories of {', '.join(sizes)}")
     return forest

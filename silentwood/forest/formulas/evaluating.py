@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.forest.formulas.language import OPERATIONS, Formula, Instruction, Operand
+from silentwood.forest.order_keys import value_type
 from silentwood.timing import evenly
 
 # Up to 500 values NumPy keeps the interpreter's lock, as the padding does. Other threads then cannot tell the
@@ -51,7 +52,7 @@ def every_value(formula: Formula, inputs: NDArray[np.float64]) -> list[NDArray[n
     values: list[NDArray[np.float64]] = []
     with np.errstate(all="ignore"):
         for instruction in formula.instructions:
-            kind = np.float32 if instruction.single else np.float64
+            kind = value_type(32 if instruction.single else 64)
             operands = [values[place].astype(kind, copy=False) for place in instruction.operands]
             value = _value(instruction, operands, inputs).astype(kind, copy=False)
             values.append(value.astype(np.float64, copy=False))

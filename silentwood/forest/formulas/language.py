@@ -68,6 +68,10 @@ def _power(x: Operand, y: Operand) -> Operand:
     return np.where((x == 0) & (y < 0), np.nan, np.power(x, y))
 
 
+def _choose(condition: Operand, x: Operand, y: Operand) -> Operand:
+    return np.where(condition != 0, x, y)
+
+
 def _erfc(x: Operand) -> Operand:
     return np.fromiter(map(math.erfc, x.tolist()), x.dtype, len(x))
 
@@ -87,7 +91,7 @@ OPERATIONS = {
     "less_equal": Operation(2, np.less_equal),
     "equal": Operation(2, np.equal),
     "not_equal": Operation(2, np.not_equal),
-    "choose": Operation(3, lambda condition, x, y: np.where(condition != 0, x, y)),
+    "choose": Operation(3, _choose),
     "missing": Operation(1, np.isnan),
     "abs": Operation(1, np.abs),
     "min": Operation(2, np.minimum),

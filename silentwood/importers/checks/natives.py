@@ -29,6 +29,8 @@ def answers(model: Any, schema: Schema, rows: Any, **options: Any) -> tuple[Any,
         return predicted, None
     if hasattr(model, "predict_proba"):
         return predicted, model.predict_proba(rows, **options)
+    if schema.formula:
+        return predicted, None
     # A Booster gives probabilities, of a binary classifier's second class alone, or multi:softmax's labels.
     if np.ndim(predicted) == 2:
         return None, predicted

@@ -83,7 +83,7 @@ def _oracle(model: StandIn, native: Any, schema: Schema, reading: Reading) -> Or
 
 def checked_wrapper(forest: Forest, wrapper: StandIn, inner: StandIn, reading: Reading) -> Forest:
     """`forest` was read from `inner`, to which the wrapper must hand its rows, and nothing more."""
-    if wrapper.live is None:
+    if wrapper.live is None or reading.own_code.replaced:
         require_proof(wrapper, reading)
         return forest
     methods = [name for name in _METHODS if hasattr(wrapper.live, name) and hasattr(inner.live, name)]

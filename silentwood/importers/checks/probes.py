@@ -16,6 +16,7 @@ from silentwood.forest import links
 from silentwood.forest.model import Forest
 from silentwood.forest.order_keys import ABSENT, key_values, order_keys
 from silentwood.forest.schema import Feature, Schema
+from silentwood.importers.checks.leeway import unexplained
 from silentwood.importers.routing import Reals
 
 # What a library's `predict` and `predict_proba` give for rows, or None for one that it lacks.
@@ -122,6 +123,8 @@ def _column(feature: Feature, values: Reals) -> Any:
 def _mismatches(forest: Forest, scores: Reals, predicted: Any, probabilities: Any) -> NDArray[np.bool_]:
     """The rows on which a library's answers are not the Forest's."""
     schema = forest.schema
+    if schema.formula:
+        return _unexplained(forest, scores, predicted, probabilities)
     if schema.classes is None:
         # Small predictions keep the float32 rounding of the larger base score that they set out from.
         return _apart(links.predict(schema, scores), predicted, 1e-6 * np.abs(forest.base).max())
@@ -134,6 +137,15 @@ def _mismatches(forest: Forest, scores: Reals, predicted: Any, probabilities: An
         )
         wrong |= ours.shape != native.shape or (ours != native).any(axis=1) & ~_tied(schema, scores)
     return wrong
+
+
+def _unexplained(forest: Forest, scores: Reals, predicted: Any, probabilities: Any) -> NDArray[np.bool_]:
+    """A formula may be steep, so that no fixed tolerance suits it."""
+    slack = 0 if forest.schema.classes else _TOLERANCE * np.abs(np.nan_to_num(predicted, posinf=0)).max()
+    wrong = unexplained(forest, scores, links.predict, predicted, slack).any(axis=1)
+    if probabilities is not None:
+        wrong |= unexplained(forest, scores, links.predict_proba, probabilities, _TOLERANCE).any(axis=1)
+    return np.asarray(wrong)
 
 
 def _apart(ours: Reals, native: Any, noise: float = 0) -> NDArray[np.bool_]:

@@ -183,7 +183,8 @@ def _object(kind: Reference, arguments: tuple[Any, ...], state: Any) -> StandIn:
     # An object with slots has a pair of dicts.
     parts = state if isinstance(state, tuple) and len(state) == 2 else [state]
     attributes = {name: value for part in parts if isinstance(part, dict) for name, value in part.items()}
-    for method in _METHODS:
+    # scikit-learn's record of what each method may be passed has attributes of the methods' names.
+    for method in _METHODS if kind.name != "MetadataRequest" else ():
         if isinstance(attributes.get(method), Reference | StandIn):
             raise ModelError(
                 f"its {kind.name!s:.80} has had its {method} replaced by other code, which is not run; "

@@ -44,7 +44,22 @@ _LINKS = {
     **dict.fromkeys(("MultinomialLogit", "MultinomialDeviance"), ("softmax", 1.0)),
     "LogLink": ("exp", 1.0),
 }
-_ADVICE = {"AdaBoostRegressor": "it takes a weighted median of its trees, where a forest here takes a sum"}
+_ADVICE = {
+    "AdaBoostRegressor": "it takes a weighted median of its trees, where a forest here takes a sum; use "
+    "gradient boosting",
+    "IsolationForest": "it scores outliers by the depth of their leaves; train a regressor on its scores",
+    **dict.fromkeys(
+        ("OneVsRestClassifier", "OneVsOneClassifier", "OutputCodeClassifier"),
+        "fit the classifier inside it on all the classes, which every supported one takes",
+    ),
+}
+_STEPS = (
+    "sklearn.preprocessing",
+    "sklearn.impute",
+    "sklearn.compose",
+    "sklearn.feature_",
+    "sklearn.decomposition",
+)
 
 
 def from_object(model: StandIn, reading: Reading) -> Forest:
@@ -55,8 +70,16 @@ def from_object(model: StandIn, reading: Reading) -> Forest:
             if not any(hasattr(model, part) for part in ("tree_", "estimators_", "_predictors")):
                 raise ModelError(f"the {name} is not fitted; call fit first")
             return READERS[kind](model)
-    advice = _ADVICE.get(name, "use a decision tree, a forest, gradient boosting or AdaBoostClassifier")
-    raise ModelError(f"{name!s:.80} is not supported; {advice}")
+    if name in _ADVICE:
+        raise ModelError(f"{name} is not supported; {_ADVICE[name]}")
+    if hasattr(model, "transform") or model.module.startswith(_STEPS):
+        raise ModelError(f"{name!s:.80} is a step, and not a model; give the model after it")
+    if any(hasattr(model, part) for part in ("estimator", "estimators", "base_estimator")):
+        raise ModelError(f"{name!s:.80} is not supported; serve the model that it holds, or one for each")
+    raise ModelError(
+        f"{name!s:.80} is not made of trees, and only trees are computed in private; use a decision tree, a "
+        "forest, gradient boosting or AdaBoostClassifier in its place"
+    )
 
 
 def version_of(model: Any) -> tuple[int, ...]:

@@ -20,6 +20,7 @@ from silentwood.importers.pipelines.integers import may_round, were_rounded
 from silentwood.importers.pipelines.kinds import flattened, is_idle, is_known
 from silentwood.importers.pipelines.lineage import Column, RowKind
 from silentwood.importers.pipelines.notes import notes_on
+from silentwood.importers.pipelines.own_code import with_own_code_replaced
 from silentwood.importers.pipelines.placing import lined_up
 from silentwood.importers.pipelines.raw_cuts import ALWAYS, combined, pulled_back
 from silentwood.importers.pipelines.step_copies import kind_of
@@ -47,13 +48,14 @@ def fold_pipeline(pipeline: StandIn, reading: Reading, read: Callable[[StandIn, 
     if not isinstance(last, StandIn) or is_known(last):
         found = f"ends in a {name_of(last):.80}, and " if last else ""
         raise ModelError(f"the pipeline {found}has no forest; end it in one")
-    first = first_fitted(before)
+    # This also refuses an unknown first step, unless something may yet say what it does.
+    first = first_fitted(before) if all(map(is_idle, before)) or not _replaces(reading) else None
     if all(map(is_idle, before)):
         forest = read(last, replace(reading, dtype=None))
-        forest = with_names(forest, first and first.state.get("feature_names_in_"))
+        forest = with_names(forest, first.state.get("feature_names_in_") if first else None)
         return checked_wrapper(forest, pipeline, last, reading)
 
-    steps_before = partial(_steps_before, pipeline, before)
+    steps_before = partial(_steps_before, pipeline, before, reading)
     supplied = reading.categories and _passed_through(reading.categories, steps_before)
     final = read(last, replace(reading, dtype=None, categories=supplied))
     steps, last = steps_before(final.schema), _innermost(last)
@@ -73,9 +75,8 @@ def fold_pipeline(pipeline: StandIn, reading: Reading, read: Callable[[StandIn, 
         folded = _folded(exact, plain, splits)
     live = None if reading.alters_answers else pipeline.live
     # The last step's note on None names its own columns, and not the raw ones.
-    notes = [
-        n for n in checked_fold(folded, plain, steps, exact, live).notes if not n.startswith(note_on_none(()))
-    ]
+    checked = folded if reading.own_code.replaced else checked_fold(folded, plain, steps, exact, live)
+    notes = [note for note in checked.notes if not note.startswith(note_on_none(()))]
     whole, remarks = were_rounded(traced, exact.schema, splits, reading.dtype)
     if whole:
         final = replace(final, wide=None)
@@ -86,10 +87,16 @@ def fold_pipeline(pipeline: StandIn, reading: Reading, read: Callable[[StandIn, 
     )
 
 
-def _steps_before(pipeline: StandIn, before: list[StandIn], model: Schema) -> list[StandIn]:
+def _replaces(reading: Reading) -> bool:
+    return bool(reading.own_code.formulas) or reading.proven
+
+
+def _steps_before(pipeline: StandIn, before: list[StandIn], reading: Reading, model: Schema) -> list[StandIn]:
     if "listed" in pipeline.state:
         *others, (_, last) = pipeline.steps
         before = lined_up([*(step for _, step in others), *[*flattened(last)][:-1]], model)
+    if _replaces(reading):
+        before = with_own_code_replaced(before, model, reading.own_code)
     # Steps that need no fitting may not know their columns, and then the model does.
     columns = {"func": None, "validate": False, "n_features_in_": model.columns}
     names = {"feature_names_in_": [feature.name for feature in model.features]} if model.named else {}

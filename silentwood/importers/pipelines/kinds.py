@@ -1,11 +1,12 @@
 """What kind of step a stand-in is, and why one that cannot be folded is refused."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from silentwood.errors import ModelError
 from silentwood.importers.pipelines import selectors, transformers
 from silentwood.importers.pipelines.functions import function_of
+from silentwood.importers.pipelines.lineage import Column
 from silentwood.importers.pipelines.step_copies import blaming, kind_of
 from silentwood.importers.stand_ins import Reference, StandIn, name_of
 from silentwood.text import quoted
@@ -35,6 +36,20 @@ class Placed(StandIn):
     def __init__(self, step: StandIn, names: list[str], taken: list[int], given: dict[str, int]) -> None:
         super().__init__(step.module, "Placed", {"n_features_in_": len(names), "feature_names_in_": names})
         self.step, self.taken, self.given = step, taken, given
+
+
+class Replaced(StandIn):
+    """A step that is left to the owner's formulas. `state` has what it recorded of its columns.
+
+    Given the step's inputs, `outputs` gives for each output the position of an input and no name,
+    or else the column and the name of a derived feature.
+    """
+
+    def __init__(
+        self, state: dict[str, Any], outputs: Callable[[Sequence[Column]], list[tuple[int, str]]]
+    ) -> None:
+        super().__init__("", "Replaced", state)
+        self.outputs = outputs
 
 
 def flattened(step: Any) -> Iterator[Any]:
@@ -67,7 +82,7 @@ def is_known(step: Any) -> bool:
     if kind_of(step) == "FunctionTransformer":
         return step.func is None or function_of(step) is not None
     known = (*JOINS, *transformers.TRACES, *selectors.KINDS)
-    return isinstance(step, Placed) or is_sampler(step) or kind_of(step) in known
+    return isinstance(step, Placed | Replaced) or is_sampler(step) or kind_of(step) in known
 
 
 def refusal(step: Any) -> ModelError:

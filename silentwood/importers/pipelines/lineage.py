@@ -84,6 +84,7 @@ class Column:
     The function is monotone between `edges`. An `intact` column still holds the raw values, apart from those
     that an imputer has filled. `arithmetic` names the float type in which its stage rounds, if it does.
     A `rough` one is monotone only in exact arithmetic, and as floats it may step back a little.
+    An imputer's has `filled`: the value that it takes for missing, and the one that it puts in its place.
     """
 
     raw: Raw
@@ -95,6 +96,7 @@ class Column:
     edges: Sequence[float] = ()
     arithmetic: str | None = None
     rough: bool = False
+    filled: tuple[Any, Any] | None = None
 
     @property
     def vocabulary(self) -> tuple[Label, ...] | None:

@@ -15,7 +15,7 @@ from silentwood.forest.schema import MAX_COLUMNS
 from silentwood.importers.assembly import check_counts, features_of
 from silentwood.importers.pipelines import selectors, transformers
 from silentwood.importers.pipelines.functions import function_of
-from silentwood.importers.pipelines.kinds import Placed, flattened, is_idle, is_known, refusal
+from silentwood.importers.pipelines.kinds import Placed, Replaced, flattened, is_idle, is_known, refusal
 from silentwood.importers.pipelines.lineage import Column, Journal, Matrix, Raw, RowKind
 from silentwood.importers.pipelines.step_copies import blaming, kind_of, step_copy
 from silentwood.importers.stand_ins import StandIn
@@ -52,6 +52,7 @@ def trace(steps: Sequence[StandIn], rows: RowKind) -> Trace:
     matrix = Matrix(columns, rows.sparse)
     for step in steps:
         matrix = tracer.through(step, matrix)
+    raws += tracer.derived.values()
     published = tracer.unselected | {column.raw for column in matrix.columns}
     return Trace(matrix.columns, [r for r in raws if r in published], width, names, tracer.journal)
 
@@ -82,12 +83,15 @@ class _Tracer:
         self.journal = Journal(rows)
         # Columns that fitting has dropped. They are still asked for, so that clients cannot tell which.
         self.unselected: set[Raw] = set()
+        self.derived: dict[int, Raw] = {}
 
     def through(self, step: Any, matrix: Matrix) -> Matrix:
         if not is_known(step):
             raise refusal(step)
         if is_idle(step):
             return matrix
+        if isinstance(step, Replaced):
+            return self._replaced(step, matrix)
         kind = kind_of(step)
         with blaming(step):
             if kind == "FeatureUnion":
@@ -121,6 +125,16 @@ class _Tracer:
                 )
         self.unselected |= {column.raw for column in matrix.columns} - {c.raw for c in output.columns}
         return output
+
+    def _replaced(self, step: Replaced, matrix: Matrix) -> Matrix:
+        matrix, columns = transformers.densified(matrix), []
+        for position, name in step.outputs(matrix.columns):
+            if position < MAX_COLUMNS:
+                columns.append(matrix.columns[position])
+            else:
+                dtype = np.dtype("float32" if position in self.journal.rows.singles else "float64")
+                columns.append(Column(self.derived.setdefault(position, Raw(position, name)), dtype))
+        return Matrix(columns)
 
     def _placed(self, placed: Placed, matrix: Matrix) -> Matrix:
         made = _chosen(matrix, placed.taken)

@@ -28,6 +28,8 @@ Tracer = Callable[[RowKind], Trace]
 _WITNESSES, _SAMPLE = 16, 48
 # Two neighbouring values of the training data are looked for up to this many units apart.
 _FURTHEST = 8
+# Derived features are numbered from MAX_COLUMNS on.
+_EVERY_COLUMN = range(2 * MAX_COLUMNS)
 
 
 @dataclass(frozen=True)
@@ -56,9 +58,9 @@ def threshold_sizes(cuts: Sequence[Collection[int]]) -> NDArray[np.floating]:
 
 def as_fitted(trace: Tracer, splits: Splits, dtype: str | None) -> Trace:
     """The trace of rows like those of training, or of the `dtype` that the owner states."""
-    rows = RowKind(range(MAX_COLUMNS) if dtype == "float32" else (), stated=dtype is not None)
+    rows = RowKind(_EVERY_COLUMN if dtype == "float32" else (), stated=dtype is not None)
     dense = trace(rows)
-    if dtype is None and (singles := _singles(dense, trace(RowKind(range(MAX_COLUMNS))), splits)):
+    if dtype is None and (singles := _singles(dense, trace(RowKind(_EVERY_COLUMN)), splits)):
         dense = trace(rows := RowKind(singles))
     if dense.names is not None:
         return dense

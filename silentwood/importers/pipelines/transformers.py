@@ -213,7 +213,9 @@ def _imputed(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
     if dtype == np.float32:
         step.statistics_ = step.statistics_.astype(dtype)
     typed = Matrix([replace(column, dtype=dtype) for column in matrix.columns], matrix.sparse)
-    return _marked(step, typed, kept + flagged, dtype, len(kept), journal)
+    made = _marked(step, typed, kept + flagged, dtype, len(kept), journal)
+    fills = [(step.missing_values, step.statistics_[index]) for index in kept] + [None] * len(flagged)
+    return replace(made, columns=[replace(c, filled=f) for c, f in zip(made.columns, fills, strict=True)])
 
 
 def _indicated(step: Any, matrix: Matrix, journal: Journal) -> Matrix:

@@ -1,0 +1,1 @@
+"""Models that hold other models: votes, stacks, calibrations, thresholds and transformed targets."""
