@@ -165,7 +165,7 @@ def test_all_that_a_client_sends_is_a_fresh_encryption(case, small_rings, monkey
 def test_sizes_and_the_work_after_the_first_round_follow_from_the_manifest(case, small_rings, operations):
     """One model's leaves take a single bit, and the other's nearly all that there are."""
     seen = []
-    for model in (case.model(trees=3, leaf=2.0**-20), case.model(trees=4, leaf=1000 / 3)):
+    for model in (case.model(trees=3, leaf=2.0**-20), case.model(trees=4, leaf=500 / 3)):
         pair = Pair(case, replace(model, base=model.base + 1), threads=1)
         operations.clear()
         sizes = [len(message) for _, message in pair.ask(1).logs[0]]
