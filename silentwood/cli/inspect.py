@@ -133,7 +133,7 @@ def _published(manifest: Manifest) -> Lines:
 
 def _names(digest: str, mark: str, revision: str) -> Lines:
     yield "digest", digest
-    yield "mark", f"{mark}, which changes with the trees" if mark else "none"
+    yield "mark", f"{mark}, which changes with the model" if mark else "none"
     if revision:
         yield "revision", revision
 

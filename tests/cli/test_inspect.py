@@ -112,7 +112,7 @@ def test_inspect_says_what_a_decision_shows_and_no_edge(run, model_file):
     status, shown, err = run(model_file, "--bands", "0.4321, 0.5678", "--band-names", "low, fair,high")
     for fact in ("learns its decisions", "labels 'low', 'fair', 'high'", "round trips 3", "a batch about"):
         assert fact in shown
-    assert (status, "learns no score" in err) == (0, True)
+    assert (status, "learns no score" in err, "--no-mark" in err) == (0, True, True)
     assert not any(secret in shown + err for secret in ("4321", "5678", "sigmoid", "2^"))
     assert "labels 0, 1" in run(model_file, "--labels-only", "--no-bulk")[1]
     assert "numbers with commas" in run(model_file, "--bands", "0.1;0.5")[0]

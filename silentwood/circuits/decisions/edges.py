@@ -31,7 +31,8 @@ _MOST_TRIES = 1000
 _SAMPLES = 1025
 _NOT_MONOTONE = (
     "the model cannot decide: over the scores that its trees can reach, its answer could not be shown "
-    "only to rise or only to fall with the score; serve its scores"
+    "only to rise or only to fall with the score (a square, for one, turns back below 0); "
+    "serve its scores"
 )
 
 

@@ -140,6 +140,8 @@ def open_model(model: Path | list[Path], *, reading: ReadOptions | None = None, 
         note(text)
     if forest.schema.decides:
         note(f"a client learns no score, only each row's label among {listed(forest.schema.classes or ())}")
+    if options["bands"]:
+        note("if others have these very trees, serve with --no-mark, or they can test guesses at the edges")
     coded = [feature for feature in (*forest.schema.features, *forest.schema.inputs) if feature.categories]
     if sizes := dict.fromkeys(
         f"{quoted(feature.name)} ({len(feature.categories or ())})" for feature in coded

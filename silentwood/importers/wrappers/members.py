@@ -24,6 +24,9 @@ def sigmoid(x: Expression, single: bool = False) -> Expression:
 
 
 def softmax(xs: Sequence[Expression], single: bool = False) -> list[Expression]:
+    if len(xs) == 2 and not single:
+        # In this form each share can be shown to be monotone, so that the model can decide.
+        return [sigmoid(xs[0] - xs[1]), sigmoid(xs[1] - xs[0])]
     top = _highest(xs)
     weights = [operation("exp", operation("subtract", x, top, single=single), single=single) for x in xs]
     whole = total(weights)
