@@ -48,7 +48,8 @@ def opened(source: str | os.PathLike[str], limit: int) -> Opened:
             if (member := picks.pop(0)) not in content:
                 raise ModelError(f"it has no member {quoted(member)}, but has {_names(list(content))}")
         elif logged := logged_in(content, path):
-            member, notes = logged.member, list(logged.notes)
+            member = logged.member
+            notes = [f"reading the model {quoted(member)}, as MLflow's {logged.flavour} flavour does"]
         else:
             member, *notes = only_model(content, path)
         content = plain(content[member], limit)

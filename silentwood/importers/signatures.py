@@ -16,11 +16,17 @@ from silentwood.importers.stand_ins import StandIn
 
 
 def read_as_signed(model: StandIn, signature: Signature, reading: Reading) -> Forest:
-    first = _first(model)
-    if len(getattr(first, "steps", ())) > 1:
+    if len(getattr(_first(model), "steps", ())) > 1:
         reading = replace(reading, dtype=reading.dtype or signature.dtype)
-    if (names := signature.names) is None:
-        return read(model, reading)
+    forest = _by_names(model, signature.names, reading) if signature.names else read(model, reading)
+    if signature.gives_probabilities and forest.schema.classes:
+        note = "where MLflow answers with probabilities, clients get those from predict_proba, not predict"
+        return replace(forest, notes=(*forest.notes, note))
+    return forest
+
+
+def _by_names(model: StandIn, names: tuple[str, ...], reading: Reading) -> Forest:
+    first = _first(model)
 
     def signed(schema: Schema) -> Schema:
         # LightGBM goes by position even where it has names of its own.

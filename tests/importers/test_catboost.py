@@ -153,6 +153,7 @@ def test_texts_come_from_a_json_file_that_lists_them(tmp_path, unchecked):
     model = cb.CatBoostRegressor(**SMALL, max_ctr_complexity=1).fit(pool)
     model.save_model(str(tmp_path / "model.json"), format="json", pool=pool)
     assert_predicts(load(tmp_path / "model.json"), model, ASKED)
+    assert "categories of 'owns' that the trees test" in load(tmp_path / "model.json").notes[0]
     fewer = ROWS[ROWS["town"] != "a"]
     assert "lack 1 of the 7 categories that the model knows in 'town'" in refusal_of(model, categories=fewer)
 

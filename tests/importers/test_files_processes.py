@@ -48,7 +48,7 @@ def test_a_scaler_and_an_entry_of_a_bundle_are_served_and_reloaded(tmp_path):
         return whole.predict(ROWS[:2])
 
     files, first = [str(tmp_path / "scaler.pkl"), f"{tmp_path}/bundle.joblib:model"], saved(ROWS, TARGET)
-    assert "'age'" in run("inspect", *files, "--no-bulk")
+    assert "pay" in run("inspect", *files, "--no-bulk")
     with server_process(*files, "--no-bulk") as server:
         assert_allclose(predicted(server, ROWS[:2], tmp_path)["prediction"], first, atol=1e-5)
         second, deadline = saved(ROWS * 0.5, -TARGET), time.monotonic() + 300

@@ -93,6 +93,7 @@ BOMBS = {
     "a long number": (lambda: START + b"\x8b\xff\xff\xff\x7f.", "cut short"),
     "a size for bytearray": (lambda: pickle.dumps(Asks(bytearray, (1 << 32,))), "wrong kind"),
     "a list of a range": (lambda: pickle.dumps(Asks(list, (range(1 << 40),))), "would take over"),
+    "a list of bytes": (lambda: pickle.dumps(Asks(list, (bytes(100),))), "wrong kind"),
     "keys of one hash": (lambda: pickle.dumps(dict.fromkeys(range(0, 999 << 61, (1 << 61) - 1))), "repeats"),
     "a huge array": (
         lambda: pickle.dumps(array_of((1 << 32,), np.dtype("f8"), b"")),

@@ -64,7 +64,8 @@ def test_a_signature_names_the_columns_of_a_model_fitted_on_an_array(save, form)
 
 @pytest.mark.parametrize("flavour", ["xgboost", "lightgbm", "catboost"])
 @pytest.mark.parametrize("named", [False, True])
-def test_each_boosters_flavour(save, flavour, named):
+def test_each_boosters_flavour(save, flavour, named, monkeypatch):
+    monkeypatch.setattr("silentwood.importers.checks.catboost_files.find_spec", lambda _: None)
     options = {"serialization_format": "cloudpickle"} if flavour == "lightgbm" else {}
     if flavour == "catboost":
         quiet = {"verbose": 0, "thread_count": 1, "allow_writing_files": False}
@@ -78,6 +79,10 @@ def test_each_boosters_flavour(save, flavour, named):
         )
     path = save(flavour, model.fit(ROWS if named else ROWS.to_numpy(), TARGET.abs()), **options)
     assert_predicts(load(path), pyfunc(path), ASKED)
+    if flavour != "xgboost" or not named:
+        # XGBoost alone refuses columns in another order than its own.
+        path = save(flavour, model, ROWS[["pay", "age"]], **options)
+        assert_predicts(load(path), pyfunc(path), ASKED)
 
 
 def test_lightgbm_takes_the_signatures_order_over_its_own_names(save):
@@ -138,6 +143,12 @@ def test_another_method_than_predict(save):
     path = save("sklearn", model, serialization_format="pickle", pyfunc_predict_fn="predict_proba")
     forest = load(path)
     assert_close(links.predict_proba(forest.schema, scores_of(forest, ASKED)), pyfunc(path).predict(ASKED))
+    assert "predict_proba" in forest.notes[1]
+    path = save("xgboost", xgb.train({"objective": "binary:logistic"}, xgb.DMatrix(ROWS, TARGET > 6), 2))
+    forest = load(path)
+    assert_close(
+        links.predict_proba(forest.schema, scores_of(forest, ASKED))[:, 1], pyfunc(path).predict(ASKED)
+    )
     assert "predict_proba" in forest.notes[1]
     path = save("sklearn", model, serialization_format="pickle", pyfunc_predict_fn="predict_log_proba")
     assert "'predict_log_proba', which is not served" in refusal_of(path)

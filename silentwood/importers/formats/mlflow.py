@@ -28,10 +28,14 @@ _MOST_BYTES = 1 << 20
 
 @dataclass(frozen=True)
 class Signature:
-    """The columns that pyfunc hands to a model, in order, and the float that it hands them in."""
+    """The columns that pyfunc hands to a model, in order, and the float that it hands them in.
+
+    `gives_probabilities` says that pyfunc answers with those, where the model is a classifier.
+    """
 
     names: tuple[str, ...] | None = None
     dtype: str | None = None
+    gives_probabilities: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,6 @@ class Logged:
     flavour: str
     kind: str
     signature: Signature
-    notes: tuple[str, ...]
 
 
 def logged_in(members: Members, place: str) -> Logged | None:
@@ -68,16 +71,13 @@ def logged_in(members: Members, place: str) -> Logged | None:
     signature = signature if isinstance(signature, dict) else {}
     if flavour == "xgboost":
         _check_parameters(_listed_in(signature, "params"))
-    notes = [f"reading the model {quoted(member)}, as MLflow's {flavour} flavour does"]
-    if (method := pyfunc.get("predict_fn", "predict")) == "predict_proba":
-        notes.append("MLflow answers with probabilities, which clients get from predict_proba")
-    elif method != "predict":
+    if (method := pyfunc.get("predict_fn", "predict")) not in ("predict", "predict_proba"):
         raise ModelError(
             f"MLflow answers with its {quoted(method)}, which is not served; for predict and predict_proba, "
             f"name the model after a colon, as in {place}:{member:.80}"
         )
-    inputs = _signature(_listed_in(signature, "inputs"))
-    return Logged(member, flavour, _kind(flavour, settings), inputs, tuple(notes))
+    kind, (names, dtype) = _kind(flavour, settings), _inputs(_listed_in(signature, "inputs"))
+    return Logged(member, flavour, kind, Signature(names, dtype, method != "predict" or kind == "Booster"))
 
 
 def _parsed(data: bytes) -> Any:
@@ -125,11 +125,13 @@ def _check_parameters(parameters: Any) -> None:
 
 
 def _kind(flavour: str, settings: Any) -> str:
+    if flavour == "sklearn":
+        return ""
     if flavour == "catboost" and settings["model_type"] in _CATBOOST_KINDS:
         return str(settings["model_type"])
     path = settings.get("model_type") or settings.get("model_class") or f"{flavour}.Booster"
-    # A pickle or a skops file names its own class.
-    if flavour in ("xgboost", "catboost") and not path.startswith("xgboost."):
+    # LightGBM's wrappers are pickled, and so name their own class.
+    if flavour != "lightgbm" and not path.startswith("xgboost."):
         raise ModelError(
             f"MLflow makes a {quoted(path)} of it, whose own code is not run; give the model file in the "
             "folder, and --check with that class's own answers"
@@ -137,13 +139,14 @@ def _kind(flavour: str, settings: Any) -> str:
     return str(path.rpartition(".")[2])
 
 
-def _signature(inputs: Any) -> Signature:
+def _inputs(inputs: Any) -> tuple[tuple[str, ...] | None, str | None]:
     """Columns may have names. A tensor has one type, and its columns have none."""
     tensors = [each["tensor-spec"]["dtype"] for each in inputs if each["type"] == "tensor"]
     floats = {_FLOATS.get(str(kind)) for kind in tensors or (each["type"] for each in inputs)} - {None}
+    # Beside integers, a frame of float32 becomes an array of float64, or not, step by step.
     wide = any(each["type"] in ("integer", "long") for each in inputs) and floats == {"float32"}
     named = inputs and not tensors and all(each.get("name") is not None for each in inputs)
-    return Signature(
+    return (
         tuple(str(each["name"]) for each in inputs) if named else None,
         floats.pop() if len(floats) == 1 and not wide else None,
     )

@@ -29,6 +29,7 @@ _OVERHEAD, _GROWTH = 128, 4
 _START = re.compile(rb"\x80[\x02-\x09]|\({0,9}(c[\w.]+\n\w+\n|[\]}]q|\(([dl]p\d|V.{0,99}\np\d|X..\0\0))")
 # The methods by which a model or a step answers.
 _METHODS = ("predict", "predict_proba", "decision_function", "transform")
+_LIBRARIES = ("sklearn", "imblearn", "xgboost", "lightgbm", "catboost")
 _DICTS = {"dict", "OrderedDict", "defaultdict", "Counter", "Bunch"}
 # Large or cyclic, and no part of any prediction.
 _UNREAD = {("pandas", "DataFrame"), ("numpy", "__randomstate_ctor"), ("numpy", "__generator_ctor")}
@@ -138,10 +139,10 @@ class _Reader:
         items = list(map(self.value, request.items or ()))
         if request.payload is not None:
             return pickled_numpy.from_joblib(state, self.value(request.payload))
-        if maker in (SET, FROZENSET):
-            return set(_keys([*items, *(arguments[0] if arguments else ())]))
-        if maker == LIST:
-            return [*(arguments[0] if arguments else ()), *items]
+        if maker in (LIST, SET, FROZENSET):
+            # Before protocol 4, a set is made of a list.
+            items[:0] = list.copy(arguments[0]) if arguments else []
+            return items if maker == LIST else set(_keys(items))
         if maker == DICT or (maker.name in _DICTS and package in ("collections", "sklearn")):
             given = arguments[0] if arguments and isinstance(arguments[0], dict) else {}
             return given | dict(zip(_keys(items[::2]), items[1::2], strict=True))
@@ -183,8 +184,7 @@ def _object(kind: Reference, arguments: tuple[Any, ...], state: Any) -> StandIn:
     # An object with slots has a pair of dicts.
     parts = state if isinstance(state, tuple) and len(state) == 2 else [state]
     attributes = {name: value for part in parts if isinstance(part, dict) for name, value in part.items()}
-    # scikit-learn's record of what each method may be passed has attributes of the methods' names.
-    for method in _METHODS if kind.name != "MetadataRequest" else ():
+    for method in _METHODS if kind.module.partition(".")[0] in _LIBRARIES else ():
         if isinstance(attributes.get(method), Reference | StandIn):
             raise ModelError(
                 f"its {kind.name!s:.80} has had its {method} replaced by other code, which is not run; "

@@ -25,10 +25,10 @@ def count_of(shape: Any) -> int:
 
 
 def unstored(value: Any) -> int:
-    """How many items a value has that take no bytes in a file, such as the rows of an array of no columns."""
+    """How many items a value has that a file need not spell out, such as the rows of an empty array."""
     if isinstance(value, range):
         return abs((value.stop - value.start) // value.step)
-    if isinstance(value, np.ndarray) and not value.nbytes:
+    if isinstance(value, np.ndarray) and (value.dtype.hasobject or not value.nbytes):
         return math.prod(size or 1 for size in value.shape)
     return 0
 
@@ -70,6 +70,8 @@ def _array(contents: Any, dtype: Any, shape: Any, order: Any) -> NDArray[Any]:
     if len(contents) != (count if dtype.hasobject else count * dtype.itemsize):
         raise ValueError("an array is not of the size that it declares, so it is cut short")
     if dtype.hasobject:
+        if not isinstance(contents, list):
+            raise ValueError("an array of objects holds bytes")
         return np.fromiter(contents, dtype=object, count=count).reshape(shape)
     # Python 2 wrote bytes as text.
     flat = np.frombuffer(contents.encode("latin-1") if isinstance(contents, str) else contents, dtype)

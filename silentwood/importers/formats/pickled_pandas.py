@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from silentwood.importers.stand_ins import Reference, StandIn
 
 _OFFSETS = {"string": "<i4", "large_string": "<i8"}
+# No model has more columns. Anything longer is data that was saved beside one.
+_MOST_ITEMS = 1 << 20
 _NA = StandIn("pandas._libs.missing", "NAType")
 
 
@@ -46,7 +48,7 @@ def _converted(saved: StandIn, state: Any) -> Any:
     if name == "_restore_array":
         return _texts(*saved.arguments[0][:5])
     if name == "chunked_array":
-        return np.concatenate([chunk for chunk in saved.arguments[0] if isinstance(chunk, np.ndarray)])
+        return np.concatenate([_objects(chunk) for chunk in saved.arguments[0]])
     if name.startswith("ArrowStringArray"):
         return saved.state.get("_pa_array", saved.state.get("_data", saved))
     if name.startswith("StringArray"):
@@ -54,21 +56,29 @@ def _converted(saved: StandIn, state: Any) -> Any:
     if name == "Categorical":
         return _with_gaps(state[0].categories, state[1], state[1] < 0)
     if name in ("IntegerArray", "FloatingArray", "BooleanArray"):
-        return _with_gaps(saved._data, np.arange(len(saved._data)), saved._mask)
+        return _with_gaps(saved._data, np.arange(len(_objects(saved._data))), saved._mask)
     return saved
 
 
 def _with_gaps(values: Any, chosen: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[Any]:
-    picked: NDArray[Any] = np.asarray(values)[chosen.ravel()]
-    return np.where(missing.ravel(), np.nan, picked.astype(object)) if missing.any() else picked
+    picked: NDArray[Any] = _objects(values)[chosen.ravel()[: _MOST_ITEMS + 1]]
+    picked[missing.ravel()] = np.nan
+    return picked
+
+
+def _objects(values: Any) -> NDArray[Any]:
+    """An array of text would give every item the room of the longest."""
+    if not isinstance(values, np.ndarray | range) or len(values) > _MOST_ITEMS:
+        raise ValueError("it is no list of columns or categories")
+    return np.array(values, dtype=object)
 
 
 def _texts(kind: StandIn, count: int, gaps: int, first: int, buffers: list[Any]) -> NDArray[Any]:
     """Arrow keeps a bit for each text that is present, the offset of each, and all their bytes."""
     present, offsets, text = (memoryview(buffer.arguments[0] if buffer else b"") for buffer in buffers)
     ends = np.frombuffer(offsets, _OFFSETS[kind.arguments[0]])[first : first + count + 1]
-    if len(ends) != count + 1 or ends[0] < 0 or (ends[1:] < ends[:-1]).any():
-        raise ValueError("the texts overlap")
+    if count > _MOST_ITEMS or len(ends) != count + 1 or ends[0] < 0 or (ends[1:] < ends[:-1]).any():
+        raise ValueError("the texts overlap, or are too many")
     texts = np.array([str(text[start:end], "utf-8") for start, end in pairwise(ends.tolist())], dtype=object)
     if gaps:
         bits = np.unpackbits(np.frombuffer(present, np.uint8), bitorder="little")

@@ -44,6 +44,8 @@ _CLASSIFIERS = {
 _LABEL_TYPES = {"Integer": int, "Float": float, "String": str, "Boolean": bool}
 # The score of a class that was declared and never seen. CatBoost's is -inf, and either has probability 0.
 _NEVER = -1000.0
+# Each test of a column is worked out for each of its categories.
+_MOST_OUTCOMES = 1 << 24
 
 
 def from_file(data: bytes, kind: str = FILE) -> StandIn:
@@ -61,6 +63,11 @@ def from_object(model: StandIn, reading: Reading) -> Forest:
     scale, bias = document.get("scale_and_bias", (1.0, 0.0))
     schema, places, notes = _outputs(document, model.kinds("catboost")[0], columns)
     schema, conditions = _conditions(document, schema, reading)
+    if not reading.categories and (partial := _one_hot(info, schema)):
+        notes.append(
+            f"only those categories of {listed(partial)} that the trees test are published, which shows "
+            "them, and any other is reported as unseen; --categories publishes all of training's"
+        )
     base = np.full(schema.outputs, _NEVER)
     base[places] = bias
     trees = (_spread(tree, scale, places, schema) for tree in native_trees(document, conditions, len(places)))
@@ -183,6 +190,9 @@ def _conditions(document: Any, schema: Schema, reading: Reading) -> tuple[Schema
     }
     # The last code is that of an unseen category, and no hash is negative.
     hashes = {column: [*map(hash_of, vocabulary), -1] for column, vocabulary in vocabularies.items()}
+    tested = [*one_hot.items(), *((column, counter["borders"]) for column, counter in counters)]
+    if sum(len(hashes[column]) * len(tests) for column, tests in tested) > _MOST_OUTCOMES:
+        raise ModelError("the model has too many tests on too many categories; merge the rare ones")
 
     def passed_by(column: int, passing: Sides) -> Condition:
         missing = passing[missing_code(vocabularies[column])]
@@ -196,6 +206,11 @@ def _conditions(document: Any, schema: Schema, reading: Reading) -> tuple[Schema
         conditions += [passed_by(column, shares > np.float32(border)) for border in counter["borders"]]
     names = [feature.name for feature in schema.features]
     return replace(schema, features=features_of(schema.columns, names, vocabularies)), conditions
+
+
+def _one_hot(info: Any, schema: Schema) -> list[str]:
+    coded = info.get("categorical_features", ())
+    return [schema.features[each["flat_feature_index"]].name for each in coded if each.get("values")]
 
 
 def _borders(info: Any) -> Iterator[Condition]:
