@@ -215,6 +215,9 @@ def test_what_cannot_be_served_is_named_with_its_option(tmp_path):
         model.save_model(str(tmp_path / "model.cbm"))
         for message in (refusal_of(model), refusal_of(tmp_path / "model.cbm")):
             assert cause in message and option in message
+    dropped = cb.CatBoostRegressor(**SMALL).fit(ROWS[["flat", "size"]], SIGNAL)
+    dropped.drop_unused_features()
+    assert "drop_unused_features" in refusal_of(dropped)
     assert "not fitted" in refusal_of(cb.CatBoostClassifier())
 
 

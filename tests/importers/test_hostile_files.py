@@ -138,7 +138,7 @@ def test_a_pickle_is_given_only_so_much_time(tmp_path, monkeypatch):
 def test_no_bytes_become_pointers():
     pointers = b"\x41" * 16
     lying = forged_dtype("V8", None, ("a",), {"a": (np.dtype("O"), 0)}, 8, 1, 0)
-    beyond = forged_dtype("V8", None, ("a",), {"a": (np.dtype("f8"), 1 << 20)}, 8, 1, 0)
+    beyond = forged_dtype("V8", None, ("a",), {"a": (np.dtype("f8"), (1 << 31) - 1)}, 8, 1, 0)
     for dtype in (forged_dtype("O8", None, None, None, -1, -1, 0), lying, beyond):
         with pytest.raises(ValueError):
             loads(pickle.dumps(array_of((2,), dtype, pointers)), LIMIT)
@@ -178,6 +178,8 @@ def test_nothing_that_a_file_names_is_imported_or_called(tmp_path):
     for call in calls:
         model.note = np.array([call], dtype=object)
         files += [pickle.dumps(call), dumped(model)]
+    # A class of scikit-learn's, said to live in a module that a forest does not need.
+    files += [sound.replace(b"sklearn.tree._classes", b"sklearn.datasets._lfw")]
     paths = [written(tmp_path, data, str(index)) for index, data in enumerate([sound, *files])]
     run = subprocess.run([sys.executable, "-c", _AUDITED, *paths], capture_output=True, text=True)
     assert run.stdout == "[]\n", run.stdout + run.stderr

@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from silentwood.importers.stand_ins import Reference, StandIn
 
-_TYPE = re.compile(r"[biufcSUVOMm]\d{1,9}")
+_TYPE = re.compile(r"[biufcSUVOMm]\d{1,7}")
 _MOST_AXES = 32
+_LONGEST_RECORD = 1 << 24
 
 
 def count_of(shape: Any) -> int:
@@ -54,12 +55,20 @@ def _dtype(arguments: tuple[Any, ...], state: Any) -> np.dtype[Any]:
     if name[0] == "O" or any(part.hasobject for part in parts):
         return np.dtype(object)
     if element:
-        count_of(element[1])
+        _check_within(0, count_of(element[1]) * parts[0].itemsize, size)
         return np.dtype((parts[0], element[1]))
     if names:
         offsets = [fields[field][1] for field in names]
+        for offset, part in zip(offsets, parts, strict=True):
+            _check_within(offset, part.itemsize, size)
         return np.dtype({"names": names, "formats": parts, "offsets": offsets, "itemsize": size})
     return np.dtype(order + name)
+
+
+def _check_within(offset: Any, length: int, size: Any) -> None:
+    """NumPy's own test of this overflows, and then reads beyond the array."""
+    if not (type(offset) is type(size) is int and 0 <= offset <= size - length and size <= _LONGEST_RECORD):
+        raise ValueError("an array's field lies outside its record")
 
 
 def _array(contents: Any, dtype: Any, shape: Any, order: Any) -> NDArray[Any]:

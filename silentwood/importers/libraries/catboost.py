@@ -95,10 +95,12 @@ def _columns(info: Any) -> list[str]:
             )
     features = [*info.get("float_features", ()), *info.get("categorical_features", ())]
     names = {each["flat_feature_index"]: each.get("feature_id") for each in features}
-    check_counts(max(names, default=-1) + 1, 1)
-    if len(names) < len(features) or min(names) < 0:
-        raise damaged("two features have one column")
-    return [str(names.get(column) or column) for column in range(max(names) + 1)]
+    check_counts(len(names), 1)
+    if sorted(names) != list(range(len(features))):
+        raise ModelError(
+            "the CatBoost model does not list each of its columns; save it without drop_unused_features"
+        )
+    return [str(names[column] or column) for column in range(len(names))]
 
 
 def _width(document: Any) -> int:
