@@ -25,6 +25,8 @@ from silentwood.text import quoted
 
 _UBJSON = re.compile(rb"\{[iUIlL]")
 _MOST_LISTED = 20
+# The members of an archive that may act on rows or answers.
+_ACTIVE = ("MLmodel", ".py", ".pkl", ".pickle", ".joblib")
 
 
 @dataclass(frozen=True)
@@ -41,19 +43,22 @@ class Opened:
 def opened(source: str | os.PathLike[str], limit: int) -> Opened:
     """`limit` is on the bytes of a file, and of what it unpacks to."""
     path, picks = _split(os.fspath(source))
-    content, notes, logged = content_at(Path(path), limit), [], None
+    content, logged = content_at(Path(path), limit), None
+    notes: list[str] = []
+    beside: list[str] = []
     if not isinstance(content, bytes):
         if picks:
-            path += f":{picks[0]}"
             if (member := picks.pop(0)) not in content:
                 raise ModelError(f"it has no member {quoted(member)}, but has {_names(list(content))}")
+            beside = [f"{path}:{name}" for name in content if name != member and name.endswith(_ACTIVE)]
+            path += f":{member}"
         elif logged := logged_in(content, path):
             member = logged.member
             notes = [f"reading the model {quoted(member)}, as MLflow's {logged.flavour} flavour does"]
         else:
             member, *notes = only_model(content, path)
         content = plain(content[member], limit)
-    value, beside = _read(content, limit), []
+    value = _read(content, limit)
     for pick in picks:
         entries = _entries(value)
         if pick not in entries:

@@ -167,7 +167,9 @@ def test_a_custom_pyfunc_is_refused_and_its_model_is_named(save, tmp_path):
     message = refusal_of(path)
     assert "custom pyfunc" in message and f"{path}:artifacts/" in message and "--check" in message
     member = message.partition(f"as in {path}:")[2].partition(",")[0]
-    assert_predicts(load(f"{path}:{member}"), model, ROWS)
+    forest = load(f"{path}:{member}")
+    assert_predicts(forest, model, ROWS)
+    assert "leaving out the entries 'MLmodel', 'python_model.pkl'" in forest.notes[0]
 
 
 def test_what_else_mlflow_would_do_is_refused(save):

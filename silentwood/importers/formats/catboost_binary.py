@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from silentwood.importers.formats.flatbuffers import Buffer, Record
+from silentwood.importers.formats.flatbuffers import Buffer, FlatTable
 
 _MAGIC = b"CBM1"
 _TREATMENTS = ("AsIs", "AsFalse", "AsTrue")
@@ -36,13 +36,13 @@ def recognises(data: bytes) -> bool:
 def loads(data: bytes) -> dict[str, Any]:
     """Raises ValueError or IndexError for a damaged file."""
     parts = _Parts(data)
-    core = parts.record()
+    core = parts.table()
     if core.text(0) != "FlabuffersModel_v1":
         raise ValueError("it is in a form of .cbm that this version of SilentWood does not know")
-    model = core.record(1)
+    model = core.table(1)
     features = _features(model)
     document: dict[str, Any] = {
-        "model_info": {pair.text(0): _parsed(pair.text(1)) for pair in core.records(2)},
+        "model_info": {pair.text(0): _parsed(pair.text(1)) for pair in core.tables(2)},
         "features_info": features,
         "scale_and_bias": [
             model.number(14, "d", 1.0),
@@ -51,7 +51,7 @@ def loads(data: bytes) -> dict[str, Any]:
         "trees" if len(model.vector(10, "<u4")) else "oblivious_trees": list(_trees(model)),
     }
     if features["ctrs"] and not (features["text_features"] or features["embedding_features"]):
-        document["ctr_data"] = dict(_table(parts.record()) for _ in range(parts.size()))
+        document["ctr_data"] = dict(_table(parts.table()) for _ in range(parts.size()))
     return document
 
 
@@ -62,7 +62,7 @@ class _Parts:
     def size(self) -> int:
         return int.from_bytes(self._take(4), "little")
 
-    def record(self) -> Record:
+    def table(self) -> FlatTable:
         return Buffer(self._take(self.size())).root()
 
     def _take(self, size: int) -> memoryview:
@@ -79,7 +79,7 @@ def _parsed(text: str) -> Any:
     return text
 
 
-def _placed(feature: Record, first: int, name: int) -> dict[str, Any]:
+def _placed(feature: FlatTable, first: int, name: int) -> dict[str, Any]:
     return {
         "feature_index": feature.number(first, "i", -1),
         "flat_feature_index": feature.number(first + 1, "i", -1),
@@ -87,7 +87,7 @@ def _placed(feature: Record, first: int, name: int) -> dict[str, Any]:
     }
 
 
-def _features(model: Record) -> dict[str, Any]:
+def _features(model: FlatTable) -> dict[str, Any]:
     numbers = [
         _placed(each, 1, 4)
         | {
@@ -95,10 +95,10 @@ def _features(model: Record) -> dict[str, Any]:
             "borders": each.vector(3, "<f4").tolist(),
             "nan_value_treatment": _TREATMENTS[each.number(5, "B")],
         }
-        for each in model.records(5)
+        for each in model.tables(5)
     ]
-    tested = {each.number(0, "i", -1): each.vector(1, "<i4").tolist() for each in model.records(6)}
-    categorical = [_placed(each, 0, 2) for each in model.records(4)]
+    tested = {each.number(0, "i", -1): each.vector(1, "<i4").tolist() for each in model.tables(6)}
+    categorical = [_placed(each, 0, 2) for each in model.tables(4)]
     for feature in categorical:
         feature["values"] = tested.pop(feature["feature_index"], [])
     if tested:
@@ -106,15 +106,15 @@ def _features(model: Record) -> dict[str, Any]:
     return {
         "float_features": numbers,
         "categorical_features": categorical,
-        "text_features": [_placed(each, 0, 2) for each in model.records(12)],
-        "embedding_features": [_placed(each, 0, 2) for each in model.records(18)],
-        "ctrs": [_counter(each.record(0), each.vector(1, "<f4")) for each in model.records(7)],
+        "text_features": [_placed(each, 0, 2) for each in model.tables(12)],
+        "embedding_features": [_placed(each, 0, 2) for each in model.tables(18)],
+        "ctrs": [_counter(each.table(0), each.vector(1, "<f4")) for each in model.tables(7)],
     }
 
 
-def _identity(base: Record) -> dict[str, Any]:
+def _identity(base: FlatTable) -> dict[str, Any]:
     """What a counter counts, which is also how its table is found."""
-    columns, kind = base.record(0), _COUNTERS[base.number(1, "B")]
+    columns, kind = base.table(0), _COUNTERS[base.number(1, "B")]
     elements: list[dict[str, Any]] = [
         {"combination_element": "cat_feature_value", "cat_feature_index": index}
         for index in columns.vector(0, "<i4").tolist()
@@ -125,8 +125,8 @@ def _identity(base: Record) -> dict[str, Any]:
     return {"elements": elements, "ctr_type": kind, "identifier": repr((elements, kind, base.number(2, "i")))}
 
 
-def _counter(counter: Record, borders: NDArray[np.float32]) -> dict[str, Any]:
-    return _identity(counter.record(0)) | {
+def _counter(counter: FlatTable, borders: NDArray[np.float32]) -> dict[str, Any]:
+    return _identity(counter.table(0)) | {
         "target_border_idx": counter.number(1, "i"),
         "prior_numerator": counter.number(2, "f"),
         # The spelling is CatBoost's.
@@ -137,8 +137,8 @@ def _counter(counter: Record, borders: NDArray[np.float32]) -> dict[str, Any]:
     }
 
 
-def _table(table: Record) -> tuple[str, dict[str, Any]]:
-    identity = _identity(table.record(0))
+def _table(table: FlatTable) -> tuple[str, dict[str, Any]]:
+    identity = _identity(table.table(0))
     buckets, counts = (table.vector(field, "u1").tobytes() for field in (1, 2))
     if identity["ctr_type"].endswith("MeanValue"):
         rows = np.frombuffer(counts, "<f4, <i4").tolist()
@@ -155,7 +155,7 @@ def _table(table: Record) -> tuple[str, dict[str, Any]]:
     }
 
 
-def _trees(model: Record) -> Iterator[dict[str, Any]]:
+def _trees(model: FlatTable) -> Iterator[dict[str, Any]]:
     """All trees share one vector of splits and one of leaves."""
     outputs, leaves = model.number(0, "i"), model.vector(8, "<f8")
     splits, sizes = (model.vector(field, "<u4").tolist() for field in (1, 2))

@@ -19,8 +19,8 @@ class Buffer:
     def __init__(self, data: memoryview) -> None:
         self._data, self._allowance = data, 4 * len(data)
 
-    def root(self) -> "Record":
-        return Record(self, self.follow(0))
+    def root(self) -> "FlatTable":
+        return FlatTable(self, self.follow(0))
 
     def follow(self, at: int) -> int:
         return at + int(self.number(at, "I"))
@@ -41,9 +41,7 @@ class Buffer:
         return self._data[at : at + size]
 
 
-class Record:
-    """One table."""
-
+class FlatTable:
     def __init__(self, buffer: Buffer, at: int) -> None:
         self._buffer, self._at = buffer, at
         self._places = at - buffer.number(at, "i")
@@ -59,16 +57,16 @@ class Record:
     def text(self, field: int) -> str:
         return self.vector(field, "u1").tobytes().decode()
 
-    def record(self, field: int) -> "Record":
+    def table(self, field: int) -> "FlatTable":
         if not (at := self._place(field)):
             raise ValueError("it lacks a part")
-        return Record(self._buffer, self._buffer.follow(at))
+        return FlatTable(self._buffer, self._buffer.follow(at))
 
-    def records(self, field: int) -> list["Record"]:
+    def tables(self, field: int) -> list["FlatTable"]:
         if (count := len(self.vector(field, "<u4"))) > _MOST_TABLES:
             raise ValueError("it lists too many parts")
         first = self._buffer.follow(self._place(field)) + 4
-        return [Record(self._buffer, self._buffer.follow(first + 4 * index)) for index in range(count)]
+        return [FlatTable(self._buffer, self._buffer.follow(first + 4 * index)) for index in range(count)]
 
     def _place(self, field: int) -> int:
         entry = 4 + 2 * field
