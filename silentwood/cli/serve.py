@@ -141,7 +141,7 @@ def command(
     logger.setLevel(log_level.upper())
 
     def load() -> Forest:
-        with announced("loading", model=str(model)):
+        with announced("loading", model=" ".join(map(str, model))):
             return open_model(model, reading=reading, **loading)
 
     admitted = _tokens(tokens)

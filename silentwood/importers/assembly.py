@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -94,7 +95,10 @@ def bitset_members(words: NDArray[np.uint32]) -> frozenset[int]:
 
 def labels_of(values: Iterable[Any]) -> tuple[Label, ...]:
     """Classes or categories as plain Python values."""
-    labels = tuple(value.item() if isinstance(value, np.generic) else value for value in values)
+    some = islice(values, MAX_COLUMNS + 1)
+    labels = tuple(value.item() if isinstance(value, np.generic) else value for value in some)
+    if len(labels) > MAX_COLUMNS:
+        raise ModelError(f"the model has over {MAX_COLUMNS} classes or categories; merge the rare ones")
     for label in labels:
         if not isinstance(label, Label):
             raise ModelError(

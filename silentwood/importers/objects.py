@@ -40,7 +40,8 @@ def read(model: StandIn, reading: Reading) -> Forest:
             f"give {FORMATS}"
         )
     raise ModelError(
-        f"{model.name} is not supported; give a path, or a fitted XGBoost, LightGBM or scikit-learn model"
+        f"{model.name} is not supported; give a path, or a fitted XGBoost, LightGBM, CatBoost or "
+        "scikit-learn model"
     )
 
 

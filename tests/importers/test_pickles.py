@@ -208,8 +208,11 @@ def test_the_owners_own_code_is_named_and_refused(tmp_path):
     path = written(tmp_path, cloudpickle.dumps(holder))
     assert "Holder" in refusal_of(path) and f"{path}:tree" in refusal_of(path)
     assert_predicts(load(f"{path}:tree"), tree, X)
-    tree.predict = tree.predict_proba
-    assert "predict" in refusal_of(written(tmp_path, pickle.dumps(tree)))
+    steps = make_pipeline(StandardScaler(), tree).fit(X, LABELS)
+    for part, method in [(steps[0], "transform"), (tree, "predict"), (steps, "predict")]:
+        setattr(part, method, np.negative)
+        assert "code" in refusal_of(written(tmp_path, pickle.dumps(steps)))
+        delattr(part, method)
 
 
 @pytest.mark.slow

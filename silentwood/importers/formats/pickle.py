@@ -15,6 +15,8 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from silentwood.errors import ModelError
 from silentwood.importers.formats import pickled_numpy, pickled_pandas
 from silentwood.importers.formats.pickle_opcodes import DICT, FROZENSET, LIST, SET, Machine, Request
@@ -27,9 +29,8 @@ _OVERHEAD, _GROWTH = 128, 4
 
 # Protocols 0 and 1 have no signature, but start with a class, a list, a dict or a text, perhaps in tuples.
 _START = re.compile(rb"\x80[\x02-\x09]|\({0,9}(c[\w.]+\n\w+\n|[\]}]q|\(([dl]p\d|V.{0,99}\np\d|X..\0\0))")
-# The methods by which a model or a step answers.
-_METHODS = ("predict", "predict_proba", "decision_function", "transform")
-_LIBRARIES = ("sklearn", "imblearn", "xgboost", "lightgbm", "catboost")
+# The methods by which a step or a member answers. A model's own `predict` is the business of the checks.
+_METHODS = ("decision_function", "transform")
 _DICTS = {"dict", "OrderedDict", "defaultdict", "Counter", "Bunch"}
 # Large or cyclic, and no part of any prediction.
 _UNREAD = {("pandas", "DataFrame"), ("numpy", "__randomstate_ctor"), ("numpy", "__generator_ctor")}
@@ -101,12 +102,15 @@ class _Reader:
             raise ModelError(
                 f"the pickle nests over {MAX_DEPTH} deep, as no model does; save the model alone"
             )
-        self.machine.check_time()
+        if not len(self._known) % 1024:
+            self.machine.check_time()
         before = self._spent
         self._known[id(part)] = part, StandIn("builtins", "cycle"), _OVERHEAD
         value = tuple(map(self.value, part)) if isinstance(part, tuple) else self._answer(part)
         self._spend(_OVERHEAD * (1 + pickled_numpy.unstored(value)))
-        self._known[id(part)] = part, value, self._spent - before
+        # Every tree names the type of its nodes, which is far smaller than the request for it.
+        cost = _OVERHEAD + len(str(value)) if isinstance(value, np.dtype) else self._spent - before
+        self._known[id(part)] = part, value, cost
         self._depth -= 1
         return value
 
@@ -184,7 +188,7 @@ def _object(kind: Reference, arguments: tuple[Any, ...], state: Any) -> StandIn:
     # An object with slots has a pair of dicts.
     parts = state if isinstance(state, tuple) and len(state) == 2 else [state]
     attributes = {name: value for part in parts if isinstance(part, dict) for name, value in part.items()}
-    for method in _METHODS if kind.module.partition(".")[0] in _LIBRARIES else ():
+    for method in _METHODS if "_sklearn_version" in attributes else ():
         if isinstance(attributes.get(method), Reference | StandIn):
             raise ModelError(
                 f"its {kind.name!s:.80} has had its {method} replaced by other code, which is not run; "

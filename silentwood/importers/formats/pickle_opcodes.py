@@ -18,7 +18,7 @@ from typing import Any
 from silentwood.errors import ModelError
 from silentwood.importers.stand_ins import Reference
 
-# A scikit-learn tree takes 100 to 200. Each can make one request, so this also caps their memory.
+# A scikit-learn tree takes about 230. An opcode that may make an object counts as four, for its memory.
 MAX_OPCODES = 1 << 22
 MAX_SECONDS = 30
 
@@ -30,6 +30,8 @@ _LITERALS = {
     *("UNICODE", "BINUNICODE", "SHORT_BINUNICODE", "BINUNICODE8"),
 }
 _CONSTANTS = {"NEWTRUE": True, "NEWFALSE": False, "EMPTY_TUPLE": ()}
+_PUTS, _GETS = {"MEMOIZE", "PUT", "BINPUT", "LONG_BINPUT"}, {"GET", "BINGET", "LONG_BINGET"}
+_LIGHT = {*_LITERALS, *_CONSTANTS, *_PUTS, *_GETS, "APPEND", "SETITEM"}
 _EMPTY = {"EMPTY_LIST": LIST, "EMPTY_DICT": DICT, "EMPTY_SET": SET}
 _MARKED = {"LIST": LIST, "DICT": DICT, "FROZENSET": FROZENSET}
 _SHORT = {"TUPLE1": 1, "TUPLE2": 2, "TUPLE3": 3, "APPEND": 1, "SETITEM": 2}
@@ -73,15 +75,15 @@ class Machine:
         memo: dict[int, Any] = {}
         value: Any
         for opcode, value, _ in pickletools.genops(self.file):
-            self._count()
             name = opcode.name
+            self._count(1 if name in _LIGHT else 4)
             if name in _LITERALS:
                 stack.append(value)
-            elif name in ("MEMOIZE", "PUT", "BINPUT", "LONG_BINPUT"):
+            elif name in _PUTS:
                 if value is not None and not 0 <= value <= MAX_OPCODES:
                     raise ValueError("it numbers an object out of range")
                 memo[len(memo) if value is None else value] = stack[-1]
-            elif name in ("GET", "BINGET", "LONG_BINGET"):
+            elif name in _GETS:
                 if value not in memo:
                     raise ValueError("it refers to an object that it does not hold")
                 stack.append(memo[value])
@@ -98,14 +100,14 @@ class Machine:
                 self._step(name, value, stack)
         return stack.pop()
 
-    def _count(self) -> None:
-        self._opcodes += 1
+    def _count(self, weight: int) -> None:
+        self._opcodes += weight
         if self._opcodes > MAX_OPCODES:
             raise ModelError(
                 f"the pickle has over {MAX_OPCODES} parts; save the model without its data, or train "
                 "fewer trees"
             )
-        if not self._opcodes % 4096:
+        if self._opcodes % 4096 < weight:
             self.check_time()
 
     def _step(self, name: str, argument: Any, stack: list[Any]) -> None:
