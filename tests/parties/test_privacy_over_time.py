@@ -121,7 +121,7 @@ def assert_apart(series, least):
 @every_case
 def test_all_that_a_server_sends_has_a_sanitiser_of_its_own(case, small_rings):
     """The scores are alike, so only their sanitisers tell them apart. A scalar's noise takes many queries."""
-    pair = Pair(case, case.model(trees=20 if case == CASES["row"] else 1), threads=1).ask(
+    pair = Pair(case, case.model(trees=1 if case.batch or case.decides else 20), threads=1).ask(
         2 if case.batch else 56
     )
     whole, seconds = [], []
