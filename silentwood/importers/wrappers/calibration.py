@@ -1,6 +1,8 @@
 """Classifiers that change another's probabilities or its label: calibrations, and thresholds."""
 
 import inspect
+import math
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -16,8 +18,9 @@ from silentwood.importers.stand_ins import Reference, StandIn, name_of
 from silentwood.importers.wrappers.blend import Blend, Quantity
 from silentwood.importers.wrappers.members import Holder, Member, first_highest, normalised, sigmoid, softmax
 
-# More than a score is usually off by, from our fixed point or from XGBoost's sums in float32.
-_NOISE = 2.0**-21
+# More than a margin is usually off by: from our fixed point, and from XGBoost's sums in float32.
+_FIXED_NOISE = 2.0**-24
+_SINGLE_NOISE = 2.0**-20
 # scikit-learn's metrics whose positive class is 1 unless they are told otherwise.
 _OF_CLASS_1 = "f1_score fbeta_score precision_score recall_score jaccard_score average_precision_score"
 
@@ -56,27 +59,31 @@ def _curve(blend: Blend, member: Member, response: Quantity, calibrator: Any) ->
     xs, ys = (
         np.asarray(part, np.float64).tolist() for part in (calibrator.X_thresholds_, calibrator.y_thresholds_)
     )
+
+    def noise(x: float) -> float:
+        # A sigmoid scales a margin's noise by its slope.
+        return _FIXED_NOISE if member.has_margins else _SINGLE_NOISE * x * (1 - x) + TIE * member.gives_votes
+
     shown = blend.shown(response, votes=not member.has_margins)
-    return table(shown, *zip(*_with_landings(list(zip(xs, ys, strict=True))), strict=True))
+    return table(shown, *zip(*_with_landings(list(zip(xs, ys, strict=True)), noise), strict=True))
 
 
-def _with_landings(points: list[tuple[float, float]]) -> list[tuple[float, float]]:
-    """The same curve, but flat for a hair's breadth beside each corner.
+def _with_landings(
+    points: list[tuple[float, float]], noise: Callable[[float], float]
+) -> list[tuple[float, float]]:
+    """The same curve, but flat beside each corner for as far as the `noise` there reaches.
 
     Corners are scores that rows had, and other rows have exactly the same. A rise beside one can be so steep
     that a score's last bits would show, and break a tie.
     """
     landed = points[:1]
     for (x0, y0), (x1, y1) in pairwise(points):
-        hair = min(_NOISE, (x1 - x0) / 8)
-        if y0 != y1 and hair > 4 * np.spacing(max(abs(x0), abs(x1))):
-            rise = 2 * hair * (y1 - y0) / (x1 - x0)
-            landed += [
-                (x0 + hair, y0),
-                (x0 + 2 * hair, y0 + rise),
-                (x1 - 2 * hair, y1 - rise),
-                (x1 - hair, y1),
-            ]
+        slope = (y1 - y0) / (x1 - x0)
+        first, last = (min(noise(x), (x1 - x0) / 8) for x in (x0, x1))
+        if slope and first > 4 * math.ulp(x0):
+            landed += [(x0 + first, y0), (x0 + 2 * first, y0 + 2 * first * slope)]
+        if slope and last > 4 * math.ulp(x1):
+            landed += [(x1 - 2 * last, y1 - 2 * last * slope), (x1 - last, y1)]
         landed.append((x1, y1))
     # A point with the height of both its neighbours says nothing.
     heights = [landed[0][1], *(y for _, y in landed), landed[-1][1]]
