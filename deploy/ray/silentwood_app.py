@@ -9,8 +9,9 @@ from silentwood.transport.security import read_tokens
 
 def build(args: dict[str, Any]) -> Any:
     options = dict(args)
-    deciding = {name: options.pop(name) for name in ("labels_only", "bands", "band_names") if name in options}
-    forest = silentwood.load(options.pop("model"), **deciding)
+    names = ("derive", "check", "labels_only", "bands", "band_names")
+    loading = {name: options.pop(name) for name in names if name in options}
+    forest = silentwood.load(options.pop("model"), **loading)
     if "tokens" in options:
         # A file's name, since anyone who reaches Ray's dashboard can read serve.yaml.
         options["tokens"] = read_tokens(options["tokens"])

@@ -60,6 +60,6 @@ def _renamed(schema: Schema, names: tuple[str, ...]) -> Schema:
         )
 
     def named(features: tuple[Feature, ...]) -> tuple[Feature, ...]:
-        return tuple(each if each.formula else replace(each, name=names[each.column]) for each in features)
+        return tuple(replace(f, name=names[f.column]) if f.column < len(names) else f for f in features)
 
     return replace(schema, features=named(schema.features), inputs=named(schema.inputs), named=True)

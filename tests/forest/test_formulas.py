@@ -2,14 +2,16 @@
 
 import itertools
 import warnings
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from google.protobuf.message import DecodeError
 
 from silentwood import timing
 from silentwood.circuits.manifest import Manifest
-from silentwood.errors import MalformedError
+from silentwood.errors import InputError, MalformedError
 from silentwood.forest import links
 from silentwood.forest.formulas.evaluating import allowance, evaluate
 from silentwood.forest.formulas.expressions import applied, formula_of, input_at, operation, table
@@ -21,14 +23,18 @@ from silentwood.forest.formulas.language import (
     Instruction,
 )
 from silentwood.forest.formulas.monotone import direction
+from silentwood.forest.formulas.printing import input_lines, output_lines
 from silentwood.forest.schema import Feature, Schema
 from silentwood.parties.client import party
 from silentwood.parties.errors import RefusedError
 from silentwood.parties.terms import read_manifest, write_manifest
 from silentwood.protos import silentwood_pb2 as wire
+from silentwood.rows import values
+from silentwood.rows.options import unsaid
 from silentwood.rows.output import OutputLines
-from silentwood.rows.values import row_values
+from silentwood.rows.values import row_keys, row_values
 from support import quick
+from support.tampering import flipped
 
 x, y, z = map(input_at, range(3))
 ODD = [0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 1e-310, 1e-40, 1e39, 1e308, -1e308, np.inf, -np.inf, np.nan]
@@ -172,11 +178,35 @@ def test_any_result_names_a_class(results):
     assert [line.count(",") for line in text.splitlines()] == [len(results) - 1] * (len(ODD) + 1)
 
 
+def test_a_mangled_formula_is_refused_or_harmless():
+    inputs = (Feature("a", 0, ("Paris",)), Feature("b", 1))
+    derived = formula_of([operation("choose", operation("equal", x, 0), operation("log", y), y / 3)])
+    scores = formula_of([operation("less", 0.5, x), table(x, [0, 1], [1, 0]), operation("power", x, x)])
+    schema = with_formulas(derived, scores, inputs=inputs, classes=(0, 1))
+    sent, usable = write_manifest(Manifest(schema, "packed", 28, 1)).SerializeToString(), 0
+    random, rows = np.random.default_rng(0), {"a": ["Paris", None] * 7, "b": ODD}
+    for _ in range(400):
+        with suppress(DecodeError, MalformedError, InputError), warnings.catch_warnings(action="error"):
+            mangled = read_manifest(wire.Manifest.FromString(flipped(sent, random))).schema
+            row_keys(mangled, rows, unsaid)
+            links.predict(mangled, np.repeat(np.array(ODD)[:, None], mangled.outputs, axis=1))
+            usable += bool(input_lines(mangled) + output_lines(mangled))
+    assert 20 < usable < 400
+
+
+def test_rounding_derived_values_is_padded_too(monkeypatch):
+    padded = []
+    monkeypatch.setattr(values, "evenly", lambda seconds: padded.append(seconds) or nullcontext())
+    for cell in (1.0, 1e-42):
+        row_keys(with_formulas(), {"a": [cell] * 9, "b": [0] * 9})
+    assert len(padded) == 4 and len(set(padded)) == 1
+
+
 def test_a_text_that_a_formula_does_not_name_is_neither_noted_nor_refused():
     inputs = (Feature("a", 0, ("Paris",)),)
     schema = with_formulas(formula_of([operation("equal", x, 0)]), inputs=inputs)
-    values = row_values(schema, {"a": ["Paris", "Rome", None], "b": [1, 2, 3]}, pytest.fail, strict=True)
-    assert values[:, 1].tolist() == [1, 0, 0]
+    read = row_values(schema, {"a": ["Paris", "Rome", None], "b": [1, 2, 3]}, pytest.fail, strict=True)
+    assert read[:, 1].tolist() == [1, 0, 0]
 
 
 SIGMOID = 1 / (1 + operation("exp", x * -3 + 1))

@@ -11,6 +11,7 @@ import pytest
 from sklearn import ensemble
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import FixedThresholdClassifier, TunedThresholdClassifierCV
 from sklearn.pipeline import make_pipeline
 from sklearn.tree import DecisionTreeRegressor
@@ -28,14 +29,18 @@ def classifier():
         ("tuned", CalibratedClassifierCV(tuned, cv=2, ensemble=False)),
         ("vote", CalibratedClassifierCV(vote, cv=2, method="isotonic")),
     ]
-    model = FixedThresholdClassifier(ensemble.StackingClassifier(members, cv=2), threshold=0.45)
+    model = FixedThresholdClassifier(
+        ensemble.StackingClassifier(members, LogisticRegression(), cv=2), threshold=0.45
+    )
     return model, graded(TARGET, ("no", "yes"))
 
 
 def regressor():
     bag = ensemble.BaggingRegressor(DecisionTreeRegressor(max_depth=2), 2, random_state=0)
     vote = ensemble.VotingRegressor([("bag", bag), ("boosted", small("xgboost", "Regressor"))])
-    stack = ensemble.StackingRegressor([("vote", vote), ("forest", small("forest", "Regressor"))], cv=2)
+    stack = ensemble.StackingRegressor(
+        [("vote", vote), ("forest", small("forest", "Regressor"))], Ridge(), cv=2
+    )
     return TransformedTargetRegressor(stack, func=np.log1p, inverse_func=np.expm1), TARGET
 
 

@@ -242,11 +242,13 @@ def test_the_rest_is_a_formula_by_the_row_and_in_bulk(name, tmp_path):
     assert forest.schema.formula and any(note.startswith("published formula") for note in forest.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FURTHER)
 def test_further_kinds(name, tmp_path):
     assert_live_and_saved(fitted(FURTHER[name]), X, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NESTED)
 def test_they_nest_with_pipelines_and_searches(name, tmp_path):
     rows = FRESH.assign(city=FRESH.city.mask(FRESH.index < 9, "Graz").mask(FRESH.index < 3, "Ulm"))

@@ -200,7 +200,10 @@ def _restated(forest: Forest, schema: Schema) -> Forest:
 
     def at_width(source: Forest, bits: int) -> Forest:
         trees = tuple(restated(source, schema.features, indices, bits))
-        return replace(source, schema=replace(schema, bits=bits), trees=trees, wide=None)
+        # Rows that went through the owner's code were no longer an array of integers.
+        rounds = source.schema.rounds_integers and not schema.inputs
+        own = replace(schema, bits=bits, rounds_integers=rounds)
+        return replace(source, schema=own, trees=trees, wide=None)
 
     pairs = zip(forest.schema.features, schema.features, strict=True)
     exposed = [label for old, new in pairs if new.categories is None for label in old.categories or ()]

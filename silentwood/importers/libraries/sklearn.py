@@ -72,7 +72,7 @@ def from_object(model: StandIn, reading: Reading) -> Forest:
             return READERS[kind](model)
     if name in _ADVICE:
         raise ModelError(f"{name} is not supported; {_ADVICE[name]}")
-    if hasattr(model, "transform") or model.module.startswith(_STEPS):
+    if (hasattr(model, "transform") and not hasattr(model, "predict")) or model.module.startswith(_STEPS):
         raise ModelError(f"{name!s:.80} is a step, and not a model; give the model after it")
     if any(hasattr(model, part) for part in ("estimator", "estimators", "base_estimator")):
         raise ModelError(f"{name!s:.80} is not supported; serve the model that it holds, or one for each")

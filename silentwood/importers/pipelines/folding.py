@@ -34,6 +34,8 @@ from silentwood.importers.pipelines.transformer_stage import cells_of, codes_of
 from silentwood.importers.pipelines.transformers import numbers_among
 from silentwood.importers.routing import Cuts, Positions
 from silentwood.importers.stand_ins import StandIn, name_of
+from silentwood.importers.wrappers.members import innermost
+from silentwood.importers.wrappers.reading import sole_member
 
 
 def fold_pipeline(pipeline: StandIn, reading: Reading, read: Callable[[StandIn, Reading], Forest]) -> Forest:
@@ -108,9 +110,10 @@ def _steps_before(pipeline: StandIn, before: list[StandIn], reading: Reading, mo
 
 
 def _innermost(model: StandIn) -> StandIn:
-    """The forest inside any searches, frozen estimators and their pipelines."""
-    *_, model = flattened(model)
-    return _innermost(model.best_estimator_) if hasattr(model, "best_estimator_") else model
+    """The forest inside any searches, pipelines, and wrappers that hold one kind of model."""
+    model = innermost(model)
+    held = sole_member(model)
+    return model if held is None else _innermost(held)
 
 
 def _check_missing(traced: Trace, reading: Reading) -> None:

@@ -25,6 +25,13 @@ _SINGLE_NOISE = 2.0**-20
 _OF_CLASS_1 = "f1_score fbeta_score precision_score recall_score jaccard_score average_precision_score"
 
 
+def member_of(model: StandIn) -> StandIn:
+    """That of a threshold, which need not be fitted if its member is, or of a fold in any release."""
+    names = ("estimator_", "estimator", "base_estimator")
+    member: StandIn = next(model.state[name] for name in names if name in model.state)
+    return member
+
+
 def calibrated(holder: Holder) -> Forest:
     """The mean of its folds, summed in scikit-learn's order: a flat stretch at one half is an exact tie."""
     folds = holder.fitted("calibrated_classifiers_")
@@ -36,8 +43,7 @@ def calibrated(holder: Holder) -> Forest:
 
 
 def _fold(holder: Holder, fold: StandIn, classes: tuple[Label, ...]) -> list[Expression]:
-    # Before 1.2 the member had another name.
-    member = holder.member(fold.estimator if "estimator" in fold.state else fold.base_estimator)
+    member = holder.member(member_of(fold))
     blend, binary = holder.blend, len(member.classes) == 2
     responses = member.margins() if member.has_margins else member.probabilities()[binary:]
     if fold.method == "temperature":
@@ -107,9 +113,7 @@ def _tempered(blend: Blend, member: Member, responses: list[Quantity], beta: flo
 
 def fixed_threshold(holder: Holder) -> Forest:
     model = holder.model
-    # It needs no fitting of its own if its member has had that.
-    member = holder.member(model.estimator_ if "estimator_" in model.state else model.estimator)
-    return _thresholded(holder, member, model.threshold, model.pos_label)
+    return _thresholded(holder, holder.member(member_of(model)), model.threshold, model.pos_label)
 
 
 def tuned_threshold(holder: Holder) -> Forest:

@@ -103,6 +103,11 @@ def _bagged(holder: Holder) -> list[Member]:
     every = features_of(columns, names, {})
 
     def placed(forest: Forest, chosen: list[int]) -> Forest:
+        if any(each.column >= len(chosen) for each in forest.schema.features):
+            raise ModelError(
+                f"formulas cannot stand in for code inside the members of a {model.name}, since each has "
+                "other columns; move that step before it, and fit again"
+            )
         features = [
             Feature(every[chosen[each.column]].name, chosen[each.column], each.categories)
             for each in forest.schema.features

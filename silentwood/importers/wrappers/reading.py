@@ -30,6 +30,16 @@ def is_wrapper(model: StandIn) -> bool:
     return any(kind in WRAPPERS for kind in model.kinds("sklearn"))
 
 
+def sole_member(model: StandIn) -> StandIn | None:
+    """What a calibration, a threshold or a transformed target hands its rows to. Folds are all alike."""
+    kinds = model.kinds("sklearn")
+    if "CalibratedClassifierCV" in kinds:
+        return calibration.member_of(model.calibrated_classifiers_[0])
+    if {"FixedThresholdClassifier", "TunedThresholdClassifierCV"} & {*kinds}:
+        return calibration.member_of(model)
+    return model.regressor_ if "TransformedTargetRegressor" in kinds else None
+
+
 def read_wrapper(model: StandIn, reading: Reading, read: Callable[[StandIn, Reading], Forest]) -> Forest:
     """`read` gives a member's checked Forest."""
     if reading.base_margin:
@@ -38,7 +48,7 @@ def read_wrapper(model: StandIn, reading: Reading, read: Callable[[StandIn, Read
     forest = WRAPPERS[kind](Holder(model, reading, read))
     if fault := size_fault(forest.schema.formulas):
         raise ModelError(f"the {model.name} cannot be served: it has {fault}; use fewer members or classes")
-    if model.live is not None and not reading.own_code.replaced:
+    if model.live is not None and not (reading.own_code.replaced or reading.alters_answers):
         return checked_object(forest, model, reading)
     # Its members have had their checks. Nothing else in a file is handed to scikit-learn.
     require_proof(model, reading)
