@@ -1,13 +1,18 @@
-"""The categories in a model's training rows, for a model whose file leaves them out or unplaced."""
+"""The categories in a model's training rows, for a model that leaves them out, unplaced, or as dummies."""
 
 import os
-from functools import partial
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
+from silentwood.errors import ModelError
+from silentwood.forest.model import Forest
 from silentwood.forest.schema import Label, Schema
 from silentwood.importers.assembly import labels_of
-from silentwood.importers.options import Categories, Sorted
+from silentwood.importers.dummies import with_raw_columns
+from silentwood.importers.dummy_names import default_names, dummies_among
+from silentwood.importers.options import Sorted
 from silentwood.rows.columns import Columns, decoded
 from silentwood.rows.expectation import Expectation
 from silentwood.rows.files.table import Table, read_table
@@ -29,19 +34,73 @@ def rows_at(source: Any) -> Any:
     return read_table(source) if isinstance(source, str | os.PathLike) else source
 
 
-def categories_in(source: Any) -> Categories | None:
+def categories_in(source: Any, derived: Collection[str] = ()) -> "CategorySource | None":
     """What the option `categories` stands for."""
-    return None if source is None else partial(_training_categories, rows_at(source))
+    return None if source is None else CategorySource(rows_at(source), derived)
 
 
-def _training_categories(rows: Any, schema: Schema) -> list[tuple[Label, ...]]:
-    """For each feature, a category column's own, or else the sorted values, as `astype("category")` has."""
-    columns = (
-        rows.columns(Expectation.of(schema), _quiet) if isinstance(rows, Table) else object_columns(rows)
-    )
-    found = [_own(columns, column) or _distinct(columns, column) for column in match(schema, columns, _quiet)]
-    check_legible(columns, chain(*found), _quiet)
-    return found
+class CategorySource:
+    """Called with a schema, it gives each feature's categories. Those `derived` by formulas have none."""
+
+    def __init__(self, rows: Any, derived: Collection[str]) -> None:
+        self._rows, self._derived = rows, derived
+
+    def __call__(self, schema: Schema) -> list[tuple[Label, ...]]:
+        columns = self._columns(schema)
+        distinct, names = _Distinct(columns), [feature.name for feature in schema.features]
+        if distinct and default_names(schema, distinct):
+            return [()] * len(names)
+        dummies = dummies_among(names, distinct, self._derived) if schema.named else []
+        made = {name for name in self._derived if name not in distinct}.union(*(d.marks for d in dummies))
+        raw = replace(schema, features=tuple(f for f in schema.features if f.name not in made))
+        found = {
+            feature.column: _categories(columns, column)
+            for feature, column in zip(raw.features, match(raw, columns, _quiet), strict=True)
+        }
+        check_legible(columns, chain(*found.values()), _quiet)
+        return [found.get(feature.column, ()) for feature in schema.features]
+
+    def without_dummies(self, forest: Forest, proven: bool) -> Forest:
+        """The forest on these rows' columns, if it was trained on their dummies."""
+        columns = self._columns(forest.schema)
+        raw = with_raw_columns(forest, _Distinct(columns), self._derived, proven) if columns.names else forest
+        if raw is not forest:
+            check_legible(columns, chain(*(f.categories or () for f in raw.schema.features)), _quiet)
+        return raw
+
+    def _columns(self, schema: Schema) -> Columns:
+        rows = self._rows
+        return (
+            rows.columns(Expectation.of(schema), _quiet) if isinstance(rows, Table) else object_columns(rows)
+        )
+
+
+class _Distinct(Mapping[str, tuple[Label, ...]]):
+    """The categories of each column that has a name, worked out when they are first asked for."""
+
+    def __init__(self, columns: Columns) -> None:
+        self._columns = columns
+        self._places = {name: at for at, name in enumerate(columns.names or ()) if at not in columns.index}
+        self._found: dict[str, tuple[Label, ...]] = {}
+
+    def __getitem__(self, name: str) -> tuple[Label, ...]:
+        if name not in self._found:
+            try:
+                self._found[name] = _categories(self._columns, self._places[name])
+            except ModelError:  # Such as dates, which the model may not take at all.
+                self._found[name] = ()
+        return self._found[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+
+def _categories(columns: Columns, column: int) -> tuple[Label, ...]:
+    """A category column's own, or else the sorted values, as `astype("category")` has."""
+    return _own(columns, column) or _distinct(columns, column)
 
 
 def _quiet(note: str) -> None:

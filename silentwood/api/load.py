@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from silentwood.api.categories import categories_in, rows_at
@@ -48,8 +47,9 @@ def load(
     """Read a model file, or a fitted XGBoost, LightGBM or scikit-learn object.
 
     `all_trees` goes past an early-stopped model's best iteration. `missing` is an XGBoost model's marker
-    for a missing value, and `base_margin` says that it was trained with one. `categories` are the training
-    rows, for a model that does not hold or place its categories. `dtype` is the float in which a pipeline's
+    for a missing value, and `base_margin` says that it was trained with one. `categories` are the raw
+    training rows, for a model that does not hold or place its categories, or that was trained on
+    `pandas.get_dummies`. `dtype` is the float in which a pipeline's
     steps take numbers. `used_features_only` publishes only the features that the trees test. `bits` is the
     most that a value gets: 32 rounds it to float32, and 16 quantises it to a published range that covers
     `ranges`. Rows may be given as the path of a file of them.
@@ -74,15 +74,22 @@ def load(
         raise ModelError(
             "a model with --base-margin cannot decide, since clients add the margin to its scores"
         )
+    formulas = assignments(derive)
+    training = categories_in(categories, [formula.name for formula in formulas])
     options = {
         "all_trees": all_trees,
         "missing": missing,
         "base_margin": base_margin,
-        "categories": categories_in(categories),
+        "categories": training,
         "dtype": _float(dtype),
     }
     proof = None if check is None else Proof(check)
-    forest = read_model(model, partial(loading.load, model), options, assignments(derive), proof)
+
+    def read(**options: Any) -> Forest:
+        forest = loading.load(model, **options)
+        return training.without_dummies(forest, proof is not None) if training else forest
+
+    forest = read_model(model, read, options, formulas, proof)
     if used_features_only:
         forest = only_used(forest)
     if twins := [note for note in _twins(forest.schema) if note not in forest.notes]:

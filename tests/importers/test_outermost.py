@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xgboost
 from sklearn.compose import make_column_transformer
-from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.ensemble import AdaBoostClassifier, HistGradientBoostingRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.impute import MissingIndicator, SimpleImputer
 from sklearn.model_selection import GridSearchCV
@@ -17,6 +17,7 @@ from silentwood.errors import ModelError
 from silentwood.importers import loading
 from support.natives import scores_of
 from support.pipelines import assert_same, classes_of, forests, live_and_saved, table
+from support.saved import assert_predicts, dumped, written
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FRAME, SIGNAL = table(rows=120, gaps=0)
@@ -109,10 +110,11 @@ def test_imbalanced_learn_s_samplers_and_forests(tmp_path):
         ),
         ensemble.BalancedRandomForestClassifier(max_depth=4, **few),
         ensemble.RUSBoostClassifier(**few),
+        ensemble.BalancedBaggingClassifier(tree, **few),
+        ensemble.EasyEnsembleClassifier(estimator=AdaBoostClassifier(**few), **few),
     ]:
-        for forest in map(load, live_and_saved(model.fit(X, rare), tmp_path)):
-            assert not [note for note in forest.notes if "not checked" in note]
-            assert_same(forest.wide or forest, model, X)
+        for source in (*live_and_saved(model.fit(X, rare), tmp_path), written(tmp_path, dumped(model))):
+            assert_predicts(load(source), model, X, circuits=source is model and "SMOTE()" in repr(model))
 
 
 def towns(*gaps):

@@ -7,7 +7,14 @@ from sklearn.compose import make_column_transformer
 from sklearn.feature_selection import SelectKBest, VarianceThreshold, f_regression
 from sklearn.impute import MissingIndicator, SimpleImputer
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import Binarizer, MinMaxScaler, OneHotEncoder, StandardScaler
+from sklearn.preprocessing import (
+    Binarizer,
+    FunctionTransformer,
+    MinMaxScaler,
+    OneHotEncoder,
+    QuantileTransformer,
+    StandardScaler,
+)
 
 from silentwood.api.load import load
 from silentwood.errors import ModelError
@@ -108,6 +115,20 @@ def test_floats_that_happen_to_be_float32s_are_not_taken_for_integers(values, st
     forest = load(pipeline)
     assert ("nothing shows" in forest.notes[0]) == isinstance(step, VarianceThreshold)
     assert_same(forest.wide, pipeline, pd.DataFrame({"day": np.arange(20240090.0, 20240410)}))
+
+
+@pytest.mark.parametrize(
+    ("library", "step", "values"),
+    [
+        ("histogram", FunctionTransformer(np.floor), [1.2, 2.5, 4.1, 7.7]),
+        ("lightgbm", StandardScaler(with_std=False), np.float32([0.137, -1.293, 0.771, 2.417])),
+        ("xgboost", QuantileTransformer(n_quantiles=5), 20240100 + np.array([0, 6, 8, 22, 30, 38])),
+    ],
+)
+def test_short_numbers_are_no_sign_of_float32(library, step, values):
+    rows = np.resize(values, (len(SIGNAL), 1)).astype(float)
+    pipeline = make_pipeline(step, forests(classifier=False)[library]).fit(rows, np.sin(rows.ravel()))
+    assert any("round in float64," in note for note in load(pipeline).notes)
 
 
 def test_a_few_integers_are_rounded_if_a_step_or_the_owner_says_so():

@@ -36,7 +36,10 @@ BaseMargin = Annotated[
     bool, _option("--base-margin", "XGBoost was trained with a base_margin, which clients add to --raw.")
 ]
 TrainingRows = Annotated[
-    Path | None, _option("--categories", "The training rows, if the model lacks its categories.", "DATA")
+    Path | None,
+    _option(
+        "--categories", "The raw training rows, if the model lacks its categories or has dummies.", "DATA"
+    ),
 ]
 Dtype = Annotated[
     str | None,

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from silentwood.errors import ModelError
-from silentwood.forest.model import LEAF, Forest, Tree
+from silentwood.forest.model import Forest
 from silentwood.forest.order_keys import ABSENT, MISSING, OrderKeys, key_values, order_keys
 from silentwood.forest.rounding import Origin, rounded
 from silentwood.forest.schema import Feature, Label, Schema
@@ -15,6 +15,7 @@ from silentwood.importers.assembly import none_and_nan, note_on_none, with_names
 from silentwood.importers.checks.originals import checked_wrapper, require_proof
 from silentwood.importers.checks.pipelines import checked_fold
 from silentwood.importers.libraries.sklearn import columns_with_none
+from silentwood.importers.moved_nodes import with_nodes_moved
 from silentwood.importers.options import Categories, Reading
 from silentwood.importers.pipelines.integers import may_round, were_rounded
 from silentwood.importers.pipelines.kinds import flattened, is_idle, is_known
@@ -22,7 +23,7 @@ from silentwood.importers.pipelines.lineage import Column, RowKind
 from silentwood.importers.pipelines.notes import notes_on
 from silentwood.importers.pipelines.own_code import with_own_code_replaced
 from silentwood.importers.pipelines.placing import lined_up
-from silentwood.importers.pipelines.raw_cuts import ALWAYS, combined, pulled_back
+from silentwood.importers.pipelines.raw_cuts import combined, pulled_back
 from silentwood.importers.pipelines.step_copies import kind_of
 from silentwood.importers.pipelines.tracing import Trace, first_fitted, mismatch, trace
 from silentwood.importers.pipelines.training_types import (
@@ -32,7 +33,7 @@ from silentwood.importers.pipelines.training_types import (
 )
 from silentwood.importers.pipelines.transformer_stage import cells_of, codes_of
 from silentwood.importers.pipelines.transformers import numbers_among
-from silentwood.importers.routing import Cuts, Positions
+from silentwood.importers.routing import Positions
 from silentwood.importers.stand_ins import StandIn, name_of
 from silentwood.importers.wrappers.members import innermost
 from silentwood.importers.wrappers.reading import sole_member
@@ -171,7 +172,9 @@ def _passed_through(categories: Categories, steps_before: Callable[[Schema], lis
 def _folded(forest: Forest, traced: Trace, splits: Splits) -> Forest:
     pulled = pulled_back(traced.columns, splits.cuts)
     nodes = {(i, test): combined(test, pulled[i]) for i, tests in enumerate(splits.tests) for test in tests}
-    return Forest(_schema(traced, forest.schema), _trees(forest, traced, nodes), forest.base, forest.notes)
+    published = {raw: index for index, raw in enumerate(traced.raws)}
+    trees = with_nodes_moved(forest, [published[column.raw] for column in traced.columns], nodes)
+    return Forest(_schema(traced, forest.schema), trees, forest.base, forest.notes)
 
 
 def _meets_singles(traced: Trace) -> bool:
@@ -224,20 +227,3 @@ def _schema(traced: Trace, schema: Schema) -> Schema:
         bits=64,
         rounds_integers=may_round(traced, schema),
     )
-
-
-def _trees(forest: Forest, traced: Trace, nodes: dict[tuple[int, Cuts], Cuts]) -> tuple[Tree, ...]:
-    """Each node on its raw column, with its children swapped if a missing value now goes right."""
-    published = {raw: index for index, raw in enumerate(traced.raws)}
-    # The spare last entry is where LEAF, as an index, finds itself.
-    renumbered = np.array([*(published[column.raw] for column in traced.columns), LEAF], dtype=np.int32)
-    moved = {node: (True, test[1:]) if ALWAYS in test[:1] else (False, test) for node, test in nodes.items()}
-    moved[LEAF, ()] = (False, ())
-    trees = []
-    for tree in forest.trees:
-        swaps, cuts = zip(
-            *map(moved.__getitem__, zip(tree.feature.tolist(), tree.cuts, strict=True)), strict=True
-        )
-        left, right = np.where(swaps, tree.right, tree.left), np.where(swaps, tree.left, tree.right)
-        trees.append(replace(tree, feature=renumbered[tree.feature], left=left, right=right, cuts=cuts))
-    return tuple(trees)

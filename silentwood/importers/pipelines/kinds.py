@@ -85,6 +85,12 @@ def is_known(step: Any) -> bool:
     return isinstance(step, Placed | Replaced) or is_sampler(step) or kind_of(step) in known
 
 
+def _is_model(step: StandIn) -> bool:
+    return step.package in ("xgboost", "lightgbm", "catboost") or step.name.endswith(
+        ("Classifier", "Regressor")
+    )
+
+
 def refusal(step: Any) -> ModelError:
     name, kind, advice = name_of(step), kind_of(step), "leave it out"
     if kind == "FunctionTransformer":
@@ -95,6 +101,8 @@ def refusal(step: Any) -> ModelError:
         cause = f"runs code that SilentWood does not know, {quoted(called.lstrip('.'))}"
         if step.state.get("kw_args"):
             cause += " with those kw_args"
+    elif isinstance(step, StandIn) and _is_model(step):
+        return ModelError(f"the {name:.80} is a model, and only the last step may be one; put it last, alone")
     elif kind is not None:
         cause = _CAUSES.get(kind, "is not among the steps that SilentWood knows")
         advice = "use an OrdinalEncoder" if kind == "LabelEncoder" else advice

@@ -12,10 +12,10 @@ import numpy as np
 
 from silentwood.errors import ModelError
 from silentwood.forest.order_keys import ABSENT, MISSING, OrderKeys, order_keys
+from silentwood.importers.moved_nodes import ALWAYS
 from silentwood.importers.pipelines.lineage import Column, Stage
 from silentwood.importers.routing import Cuts, Positions
 
-ALWAYS = -1
 RawCuts = dict[int, Cuts]
 
 _MAX_PROBES = 1 << 20

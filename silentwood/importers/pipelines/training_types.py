@@ -7,7 +7,7 @@ midway between two. Where the trees do not tell, the rows are dense and float64.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -94,7 +94,7 @@ def _singles(double: Trace, single: Trace, splits: Splits) -> set[int]:
         raws = {double.columns[index].raw for index in group}
         verdict, others = _by_round_numbers(double, single, group, splits)
         if verdict is None:
-            verdict = usual or _by_bits([single.columns[index] for index in others], others, splits)
+            verdict = usual or _by_bits(double, single, others, splits)
         if verdict or all(raw.recorded == "float32" for raw in raws):
             singles |= {raw.position for raw in raws}
     # A column that no tree tests tells nothing, but as float64 it would widen the others in its step.
@@ -157,17 +157,31 @@ def _gaps(
     return least
 
 
-def _by_bits(singles: Sequence[Column], indices: Sequence[int], splits: Splits) -> bool:
-    """Whether thresholds on numbers that are not round bear the marks of float32 arithmetic."""
-    cuts = [_sample(splits.cuts[index]) for index in indices]
+def _by_bits(double: Trace, single: Trace, indices: Sequence[int], splits: Splits) -> bool:
+    """Whether thresholds on numbers that are not round bear the marks of float32 arithmetic.
+
+    Numbers that fit a float32 are often held as float64, so a threshold that they explain is no evidence.
+    """
+    columns = [double.columns[index] for index in indices]
+    pulled = pulled_back(columns, [_sample(splits.cuts[index]) for index in indices])
+    places = [{cut: test[-1] for cut, test in tests.items() if test} for tests in pulled]
     if splits.bits == 64:
-        # As a float64, a float32 or the midpoint of two ends in zeros.
-        words = threshold_sizes(cuts).view(np.uint64)
-        return bool(2 * ((words + np.uint64(1)) % np.uint64(1 << 16) <= 2).sum() > len(words))
-    if splits.midpoints or not cuts:
+        # As a float64, a float32 or the midpoint of two ends in zeros. So does any short number.
+        telling = [
+            [
+                cut
+                for cut, at in each.items()
+                if not (_ends_in_zeros(cut, 40, 1) or _ends_in_zeros(at, 16, 64))
+            ]
+            for each in places
+        ]
+        marked = [_ends_in_zeros(word, 16, 1) for word in threshold_sizes(telling).view(np.uint64).tolist()]
+        return sum(marked) > max(1, len(marked) / 2)
+    if splits.midpoints:
         return False
     # It skips some values. XGBoost's thresholds are all among the rest, which their neighbours are by chance.
-    steps = range(9)
+    steps, cuts = range(9), list(map(_unexplained, columns, places))
+    singles = [single.columns[index] for index in indices]
     pulled = pulled_back(singles, [{cut + step for cut in each for step in steps} for each in cuts])
     reached = np.array(
         [
@@ -176,4 +190,16 @@ def _by_bits(singles: Sequence[Column], indices: Sequence[int], splits: Splits) 
             for cut in each
         ]
     )
-    return bool(reached[:, 0].all() and reached.mean(axis=1).prod() < 1e-3)
+    return bool(len(reached) and reached[:, 0].all() and reached.mean(axis=1).prod() < 1e-3)
+
+
+def _ends_in_zeros(word: int, count: int, slack: int) -> bool:
+    """Whether a float64's bits or its order key do, give or take `slack`."""
+    return (word + slack) % (1 << count) <= 2 * slack
+
+
+def _unexplained(column: Column, places: Mapping[int, int]) -> list[int]:
+    """XGBoost's cuts, but for those that lie just under what the column makes of some float32."""
+    nearest = key_values([*places.values()], 64).astype(np.float32)
+    made = [column.values(order_keys(each, 64)).tolist() for each in (nearest, np.nextafter(nearest, np.inf))]
+    return [cut for cut, *values in zip(places, *made, strict=True) if cut + 1 not in values]
