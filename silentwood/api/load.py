@@ -49,10 +49,10 @@ def load(
     `all_trees` goes past an early-stopped model's best iteration. `missing` is an XGBoost model's marker
     for a missing value, and `base_margin` says that it was trained with one. `categories` are the raw
     training rows, for a model that does not hold or place its categories, or that was trained on
-    `pandas.get_dummies`. `dtype` is the float in which a pipeline's
-    steps take numbers. `used_features_only` publishes only the features that the trees test. `bits` is the
-    most that a value gets: 32 rounds it to float32, and 16 quantises it to a published range that covers
-    `ranges`. Rows may be given as the path of a file of them.
+    `pandas.get_dummies`. `dtype` is the float in which a pipeline's steps take numbers.
+    `used_features_only` publishes only the features that the trees test. `bits` is the most that a value
+    gets: 32 rounds it to float32, and 16 quantises it to a published range that covers `ranges`. Rows may be
+    given as the path of a file of them.
     `derive` has formulas, such as "ratio = debt / (income + 1)", by which clients make features of raw
     columns. `check` has raw rows with the original's answers, and the model is refused unless it gives them.
     With `labels_only`, a client learns a classifier's label and no score. With `bands`, which are secret

@@ -57,7 +57,7 @@ def _undone(forest: Forest, found: Sequence[Dummies], rows: Distinct) -> Forest:
         (raws | whole)[loose_name(made[feature.name].column)] if feature.name in made else feature
         for feature in schema.features
     ]
-    nodes = {}
+    nodes: dict[tuple[int, Cuts], Cuts] = {}
     for index, tests in forest.tests().items():
         feature = schema.features[index]
         if feature.name not in made:

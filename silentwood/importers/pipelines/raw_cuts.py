@@ -108,7 +108,7 @@ def _every_crossing(
     owners, cuts, places, which = searches[0].astype(np.int64), searches[1], places[numeric], which.ravel()
     outputs = np.array([column.index for column in columns])[owners]
     # From one float of the stage's own type to the next, in order keys of 64 bits.
-    unit = 1 << 52 - np.finfo(columns[0].arithmetic).nmant
+    unit = 1 << 52 - np.finfo(columns[0].dtype).nmant
     offsets = np.concatenate([[0, 1], _AROUND * unit, -_AROUND * unit]).clip(-1 << 51, 1 << 51)
     ends = order_keys([-np.inf, np.inf], 64)
     done_which, done_places = [which[:0]], [places[:0]]
