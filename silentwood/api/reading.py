@@ -65,9 +65,8 @@ def read_model(
             except InputError as error:
                 raise InputError("; ".join([str(error), *dict.fromkeys(own.replaced)])) from None
             if not outcome.wrong:
-                return replace(
-                    candidate, notes=(*candidate.notes, _passed(outcome, guess, single and not dtype))
-                )
+                note = _passed(outcome, guess, single and not dtype, "guess" in " ".join(first.notes))
+                return replace(candidate, notes=(*candidate.notes, note))
             failures.append(outcome)
     raise _differs(min(failures, key=lambda outcome: outcome.wrong), own)
 
@@ -81,12 +80,13 @@ def _guesses(first: Forest, options: dict[str, Any]) -> Iterator[dict[str, Any]]
         yield {name: value for name, value in [("all_trees", all_trees), ("dtype", dtype)] if value}
 
 
-def _passed(outcome: Outcome, guess: dict[str, Any], single: bool) -> str:
+def _passed(outcome: Outcome, guess: dict[str, Any], single: bool, guessed: bool) -> str:
     settled = [f"--dtype {guess['dtype']}"] if "dtype" in guess else []
     settled += ["--all-trees"] * ("all_trees" in guess) + ["its formulas in float32"] * single
     return (
         f"the model gives the original's answers on all {counted(outcome.rows, 'row')} of --check"
         + (f", but only with {' and '.join(settled)}, so it is served that way" if settled else "")
+        + (", which bears out what was guessed" if guessed and not settled else "")
         + ("; they are labels alone, and probabilities would prove more" if outcome.labels_only else "")
     )
 

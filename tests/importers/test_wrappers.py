@@ -294,15 +294,16 @@ def test_a_member_in_float32_keeps_its_roundings_beside_one_in_float64():
         lambda m: CalibratedClassifierCV(FrozenEstimator(m), method="isotonic"),
     ],
 )
-def test_ties_survive_the_roundings_of_many_votes(wrap):
+@pytest.mark.parametrize("copies", [13, 17])  # A vote rounds down in one, and up in the other.
+def test_ties_survive_the_roundings_of_many_votes(wrap, copies):
     rows, labels = np.arange(20.0)[:, None], np.arange(20) % 2
     member = ensemble.RandomForestClassifier(5, random_state=0).fit(rows, labels)
-    member.estimators_ *= 13
+    member.estimators_ *= copies
     model = wrap(member)
     if not isinstance(model, FixedThresholdClassifier):
-        model.fit(
-            np.vstack([rows, rows, rows]), np.r_[labels, 1 - labels, member.predict_proba(rows)[:, 1] > 0.7]
-        )
+        # The curve is exactly one half up to a vote of 0.6, and then rises.
+        high = member.predict_proba(rows)[:, 1] > 0.7
+        model.fit(np.vstack([rows, rows]), np.r_[np.ones(20, int), high])
     forest = load(model)
     scores = batch_scores(small_plan(forest), keys_of(forest, rows))
     assert 0.6 in member.predict_proba(rows)

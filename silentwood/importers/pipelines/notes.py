@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from silentwood.forest.schema import MAX_COLUMNS
 from silentwood.importers.assembly import note_on_none
 from silentwood.importers.libraries.sklearn import NEWEST_VERSION
 from silentwood.importers.pipelines.releases import INSTALLED, OLDEST
@@ -11,7 +12,8 @@ from silentwood.importers.stand_ins import StandIn
 
 
 def notes_on(traced: Trace, steps: Sequence[StandIn]) -> Sequence[str]:
-    notes = [f"the pipeline's steps are folded into the trees: clients send {len(traced.raws)} raw columns"]
+    sent = "columns, raw or derived" if traced.raws[-1].position >= MAX_COLUMNS else "raw columns"
+    notes = [f"the pipeline's steps are folded into the trees: clients send {len(traced.raws)} {sent}"]
     if types := {column.arithmetic for column in traced.inner_columns() if column.arithmetic}:
         rounding = {column.raw for column in traced.inner_columns() if column.arithmetic}
         sure = traced.journal.rows.stated or all(raw.recorded or raw.vocabulary for raw in rounding)

@@ -25,6 +25,7 @@ from silentwood.importers.pipelines.tracing import first_fitted, mismatch
 from silentwood.importers.stand_ins import StandIn, name_of, plain_name
 from silentwood.text import counted, listed, quoted
 
+_RAW = "formulas read the raw columns, and not what the steps before have made of them"
 _RECORDS = ("n_features_in_", "feature_names_in_")
 
 
@@ -126,6 +127,8 @@ class _Replacing:
                         f"its {_title(run[0])} takes {len(names)} columns, and is given {len(columns)}"
                     )
                 made.extend(self._outputs(run, [plain_name(str(name)) for name in names], wanted))
+                if not all(column.intact for column in columns) and any(isinstance(at, str) for at in made):
+                    self._own.replaced.append(_RAW)
             return [(at, "") if isinstance(at, int) else self._derived(at, columns) for at in made]
 
         return Replaced(recorded, outputs)
