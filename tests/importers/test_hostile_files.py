@@ -15,17 +15,20 @@ import zlib
 
 import numpy as np
 import pytest
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import GradientBoostingClassifier, RandomForestRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 
-from silentwood import load
+from silentwood import ModelError, load
 from silentwood.importers import loading
+from silentwood.importers.checks.sklearn_files import native_copy
 from silentwood.importers.formats import pickle_opcodes
 from silentwood.importers.formats.pickle import loads
 from support import fuzz_models
 from support.natives import sample
 from support.saved import dumped, refusal_of, written
 
-X, _, TARGET = sample()
+X, LABELS, TARGET = sample(classes=3)
 LIMIT = 1 << 20
 # Far more than the limit, and than any buffer that a reader may hold besides.
 BOMB = 48 << 20
@@ -144,6 +147,33 @@ def test_no_bytes_become_pointers():
             loads(pickle.dumps(array_of((2,), dtype, pointers)), LIMIT)
     made = loads(pickle.dumps(Asks(np.ndarray, ((2,), np.dtype("O"), pointers))), LIMIT)
     assert (made.module, made.name) == ("numpy", "ndarray")
+
+
+def _no_tree():
+    model = GradientBoostingClassifier(n_estimators=1).fit(X, LABELS)
+    return pickle.dumps(model, 2).replace(b"\nTree\n", b"\nBush\n"), "no tree"
+
+
+def _codes_beyond_the_columns():
+    rows = np.arange(200)[:, None] ** 2 % 7
+    model = make_pipeline(OneHotEncoder(max_categories=3, sparse_output=False), RandomForestRegressor(1))
+    model.fit(rows, TARGET)[0]._default_to_infrequent_mappings[0] += 1 << 30
+    return pickle.dumps(model), "OneHotEncoder does not run"
+
+
+@pytest.mark.parametrize("make", [_no_tree, _codes_beyond_the_columns])
+def test_what_would_crash_scikit_learn_does_not_reach_it(make, tmp_path):
+    data, cause = make()
+    assert cause in refusal_of(written(tmp_path, data))
+
+
+def test_scores_of_the_wrong_width_do_not_reach_the_trees():
+    model = GradientBoostingClassifier(n_estimators=1).fit(X, LABELS)
+    copy = native_copy(loads(pickle.dumps(model), LIMIT))
+    np.testing.assert_array_equal(copy.predict_proba(X), model.predict_proba(X))
+    copy.init_, copy.n_trees_per_iteration_ = "zero", 1
+    with pytest.raises(ModelError, match="disagree"):
+        copy.predict(X)
 
 
 _AUDITED = """

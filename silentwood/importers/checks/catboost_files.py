@@ -34,7 +34,8 @@ def catboost_object(model: StandIn, reading: Reading) -> Forest:
     kind = model.name
     if kind == catboost.FILE:
         kind = "CatBoostClassifier" if forest.schema.classes else "CatBoostRegressor"
-    deadline, started = time.monotonic() + _SECONDS, []
+    deadline = time.monotonic() + _SECONDS
+    started: list[Child] = []
     with ExitStack() as stack:
 
         def ask(rows: Any) -> Any:

@@ -1,14 +1,17 @@
 """A file's scikit-learn forest as an object of the installed library, fit to predict and nothing more.
 
-Native code walks a tree unchecked, so only a stand-in that the loader has accepted may come here.
+Native code walks a tree unchecked, so only a stand-in that the loader has accepted may come here. It also
+believes the width of the rows and of the scores that it is handed, so those are checked on their way in.
 """
 
 import importlib
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from silentwood.importers.assembly import damaged
 from silentwood.importers.libraries.sklearn import READERS
 from silentwood.importers.stand_ins import Reference, StandIn
 
@@ -77,4 +80,26 @@ def _object(saved: StandIn) -> Any:
     # An attribute must not take the place of a method that checks the rows.
     state = {name: value for name, value in saved.state.items() if not callable(getattr(kind, name, None))}
     vars(instance).update(native_copy(state), **{name: _QUIET[name] for name in _QUIET.keys() & state})
+    if "tree_" in state and not (type(instance.tree_) is _tree_class() and instance.tree_.value.size):
+        raise damaged("an estimator's tree is no tree")
+    if saved.name == "ColumnTransformer":
+        instance.transform = _of_width(instance.transform, None)
+    elif hasattr(kind, "_raw_predict_init") and "estimators_" in state:
+        instance._raw_predict_init = _of_width(instance._raw_predict_init, instance.estimators_.shape[1])
     return instance
+
+
+def _tree_class() -> Any:
+    return _imported("sklearn.tree._tree", "Tree")
+
+
+def _of_width(method: Callable[[Any], Any], width: int | None) -> Callable[[Any], Any]:
+    """A method of rows, which must give so many columns, or else as many as it takes."""
+
+    def guarded(rows: Any) -> Any:
+        result = method(rows)
+        if np.shape(result) != (len(rows), width or rows.shape[1]):
+            raise damaged("its parts disagree on the number of its columns or outputs")
+        return result
+
+    return guarded

@@ -7,7 +7,7 @@ afresh from its name and its fields, and an array is a view of bytes that are re
 import math
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -61,7 +61,9 @@ def _dtype(arguments: tuple[Any, ...], state: Any) -> np.dtype[Any]:
         offsets = [fields[field][1] for field in names]
         for offset, part in zip(offsets, parts, strict=True):
             _check_within(offset, part.itemsize, size)
-        return np.dtype({"names": names, "formats": parts, "offsets": offsets, "itemsize": size})
+        layout = {"names": names, "formats": parts, "offsets": offsets, "itemsize": size}
+        record: np.dtype[Any] = np.dtype(cast(Any, layout))
+        return record
     return np.dtype(order + name)
 
 

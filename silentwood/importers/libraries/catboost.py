@@ -187,7 +187,7 @@ def _conditions(document: Any, schema: Schema, reading: Reading) -> tuple[Schema
     pairs = info.get("cat_features_hash") or ()
     texts = {hash_of(pair["value"]): pair["value"] for pair in pairs}
     vocabularies = {
-        each.column: vocabulary_of(each.name, held[each.column], given and given[index], texts)
+        each.column: vocabulary_of(each.name, held[each.column], given[index] if given else None, texts)
         for index, each in enumerate(features)
     }
     # The last code is that of an unseen category, and no hash is negative.

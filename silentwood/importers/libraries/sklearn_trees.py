@@ -83,7 +83,8 @@ def binned_tree(
     sets = {}
     for node in np.flatnonzero(nodes["is_categorical"].astype(bool) & (left >= 0)).tolist():
         codes = bitset_members(predictor.raw_left_cat_bitsets[nodes["bitset_idx"][node]])
-        sets[node] = known[feature[node]] - codes if defaults[node] else codes
+        others = known[feature[node]] - codes
+        sets[node] = others if defaults[node] else codes
     right, values = nodes["right"].astype(np.int64), nodes["value"][:, None]
     return NativeTree(
         left, right, columns[feature], nodes["num_threshold"], defaults, values, sets, None, output

@@ -6,6 +6,7 @@ Only a class that the caller lists is built, and it is given data alone.
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,17 @@ def step_copy(step: StandIn, classes: Mapping[str, Any]) -> Any:
     vars(copy).update({name: parameter.default for name, parameter in parameters.items()})
     vars(copy).update({name: _plain(v, classes) for name, v in state.items() if not hasattr(kind, name)})
     as_saved(copy, saving_release(step))
+    if step.name == "OneHotEncoder" and step.live is None:
+        copy.transform = partial(_one_hot_within_bounds, copy)
     return copy
+
+
+def _one_hot_within_bounds(encoder: Any, rows: Any) -> Any:
+    """SciPy writes wherever a sparse matrix's indices point, and a file's encoder could make any."""
+    transform, twin = type(encoder).transform, object.__new__(type(encoder))
+    vars(twin).update(vars(encoder), sparse_output=True, _sklearn_output_config={"transform": "default"})
+    transform(twin, rows).check_format(full_check=True)
+    return transform(encoder, rows)
 
 
 def saving_release(step: StandIn) -> Release:
