@@ -25,7 +25,7 @@ from silentwood.rows.output import answer_names
 from silentwood.rows.values import row_keys
 from silentwood.text import listed, quoted
 
-_ANSWER = re.compile(r"prediction(_\d+)?|proba_.*|score_\d+", re.DOTALL)
+_ANSWER = re.compile(r"prediction(_\d+)?|proba_.*|score_\d+", re.DOTALL | re.IGNORECASE)
 # Answers that end within these decimals were rounded. With fewer they are taken as exact, as votes are.
 _DECIMALS = range(4, 9)
 # A probability near 0 may have been made as 1 less another, in float32.
@@ -101,15 +101,19 @@ def _spelt(answer: Any) -> str:
 
 def _answers(schema: Schema, columns: Columns) -> Iterator[_Answers]:
     """`prediction`, the probabilities and the raw scores, of which any may be left out."""
-    given = {name.strip(): place for place, name in enumerate(columns.names or ())}
+    usual, raw = answer_names(schema, raw=False), answer_names(schema, raw=True)
     features = {feature.name for feature in schema.read}
+    # Case counts only where it tells two columns apart.
+    spelt = {name.casefold(): name for name in (*usual, *raw)}
+    exact = {name.strip(): place for place, name in enumerate(columns.names or ())}
+    loose = {name: place for name, place in exact.items() if name not in (*usual, *features)}
+    given = {spelt.get(name.casefold(), name): place for name, place in loose.items()} | exact
     for name in features & {*given}:
         # Beside a feature that is named like an answer, `predict` would write that as `input_prediction`.
         if f"input_{name}" not in given:
             del given[name]
-    usual, raw = answer_names(schema, raw=False), answer_names(schema, raw=True)
     shares = [name for name in usual if name.startswith("proba_")]
-    foreign = [name for name in given if name.startswith("proba_") and name not in shares]
+    foreign = [name for name in given if name.startswith("proba_") and name.casefold() not in spelt]
     groups = [
         (links.predict, usual[: len(usual) - len(shares)]),
         (links.predict_proba, shares),

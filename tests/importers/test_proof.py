@@ -55,6 +55,7 @@ def test_the_first_row_that_differs_is_named(model, column, change, tmp_path):
 
 def test_answers_may_be_partial_or_rounded():
     proof = answered(CLASSIFIER, X)
+    assert "labels alone" not in passes(CLASSIFIER, proof.rename(columns=str.title))
     assert "labels alone" in passes(CLASSIFIER, proof[[*NUMBERS, "prediction"]])
     assert "labels alone" not in passes(CLASSIFIER, proof[[*NUMBERS, "proba_c"]].round({"proba_c": 4}))
     assert "the original gave" in refusal_of(
