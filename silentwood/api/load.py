@@ -76,6 +76,9 @@ def load(
         )
     formulas = assignments(derive)
     training = categories_in(categories, [formula.name for formula in formulas])
+    remade = labels_only or banding or used_features_only or bits == 16
+    if remade and isinstance(model, Forest) and model.schema.decides:
+        raise InputError("the model decides already; load the original again, with all the options at once")
     options = {
         "all_trees": all_trees,
         "missing": missing,

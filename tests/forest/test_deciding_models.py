@@ -212,3 +212,14 @@ def test_bad_options_are_refused(options, reason):
 def test_a_margin_that_clients_add_cannot_be_decided_on():
     with pytest.raises(ModelError, match="base-margin"):
         silentwood.load(fitted("xgboost"), labels_only=True, base_margin=True)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"labels_only": True}, {"bands": [0.3]}, {"used_features_only": True}, {"bits": 16, "ranges": X}],
+)
+def test_a_model_that_decides_cannot_be_made_over(options):
+    forest = silentwood.load(fitted("gradient boosting"), bands=[0.4, 0.5, 0.6])
+    with pytest.raises(InputError, match="decides already"):
+        silentwood.load(forest, **options)
+    assert answers(silentwood.load(forest, bits=32)) == answers(forest)
