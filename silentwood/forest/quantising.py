@@ -68,7 +68,9 @@ def _range(feature: Feature) -> tuple[float, float]:
 
 def _levels(values: Singles, low: Bound, high: Bound) -> NDArray[np.float64]:
     clamped = np.clip(values.astype(np.float64), low, high)
-    levels: NDArray[np.float64] = np.rint((clamped - low) / (high - low) * _STEPS)
+    # A server chooses the range, and so could choose which values underflow.
+    with np.errstate(under="ignore"):
+        levels: NDArray[np.float64] = np.rint((clamped - low) / (high - low) * _STEPS)
     return levels
 
 

@@ -119,7 +119,7 @@ def checked_parts(
                 )
         bits = 32 if schema.rounds_integers and not columns.floats else schema.bits
         values = np.empty((columns.rows, len(pairs)), value_type(64 if schema.inputs else bits))
-        with np.errstate(over="ignore"):
+        with np.errstate(all="ignore"):
             for index, (_, column) in enumerate(pairs):
                 if index in coders:
                     values[:, index] = coders[index].codes(columns, numbers.mark(columns))
@@ -131,7 +131,7 @@ def checked_parts(
             values[absent] = 0
         if given is not schema:
             values, absent = _with_derived(schema, values, absent)
-        with np.errstate(over="ignore", under="ignore"), _padded(schema, values):
+        with np.errstate(all="ignore"), _padded(schema, values):
             values = values.astype(value_type(schema.bits), copy=False)
         yield CheckedPart(schema, columns, kept, values, absent)
     for index, coder in coders.items():

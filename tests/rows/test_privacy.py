@@ -1,14 +1,16 @@
-"""A server makes up the manifest, and counts the queries. So no schema may choose a file's rows."""
+"""A server makes up the manifest, and counts the queries. So no schema may choose rows, or test a number."""
 
 import io
 import random
 from contextlib import suppress
 
+import numpy as np
 import openpyxl
 import pytest
 
 from silentwood.errors import InputError
-from silentwood.forest.schema import Feature, Schema
+from silentwood.forest.formulas.expressions import formula_of, input_at, operation
+from silentwood.forest.schema import Feature, Schema, check_schema
 from silentwood.rows import values
 from silentwood.rows.files import rectangle, text_formats
 from silentwood.rows.files.header import Top
@@ -128,3 +130,18 @@ def test_a_right_and_a_wrong_guess_at_a_row_look_alike(header, row):
     assert outcome(person, "pos") == outcome(person, "neg")
     assert outcome(person, str(30 + row), "pos") == outcome(person, "99", "neg")
     assert outcome(person, "age", "pos") == outcome(person, "age", "neg")
+
+
+@pytest.mark.parametrize("derived", [False, True])
+@pytest.mark.parametrize(("bits", "ends"), [(16, (0, 1e308)), (16, (-5e-324, 5e-324)), (32, ()), (64, ())])
+def test_no_number_stops_a_client_that_has_made_numpys_faults_errors(bits, ends, derived):
+    """A formula could give such a number for just the rows that the server asks about."""
+    numbers = [0, 1, 1e-30, 1e-40, 5e-324, 1e39, -1e308, np.inf, np.nan]
+    formula = formula_of([operation("copy", input_at(0))]) if derived else None
+    feature, inputs = Feature("x", int(derived), None, *ends, formula=formula), (Feature("x", 0),) * derived
+    schema = Schema((feature,), 1, True, 1, bits=bits, inputs=inputs)
+    check_schema(schema)
+    rows = np.array(numbers)[:, np.newaxis]
+    with np.errstate(all="raise"):
+        keys = values.row_keys(schema, rows)
+    assert keys.tolist() == values.row_keys(schema, rows).tolist()
