@@ -26,6 +26,11 @@ def release_of(version: str) -> Release:
 INSTALLED = release_of(sklearn.__version__)
 
 
+def is_harmless(parameter: str, value: Any) -> bool:
+    """Whether a parameter that the installed release does not know leaves a step's transform as it was."""
+    return parameter == "quantile_method" or (parameter == "clip" and value is False)
+
+
 def as_saved(step: Any, saved: Release) -> None:
     if saved != INSTALLED and (alter := _CHANGES.get(type(step).__name__)):
         alter(step, saved)
@@ -52,8 +57,12 @@ def _imputer(step: Any, saved: Release) -> None:
         # It filled with its statistics as they are, and a constant, even NaN, filled every column.
         step._fill_dtype = step.statistics_.dtype
         step.keep_empty_features |= step.strategy == "constant"
-    elif step._fill_dtype.kind == "f":
+        return
+    if step._fill_dtype.kind == "f":
         step.statistics_ = step.statistics_.astype(step._fill_dtype)
+    if step.strategy == "constant" and INSTALLED < (1, 8):
+        # Only then does the installed release drop an empty column.
+        step.strategy = "most_frequent"
 
 
 def _standard(step: Any, saved: Release) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 import sklearn
 
 from silentwood.errors import ModelError
-from silentwood.importers.pipelines.releases import INSTALLED, Release, as_saved, release_of
+from silentwood.importers.pipelines.releases import INSTALLED, Release, as_saved, is_harmless, release_of
 from silentwood.importers.stand_ins import Reference, StandIn, name_of
 
 _NAMES = "bool int float int8 int16 int32 int64 uint8 uint16 uint32 uint64 float16 float32 float64"
@@ -65,7 +65,7 @@ def step_copy(step: StandIn, classes: Mapping[str, Any]) -> Any:
     state = {name: value for name, value in step.state.items() if name not in FOR_FRAMES}
     if saving_release(step) > INSTALLED:
         for name in state:
-            if name.strip("_") == name and name not in parameters:
+            if name.strip("_") == name and name not in parameters and not is_harmless(name, state[name]):
                 raise failure(step, f"it does not know the parameter {name}")
     copy = object.__new__(kind)
     # A parameter that is newer than the file has the default that keeps the old behaviour.

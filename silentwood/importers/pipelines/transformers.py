@@ -14,6 +14,7 @@ from silentwood.forest.order_keys import ABSENT, OrderKeys, key_values, order_ke
 from silentwood.importers.assembly import check_counts, labels_of
 from silentwood.importers.pipelines.functions import EDGES, NumpyFunction
 from silentwood.importers.pipelines.lineage import Column, Journal, Matrix
+from silentwood.importers.pipelines.releases import INSTALLED
 from silentwood.importers.pipelines.step_copies import is_pandas_na
 from silentwood.importers.pipelines.transformer_stage import ZERO, Call
 
@@ -195,6 +196,7 @@ def _is_nan(marker: Any) -> bool:
 
 
 def _imputed(step: Any, matrix: Matrix, journal: Journal) -> Matrix:
+    step.keep_empty_features |= step.strategy == "constant" and INSTALLED < (1, 8)
     kept = [
         index for index, value in enumerate(step.statistics_) if step.keep_empty_features or value == value
     ]
