@@ -46,6 +46,17 @@ class OwnCode:
 
 
 @dataclass(frozen=True)
+class Habits:
+    """What pipelines find out about the rows of training, so that a model around them is asked alike.
+
+    These are names of raw columns: `singles` were float32, and `nones` held None for a missing value.
+    """
+
+    singles: set[str] = field(default_factory=set)
+    nones: set[str] = field(default_factory=set)
+
+
+@dataclass(frozen=True)
 class Reading:
     """The options of `silentwood.load` that apply while a model is read."""
 
@@ -57,6 +68,7 @@ class Reading:
     # Whether the owner's own rows and answers will be checked afterwards.
     proven: bool = field(default=False, compare=False)
     own_code: OwnCode = field(default_factory=OwnCode, compare=False)
+    habits: Habits = field(default_factory=Habits, compare=False)
     # For a member of an ensemble. An option that it cannot use may be meant for another.
     shared: bool = False
 

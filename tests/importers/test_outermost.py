@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xgboost
+from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import AdaBoostClassifier, HistGradientBoostingRegressor
 from sklearn.frozen import FrozenEstimator
@@ -157,6 +158,17 @@ def test_the_owner_can_prove_that_a_column_holds_only_none():
     steps = SimpleImputer(strategy="most_frequent"), OneHotEncoder(), forests(classifier=False)["tree"]
     pipeline = make_pipeline(*steps).fit(rows, target)
     assert_same(loading.load(pipeline, proven=True), pipeline, rows)
+
+
+def test_a_model_around_a_pipeline_is_asked_about_rows_like_those_of_training():
+    for step, rows in [
+        (StandardScaler(), X.astype(np.float32)),
+        (StandardScaler(), X.to_numpy(np.float32)),
+        (OneHotEncoder(handle_unknown="ignore"), towns(None)[0]),
+    ]:
+        labels = (towns(None)[1] > 60) if len(rows.T) == 1 else LABELS
+        model = CalibratedClassifierCV(make_pipeline(step, forests()["xgboost"]), cv=2).fit(rows, labels)
+        assert_predicts(load(model), model, rows)
 
 
 def test_none_is_a_category_of_histogram_boosting(tmp_path):

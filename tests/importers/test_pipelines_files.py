@@ -115,7 +115,7 @@ def test_what_is_not_a_fitted_pipeline_of_a_forest_is_refused():
         (make_pipeline(StandardScaler().fit(X[["size"]]), tree), "takes 4 columns, and its steps give 1"),
         (
             make_pipeline(StandardScaler(), LinearRegression()).fit(X, SIGNAL),
-            "LinearRegression is not supported",
+            "LinearRegression is not made of trees",
         ),
         (Chain([("tree", tree)]), "Chain is not scikit-learn's own"),
     ]:

@@ -65,14 +65,38 @@ def checked_object(forest: Forest, model: StandIn, reading: Reading) -> Forest:
     return replace(forest, notes=(*forest.notes, note))
 
 
+def checked_holder(forest: Forest, model: StandIn, reading: Reading) -> Forest:
+    """For a live model that combines others. It is asked about the kind of rows that its pipelines had."""
+    exact, habits = forest.wide or forest, reading.habits
+    features, oracle = exact.schema.features, _oracle(model, model.live, forest.schema, reading)
+    singles = [i for i, f in enumerate(features) if f.name in habits.singles and f.categories is None]
+    nones = [i for i, f in enumerate(features) if f.name in habits.nones and f.categories is not None]
+    groups = list(probes(exact))
+    for values in groups:
+        values[:, singles] = values[:, singles].astype(np.float32)
+
+    def asked(values: Reals) -> tuple[Any, Any]:
+        rows = probe_rows(exact.schema, values)
+        if not hasattr(rows, "columns"):
+            return oracle(rows.astype(np.float32) if singles else rows)
+        return oracle(_with_none(rows.astype(dict.fromkeys(rows.columns[singles], np.float32)), nones))
+
+    return checked(forest, asked, model.name, groups, lambda cause: require_proof(model, reading, cause))
+
+
+def _with_none(rows: Any, columns: list[int]) -> Any:
+    for name in rows.columns[columns] if columns else ():
+        rows[name] = rows[name].astype(object).where(rows[name].notna(), None)
+    return rows
+
+
 def _oracle(model: StandIn, native: Any, schema: Schema, reading: Reading) -> Oracle:
     """The owner's own code may go by the names of columns, so it first gets rows as its callers give them."""
     usual, nones = oracle_of(native, schema, reading), columns_with_none(model)
     direct = has_own_code(model) and not reading.alters_answers
 
     def oracle(rows: Any) -> tuple[Any, Any]:
-        for name in rows.columns[nones] if nones else ():
-            rows[name] = rows[name].astype(object).where(rows[name].notna(), None)
+        rows = _with_none(rows, nones)
         if direct:
             with suppress(Exception):
                 return answers(native, schema, rows)

@@ -81,6 +81,8 @@ def fold_pipeline(pipeline: StandIn, reading: Reading, read: Callable[[StandIn, 
     checked = folded if reading.own_code.replaced else checked_fold(folded, plain, steps, exact, live)
     notes = [note for note in checked.notes if not note.startswith(note_on_none(()))]
     whole, remarks = were_rounded(traced, exact.schema, splits, reading.dtype)
+    reading.habits.singles.update(raw.name for raw in traced.raws if traced.is_single(raw))
+    reading.habits.nones.update(raw.name for raw in traced.raws if raw.held_none)
     if whole:
         final = replace(final, wide=None)
         traced = traced_to(final, traced.journal.rows)
@@ -142,7 +144,7 @@ def _with_32_bits(wide: Forest, traced: Trace, final: Forest, midpoints: bool) -
         raw = traced.raws[index]
         if raw.vocabulary is None and {cut for test in tests for cut in test if cut > ABSENT} - unmoved:
             origins[index] = Origin(
-                singles=raw.recorded == "float32" or raw.position in traced.journal.rows.singles,
+                singles=traced.is_single(raw),
                 known=numbers_among([*(raw.categories or ()), *raw.markers]),
                 short_decimals=raw.binned or midpoints,
                 # scikit-learn's trees split midway between values far apart, where a third often lies.

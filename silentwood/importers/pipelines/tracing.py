@@ -31,6 +31,9 @@ class Trace:
     names: Sequence[str] | None
     journal: Journal
 
+    def is_single(self, raw: Raw) -> bool:
+        return raw.recorded == "float32" or raw.position in self.journal.rows.singles
+
     def inner_columns(self) -> Iterator[Column]:
         """Every column from the raw ones to those that the forest is given."""
         return (each for column in self.columns for each in islice(column.lineage(), 1, None))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from silentwood.errors import ModelError
 from silentwood.forest.formulas.language import size_fault
 from silentwood.forest.model import Forest
-from silentwood.importers.checks.originals import checked_object, require_proof
+from silentwood.importers.checks.originals import checked_holder, require_proof
 from silentwood.importers.options import Reading
 from silentwood.importers.stand_ins import StandIn
 from silentwood.importers.wrappers import calibration, ensembles, targets
@@ -49,7 +49,7 @@ def read_wrapper(model: StandIn, reading: Reading, read: Callable[[StandIn, Read
     if fault := size_fault(forest.schema.formulas):
         raise ModelError(f"the {model.name} cannot be served: it has {fault}; use fewer members or classes")
     if model.live is not None and not (reading.own_code.replaced or reading.alters_answers):
-        return checked_object(forest, model, reading)
+        return checked_holder(forest, model, reading)
     # Its members have had their checks. Nothing else in a file is handed to scikit-learn.
     require_proof(model, reading)
     return forest
