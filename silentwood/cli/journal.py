@@ -82,6 +82,7 @@ class JobJournal:
     def __init__(self, output: Path, job: Identity) -> None:
         self._output, self._path, self._job = output, journal_of(output), job
         self._file = os.fdopen(os.open(self._path, os.O_RDWR | os.O_CREAT, 0o600), "r+b", buffering=0)
+        # The key must stay within 64 bytes. HMAC would replace a longer one by the very hash that is stored.
         self._hmac = hmac.new(job.fingerprint.encode(), digestmod="sha256")
         self.reached = Checkpoint()
         # The version is 0 if no job was begun.
