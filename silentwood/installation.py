@@ -20,6 +20,7 @@ BEYOND_A_CLIENT = {
     "scipy": "scipy",
     "sklearn": "scikit-learn",
     "skops": "skops",
+    "websockets": "websockets",
     "xgboost": "xgboost",
     "yaml": "pyyaml",
 }

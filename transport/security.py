@@ -7,6 +7,7 @@ import re
 import ssl
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import grpc
@@ -16,6 +17,11 @@ from silentwood.parties.errors import RefusedError
 
 # A path, or PEM text as it would come from the environment.
 Pem = str | os.PathLike[str]
+
+OPEN_SCORES = (
+    "anyone who can reach this server gets exact scores, from which the model can be copied: admit clients "
+    "with --tokens or --client-ca, or give only decisions with --labels-only or --bands"
+)
 
 MIN_TOKEN = 16
 _LARGEST_FILE = 16 << 20
@@ -73,16 +79,26 @@ def _identity(cert: Pem | None, key: Pem | None, side: str) -> tuple[bytes, byte
     return secret, chain
 
 
-def server_certificates(
-    cert: Pem | None, key: Pem | None, client_ca: Pem | None
-) -> grpc.ServerCertificateConfiguration | None:
+@dataclass(frozen=True, repr=False)
+class ServerTls:
+    """A server's TLS material, checked, in PEM form."""
+
+    key: bytes
+    chain: bytes
+    client_ca: bytes | None
+
+    def for_grpc(self) -> grpc.ServerCertificateConfiguration:
+        return grpc.ssl_server_certificate_configuration([(self.key, self.chain)], self.client_ca)
+
+
+def server_tls(cert: Pem | None, key: Pem | None, client_ca: Pem | None) -> ServerTls | None:
     """None without TLS. `client_ca` signs the certificates of clients."""
     identity = _identity(cert, key, "server")
     if identity is None:
         if client_ca is not None:
             raise InputError("mutual TLS needs the server's own certificate and key as well")
         return None
-    return grpc.ssl_server_certificate_configuration([identity], _authorities(client_ca, "client CA"))
+    return ServerTls(*identity, _authorities(client_ca, "client CA"))
 
 
 def channel_credentials(
@@ -149,6 +165,7 @@ class Gate:
     """Says who a caller is: its token's name, or else its certificate's, or else nobody ("")."""
 
     def __init__(self, tokens: Mapping[str, str] | None) -> None:
+        self.asks_for_tokens = tokens is not None
         self._names: dict[bytes, str] | None = None
         if tokens is None:
             return

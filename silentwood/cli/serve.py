@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 import sys
+import warnings
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -23,7 +24,7 @@ from silentwood.parties.server.party import BUDGET_WINDOW, KEY_CACHE_BYTES
 from silentwood.rows.options import ReadOptions
 from silentwood.transport.addresses import DEFAULT_ADDRESS
 from silentwood.transport.logs import JsonLines, announced, logger, quieten_grpc
-from silentwood.transport.security import parse_tokens, read_tokens
+from silentwood.transport.security import OPEN_SCORES, parse_tokens, read_tokens
 from silentwood.transport.server.limits import DRAIN_SECONDS, Limits
 
 
@@ -65,6 +66,11 @@ def command(
     revision: Annotated[
         str, _option(None, "LABEL", "Published in the manifest, so that clients notice a retrained model.")
     ] = "",
+    web: Annotated[str | None, _option("Browsers", "HOST:PORT", "Also take WebSockets here.")] = None,
+    web_origin: Annotated[
+        list[str] | None,
+        _option("Browsers", "ORIGIN", "Admit pages of this site, as in https://example.org. Repeatable."),
+    ] = None,
     tls_cert: Annotated[
         str | None, _pem("The server's certificate chain: a file or PEM text.", "SERVER_CERT")
     ] = None,
@@ -139,6 +145,7 @@ def command(
     handler.setFormatter(JsonLines())
     logger.addHandler(handler)
     logger.setLevel(log_level.upper())
+    warnings.filterwarnings("ignore", OPEN_SCORES)  # The log has it.
 
     def load() -> Forest:
         with announced("loading", model=" ".join(map(str, model))):
@@ -172,11 +179,15 @@ def command(
         reply_timeout=reply_timeout,
         metrics=metrics,
         drain=drain,
+        web=web,
+        web_origins=web_origin or (),
     )
     with server:
         try:
             signal.signal(signal.SIGTERM, signal.default_int_handler)
             print(f"listening on {server.address}", flush=True)
+            if server.web_address is not None:
+                print(f"web on {server.web_address}", flush=True)
             if server.metrics_address is not None:
                 print(f"metrics on {server.metrics_address}", flush=True)
             # A signal that lands on another thread is only seen when this one wakes.

@@ -17,14 +17,14 @@ class Authority:
         self._folder, self._name, self._key = folder, name, ec.generate_private_key(ec.SECP256R1())
         self.ca = self._sign(name, self._key, x509.BasicConstraints(ca=True, path_length=0))
 
-    def issue(self, name):
+    def issue(self, name, extension=None):
         """The options `tls_cert` and `tls_key`. A certificate for `localhost` also covers 127.0.0.1."""
         key, path = ec.generate_private_key(ec.SECP256R1()), self._folder / f"{self._name}-{name}.key"
         path.write_bytes(
             key.private_bytes(PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
         )
         names = [x509.DNSName(name), x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]
-        extension = x509.SubjectAlternativeName(names if name == "localhost" else names[:1])
+        extension = extension or x509.SubjectAlternativeName(names if name == "localhost" else names[:1])
         return {"tls_cert": self._sign(name, key, extension), "tls_key": path}
 
     def _sign(self, name, key, extension):

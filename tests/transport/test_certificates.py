@@ -69,7 +69,7 @@ def unchecked(server, client):
 
 
 def checked(server, client):
-    first = security.server_certificates(*server[:2], client[2])
+    first = security.server_tls(*server[:2], client[2]).for_grpc()
     return (
         grpc.dynamic_ssl_server_credentials(first, lambda: None, True),
         security.channel_credentials(True, server[2], *client[:2]),

@@ -50,6 +50,7 @@ def test_beyond_loopback_needs_tls_or_insecure(no_sockets, host):
         quick.serve(MODEL, metrics=f"{host}:9090")
 
 
+@pytest.mark.filterwarnings("ignore:anyone who can reach")
 def test_tls_or_insecure_lifts_the_guard(monkeypatch, authority):
     monkeypatch.setattr(Address, "loopback", False)  # So that loopback stands in for any other address.
     with quick.serve(MODEL, insecure=True) as server:
@@ -106,7 +107,7 @@ def test_tokens_guard_even_the_manifest_and_logs_hold_no_secret(caplog):
     assert not any(secret in text for secret in ("a" * 15, "c" * 16, remote._client.keys().digest.hex()[:8]))
     assert all(r.fields["address"].startswith("127.0.0.1:") for r in records if r.event == "refused")
     assert {name for record in records for name in record.fields} <= {
-        *("address", "metrics", "circuit", "backend", "tls", "authenticated"),
+        *("address", "web", "metrics", "circuit", "backend", "tls", "authenticated"),
         *("digest", "mark", "bits", "no_bulk"),
         *("client", "reason", "detail", "outcome", "seconds", "streams"),
     }

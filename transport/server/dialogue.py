@@ -138,7 +138,7 @@ class Dialogue:
     async def _wait(self, stream: Stream, step: Awaitable[bytes | None], seconds: float) -> bytes | None:
         try:
             return await stream.wait(step, seconds)
-        except RefusedError:
+        except (RefusedError, ProtocolError):
             raise
         except Exception as error:
             # Each host has errors of its own for a stream that broke.

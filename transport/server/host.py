@@ -1,10 +1,12 @@
-"""`serve`: a forest on a port, with health, reflection and metrics. Options are checked before it binds."""
+"""`serve`: a forest on a port, with health, reflection, sockets and metrics. Options are checked first."""
 
+import asyncio
 import logging
 import os
 import socket
 import threading
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 import grpc
@@ -22,11 +24,13 @@ from silentwood.transport.addresses import DEFAULT_ADDRESS, Address
 from silentwood.transport.checks import check_seconds
 from silentwood.transport.contract import SERVER_OPTIONS, SERVICE
 from silentwood.transport.logs import announced, log
-from silentwood.transport.security import Gate, Pem
+from silentwood.transport.security import OPEN_SCORES, Gate, Pem
 from silentwood.transport.server.certificates import Certificates
 from silentwood.transport.server.event_loop import in_background
 from silentwood.transport.server.limits import DRAIN_SECONDS, Limits
+from silentwood.transport.server.origins import read_origins
 from silentwood.transport.server.servicer import Servicer
+from silentwood.transport.server.sockets import Sockets
 
 _FLUSH_SECONDS = 0.5
 
@@ -71,11 +75,16 @@ class RunningServer:
         certificates: Certificates,
         metrics: Address | None,
         drain: float,
+        web: Address | None,
+        origins: frozenset[str],
     ) -> None:
         global _serving_process
         _serving_process = os.getpid()
         self.metrics_address: str | None = None
+        self.web_address: str | None = None
         self._servicer = servicer
+        self._exposed = not all(each.loopback for each in (address, web) if each is not None)
+        self._sockets: Sockets | None = None
         self._certificates = certificates
         self._drain = drain
         self._exporter = None
@@ -83,6 +92,14 @@ class RunningServer:
         self._closed = threading.Event()
         port = in_background(self._start(address, certificates.credentials)).result()
         self.address = str(Address(address.host, port))
+        if web is not None:
+            sockets = Sockets(servicer, origins)
+            try:
+                port = in_background(sockets.start(web, certificates.context)).result()
+            except OSError as error:
+                self.close()
+                raise InputError(f"cannot take sockets on {web}: {error.strerror}") from None
+            self._sockets, self.web_address = sockets, str(Address(web.host, port))
         if metrics is not None:
             try:
                 self._exporter, _ = start_http_server(metrics.port, metrics.host, servicer.metrics.registry)
@@ -113,6 +130,8 @@ class RunningServer:
             self._certificates.reload()
         with announced("planning"):
             self._servicer.reload(forest, tokens=tokens)
+        if forest is not None:
+            self._warn_of_open_scores(forest)
 
     def attempt_reload(self, what: str, step: Callable[[], None]) -> None:
         """For a reload that nobody waits for: its outcome is logged and counted, and never raised."""
@@ -144,6 +163,12 @@ class RunningServer:
             self._closed.set()
             log(logging.INFO, "stopped")
 
+    def _warn_of_open_scores(self, forest: Forest) -> None:
+        guarded = self._certificates.mutual or self._servicer.asks_for_tokens
+        if self._exposed and not guarded and not forest.schema.decides:
+            log(logging.WARNING, "open scores", detail=OPEN_SCORES)
+            warnings.warn(OPEN_SCORES, stacklevel=3)  # A program may show no log.
+
     async def _start(self, address: Address, credentials: grpc.ServerCredentials | None) -> int:
         # For each connection. A limit on the whole server would let idle health watchers shut everyone out.
         ceiling = ("grpc.max_concurrent_streams", 2 * self._servicer.streams.limit + 16)
@@ -171,7 +196,8 @@ class RunningServer:
         await self._health.enter_graceful_shutdown()
         # gRPC's own grace would also wait for health watchers, which never leave.
         await self._servicer.streams.drain(drain)
-        await self._host.stop(min(drain, _FLUSH_SECONDS))
+        hosts = [self._host] if self._sockets is None else [self._host, self._sockets]
+        await asyncio.gather(*(host.stop(min(drain, _FLUSH_SECONDS)) for host in hosts))
         await self._servicer.streams.drain(_FLUSH_SECONDS)  # Each that was cut off says so as it ends.
 
 
@@ -203,11 +229,14 @@ def serve(
     reply_timeout: float = Limits.reply_timeout,
     metrics: str | None = None,
     drain: float = DRAIN_SECONDS,
+    web: str | None = None,
+    web_origins: str | Iterable[str] = (),
 ) -> RunningServer:
     """Serve a forest in the background, and return once it is warm. Port 0 picks a free one.
 
     An address beyond loopback needs `tls_cert` and `tls_key`, or `insecure`. `tokens` maps each client's
-    name to its bearer token, and `client_ca` asks for mutual TLS.
+    name to its bearer token, and `client_ca` asks for mutual TLS. `web` is a second address, for WebSockets,
+    at which browsers are admitted from the pages of `web_origins`.
     """
     if _forked():
         raise InputError(
@@ -216,9 +245,14 @@ def serve(
         )
     listen = Address.parse(address).for_listening()
     exported = None if metrics is None else Address.parse(metrics).for_listening()
-    certificates = Certificates(tls_cert, tls_key, client_ca)
+    sockets = None if web is None else Address.parse(web).for_listening()
+    ports = [listen] if sockets is None else [listen, sockets]
+    if (origins := read_origins(web_origins)) and sockets is None:
+        raise InputError("an origin is for browsers, which need a port of their own: give --web as well")
+    certificates = Certificates(tls_cert, tls_key, client_ca, sockets=sockets is not None)
     if certificates.credentials is None and not insecure:
-        listen.require_loopback("give --tls-cert and --tls-key, or --insecure (insecure=True in Python)")
+        for port in ports:
+            port.require_loopback("give --tls-cert and --tls-key, or --insecure (insecure=True in Python)")
     if exported is not None and not insecure:
         exported.require_loopback(
             "metrics have no TLS and show how long the model takes; that needs --insecure"
@@ -228,7 +262,10 @@ def serve(
     check_seconds("the drain", drain, zero=True)
     limits = Limits(workers, queue, max_streams, idle_timeout, reply_timeout, pad_to)
     Gate(tokens)  # Bad tokens are named before the model is compiled.
-    _check_free(listen)
+    if listen.port and sockets == listen:
+        raise InputError(f"gRPC already takes {listen}: give --web a port of its own")
+    for port in ports:
+        _check_free(port)
     with announced("planning"):
         server = Server(
             forest,
@@ -247,11 +284,12 @@ def serve(
         servicer = Servicer(server, tokens=tokens, **vars(limits))
     with announced("warming"):
         server.warm()
-    running = RunningServer(servicer, listen, certificates, exported, drain)
+    running = RunningServer(servicer, listen, certificates, exported, drain, sockets, origins)
     log(
         logging.INFO,
         "listening",
         address=running.address,
+        web=running.web_address,
         metrics=running.metrics_address,
         circuit=circuit,
         backend=server.backend.name,
@@ -259,4 +297,11 @@ def serve(
         authenticated=tokens is not None or client_ca is not None,
         **_described(server),
     )
+    if sockets is not None and not origins:
+        log(logging.WARNING, "no origins", detail="no browser is admitted until --web-origin names its page")
+    try:
+        running._warn_of_open_scores(forest)
+    except Warning:  # The program has made warnings errors.
+        running.close()
+        raise
     return running

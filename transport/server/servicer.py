@@ -1,15 +1,17 @@
 """A `Server` behind gRPC: one stream, one conversation.
 
 A `Dialogue` needs only a way to receive and to send. This fits it to an asyncio server, a threaded server,
-and hosts such as Ray Serve that hand over parsed messages.
+and hosts such as Ray Serve that hand over parsed messages. All of those, and WebSockets too, meet in
+`Servicer.carry`, which admits, counts and logs each conversation.
 """
 
 import asyncio
 import logging
 import queue
 import time
-from collections.abc import AsyncIterable, AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 from urllib.parse import unquote
 
@@ -21,7 +23,7 @@ from silentwood.parties.errors import ProtocolError, RefusedError
 from silentwood.parties.refusals import reason_of, write_refusal
 from silentwood.parties.server.batches import refusal_for
 from silentwood.parties.server.party import Server
-from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
+from silentwood.protos.silentwood_pb2 import ClientMessage, Refusal, ServerMessage
 from silentwood.shortage import shortage
 from silentwood.text import one_line
 from silentwood.transport.contract import METHOD, SERVICE, STATUSES
@@ -41,14 +43,19 @@ _GRACE_BYTES_PER_SECOND = 4 << 20
 _BATCH_GRACE_SHARE = 1 / 3
 
 
-def _whereabouts(context: Any) -> dict[str, Any]:
-    """The caller's address. Behind a proxy that is the proxy's, and `forwarded` is whom it says it serves."""
-    found = {}
-    if peer := getattr(context, "peer", str)():
-        found["address"] = unquote(peer).removeprefix("ipv4:").removeprefix("ipv6:")
-    if forwarded := dict(context.invocation_metadata() or ()).get("x-real-ip"):
-        found["forwarded"] = one_line(forwarded, 64)
-    return found
+@dataclass(frozen=True, repr=False)
+class Caller:
+    """What a host knows of whoever opened a stream. `certified` are the names in its certificate."""
+
+    address: str
+    metadata: Mapping[str, str]
+    certified: Iterable[bytes]
+
+    @property
+    def whereabouts(self) -> dict[str, Any]:
+        """Behind a proxy the address is the proxy's, and `forwarded` is whom it says it serves."""
+        found = {"address": self.address, "forwarded": one_line(self.metadata.get("x-real-ip", ""), 64)}
+        return {name: value for name, value in found.items() if value}
 
 
 class Servicer:
@@ -65,6 +72,10 @@ class Servicer:
         self.streams = Streams(*self._stream_limits(), self.limits.idle_timeout * _BATCH_GRACE_SHARE)
         self.metrics = Metrics(server, self.streams)
         self._workers = Workers(self.limits, self.metrics)
+
+    @property
+    def asks_for_tokens(self) -> bool:
+        return self._gate.asks_for_tokens
 
     def reload(self, forest: Forest | None = None, *, tokens: Mapping[str, str] | None = None) -> None:
         """Use what is given for streams that open from now on. An error changes nothing."""
@@ -134,14 +145,26 @@ class Servicer:
             reader.shutdown(wait=False)
 
     async def _converse(self, receive: Receive, send: Send, context: Any) -> None:
+        def refuse(refusal: Refusal) -> None:
+            context.set_code(STATUSES[reason_of(refusal)])
+            context.set_details(refusal.detail)
+
+        address = unquote(getattr(context, "peer", str)() or "").removeprefix("ipv4:").removeprefix("ipv6:")
+        caller = Caller(address, dict(context.invocation_metadata() or ()), context.peer_identities() or ())
+        await self.carry(receive, send, caller, refuse)
+
+    async def carry(
+        self, receive: Receive, send: Send, caller: Caller, refuse: Callable[[Refusal], None]
+    ) -> None:
+        """One conversation, for any host. `refuse` sets the status with which the host ends the stream."""
         start, outcome = time.monotonic(), "gone"
         dialogue = Dialogue(receive, send, self.limits, self._workers, self.metrics)
-        stream, whereabouts = Stream("", self._server.session()), _whereabouts(context)
+        stream, whereabouts = Stream("", self._server.session()), caller.whereabouts
         try:
-            client = self._gate.identify(context.invocation_metadata() or (), context.peer_identities() or ())
+            client = self._gate.identify(caller.metadata.items(), caller.certified)
             stream = Stream(client, self._server.session(client))
             # Without a name, one connection is the most that can be told of a client.
-            stream.session.holder = client or whereabouts.get("address", "")
+            stream.session.holder = client or caller.address
             outcome = await dialogue.follow(stream, self.streams)
         except asyncio.CancelledError as error:
             outcome = self._log_end(error, stream, whereabouts)
@@ -150,8 +173,7 @@ class Servicer:
             failure = _as_refusal(error) if stream.batch else error
             outcome, refusal = self._log_end(failure, stream, whereabouts), write_refusal(failure)
             # First, since Ray Serve only passes a status on together with a message.
-            context.set_code(STATUSES[reason_of(refusal)])
-            context.set_details(refusal.detail)
+            refuse(refusal)
             await dialogue.farewell(stream.session.refusal(failure))
         finally:
             dialogue.close()
