@@ -1,6 +1,7 @@
 """Imports run one way, the two sides stay apart, and one folder holds all that touches a secret key."""
 
 import ast
+import tomllib
 from functools import cache
 from pathlib import Path
 
@@ -134,3 +135,8 @@ def test_neither_side_imports_the_other(side, other):
     loaded = loaded_with([*(place for place in side if not within(place, ["cli"])), *circuits])
     assert "fhe.codec" in loaded
     assert not {module: bringer for module, bringer in loaded.items() if within(module, other)}
+
+
+def test_every_folder_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    assert {f"silentwood.{module}".rpartition(".")[0] for module in modules()} == set(listed)
