@@ -44,8 +44,9 @@ def load(
     bands: Any = None,
     band_names: Any = None,
 ) -> Forest:
-    """Read a model file, or a fitted XGBoost, LightGBM or scikit-learn object.
+    """Read a model file, or a fitted XGBoost, LightGBM, CatBoost or scikit-learn object.
 
+    A list of them is steps in order, with the model last. `"bundle.pkl:model"` picks an entry of a file.
     `all_trees` goes past an early-stopped model's best iteration. `missing` is an XGBoost model's marker
     for a missing value, and `base_margin` says that it was trained with one. `categories` are the raw
     training rows, for a model that does not hold or place its categories, or that was trained on

@@ -92,6 +92,7 @@ def test_every_grow_policy_on_numbers(policy, nan_mode, tmp_path, unchecked):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@pytest.mark.slow
 def test_each_loss_has_its_link(loss, target, options, tmp_path, unchecked):
     classifies = loss.startswith(("Logloss", "Cross", "MultiClass", "MultiLog"))
     kind = cb.CatBoostClassifier if classifies else cb.CatBoostRegressor
@@ -110,6 +111,7 @@ def test_what_is_set_after_training(tmp_path, unchecked):
         assert_predicts(load(form), model, X, circuits=number == 1)
 
 
+@pytest.mark.slow
 def test_the_other_classes_give_raw_scores(tmp_path, unchecked):
     plain = cb.CatBoost({"loss_function": "Logloss", **SMALL}).fit(X, BINARY)
     ranker = cb.CatBoostRanker(**SMALL).fit(X, LABELS, group_id=np.arange(200) // 10)
@@ -159,6 +161,7 @@ def test_texts_come_from_a_json_file_that_lists_them(tmp_path, unchecked):
 
 
 @pytest.mark.parametrize("spelling", ["{}", "{}.0", "{:03}", "nan"])
+@pytest.mark.slow
 def test_numbers_that_were_categories_as_text(spelling, tmp_path):
     codes = np.nan_to_num(X[:, 3], nan=11).astype(int)
     texts = [
@@ -187,6 +190,7 @@ def test_the_hash_is_catboosts_at_every_length(tmp_path):
     assert {each["value"]: each["hash"] for each in listed} == {text: hash_of(text) for text in texts}
 
 
+@pytest.mark.slow
 def test_at_the_end_of_a_pipeline(tmp_path, unchecked):
     columns = make_column_transformer(
         (StandardScaler(), ["size"]), ("passthrough", ["town"]), verbose_feature_names_out=False

@@ -7,7 +7,6 @@ import pickle
 import random
 import re
 import struct
-import tarfile
 import zipfile
 
 import lightgbm as lgb
@@ -22,6 +21,7 @@ from silentwood.errors import ModelError
 from silentwood.importers import loading
 from silentwood.importers.loading import load
 from support.natives import assert_close, frame, sample, scores_of
+from support.saved import packed
 
 ROWS, LABELS = frame()
 X, _, TARGET = sample()
@@ -227,21 +227,6 @@ def test_other_kinds_of_file_are_named(saved, read, tmp_path):
     for path in (tmp_path, tmp_path / "nowhere"):
         with pytest.raises(ModelError, match="give the path of a model file"):
             load(path)
-
-
-def packed(files, mode="w:gz"):
-    buffer = io.BytesIO()
-    if mode == "zip":
-        with zipfile.ZipFile(buffer, "w") as archive:
-            for name, data in files.items():
-                archive.writestr(name, data)
-        return buffer.getvalue()
-    with tarfile.open(fileobj=buffer, mode=mode) as archive:
-        for name, data in files.items():
-            member = tarfile.TarInfo(name)
-            member.size = len(data)
-            archive.addfile(member, io.BytesIO(data))
-    return buffer.getvalue()
 
 
 @pytest.mark.parametrize("mode", ["w:gz", "w", "zip", "mlflow"])

@@ -64,6 +64,7 @@ def test_a_signature_names_the_columns_of_a_model_fitted_on_an_array(save, form)
 
 @pytest.mark.parametrize("flavour", ["xgboost", "lightgbm", "catboost"])
 @pytest.mark.parametrize("named", [False, True])
+@pytest.mark.slow
 def test_each_boosters_flavour(save, flavour, named, monkeypatch):
     monkeypatch.setattr("silentwood.importers.checks.catboost_files.find_spec", lambda _: None)
     options = {"serialization_format": "cloudpickle"} if flavour == "lightgbm" else {}
@@ -85,6 +86,7 @@ def test_each_boosters_flavour(save, flavour, named, monkeypatch):
         assert_predicts(load(path), pyfunc(path), ASKED)
 
 
+@pytest.mark.slow
 def test_lightgbm_takes_the_signatures_order_over_its_own_names(save):
     booster = lgb.LGBMRegressor(**LIGHT).fit(ROWS, TARGET).booster_
     path = save("lightgbm", booster, ROWS[["pay", "age"]])
@@ -103,6 +105,7 @@ def test_the_flavours_class_decides_early_stopping(save):
 
 
 @pytest.mark.parametrize("fitted", ["float32", "float64"])
+@pytest.mark.slow
 def test_steps_compute_in_the_signatures_float(save, fitted):
     model = make_pipeline(StandardScaler(), HistGradientBoostingRegressor(max_iter=3))
     model.fit(ROWS.astype(fitted), TARGET)
@@ -119,6 +122,7 @@ def test_steps_compute_in_the_signatures_float(save, fitted):
         assert_predicts(forest, pyfunc(path), ASKED.astype(signed))
 
 
+@pytest.mark.slow
 def test_a_folder_may_be_packed_or_named_by_its_mlmodel(save, tmp_path):
     model = DecisionTreeRegressor(max_depth=3).fit(ROWS.to_numpy(), TARGET)
     path = save("sklearn", model, serialization_format="cloudpickle")
@@ -129,6 +133,7 @@ def test_a_folder_may_be_packed_or_named_by_its_mlmodel(save, tmp_path):
         assert_predicts(load(source), pyfunc(path), ASKED)
 
 
+@pytest.mark.slow
 def test_a_step_and_a_model_in_folders_of_their_own(save):
     whole = make_pipeline(StandardScaler(), DecisionTreeRegressor(max_depth=3)).fit(ROWS.to_numpy(), TARGET)
     steps = [
@@ -138,6 +143,7 @@ def test_a_step_and_a_model_in_folders_of_their_own(save):
     assert_close(scores_of(load(steps).wide, ASKED)[:, 0], whole.predict(ROWS.to_numpy()))
 
 
+@pytest.mark.slow
 def test_another_method_than_predict(save):
     model = RandomForestClassifier(2, max_depth=2).fit(ROWS, TARGET > 6)
     path = save("sklearn", model, serialization_format="pickle", pyfunc_predict_fn="predict_proba")
@@ -172,6 +178,7 @@ def test_a_custom_pyfunc_is_refused_and_its_model_is_named(save, tmp_path):
     assert "leaving out the entries 'MLmodel', 'python_model.pkl'" in forest.notes[0]
 
 
+@pytest.mark.slow
 def test_what_else_mlflow_would_do_is_refused(save):
     model = xgb.XGBRegressor(n_estimators=3, n_jobs=1).fit(ROWS.to_numpy(), TARGET)
     assert "iteration_range" in refusal_of(save("xgboost", model, params={"iteration_range": [0, 1]}))

@@ -107,7 +107,9 @@ def test_an_index_is_an_array_and_a_series_has_two(writer):
     assert read([pd.NA, RAW], writer)[0].name == "NAType"
 
 
-@pytest.mark.parametrize("writer", WRITERS)
+@pytest.mark.parametrize(
+    "writer", [name if name == "joblib" else pytest.param(name, marks=pytest.mark.slow) for name in WRITERS]
+)
 def test_every_family_from_every_writer(models, writer, tmp_path):
     for model, rows in models.values():
         forest = load(written(tmp_path, WRITERS[writer](model)))

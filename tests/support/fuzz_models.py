@@ -8,7 +8,6 @@ import io
 import pickle
 import pickletools
 import sys
-import tarfile
 import tempfile
 import zipfile
 from collections import Counter
@@ -30,7 +29,7 @@ from silentwood import ModelError
 from silentwood.importers.loading import load
 from support.fuzz import mangled
 from support.natives import frame, sample
-from support.saved import dumped
+from support.saved import dumped, packed
 
 _MLMODEL = b"""flavors:
   python_function: {loader_module: mlflow.sklearn, model_path: model.pkl, predict_fn: predict}
@@ -38,21 +37,6 @@ _MLMODEL = b"""flavors:
 signature:
   inputs: '[{"type": "double", "name": "a"}, {"type": "long", "name": "b"}]'
 """
-
-
-def packed(files, kind):
-    file = io.BytesIO()
-    if kind == "zip":
-        with zipfile.ZipFile(file, "w") as archive:
-            for name, data in files.items():
-                archive.writestr(name, data)
-        return file.getvalue()
-    with tarfile.open(fileobj=file, mode="w") as archive:
-        for name, data in files.items():
-            member = tarfile.TarInfo(name)
-            member.size = len(data)
-            archive.addfile(member, io.BytesIO(data))
-    return file.getvalue().rstrip(b"\0") + bytes(1024)
 
 
 def reworded(data, random):
@@ -114,7 +98,7 @@ def targets():
         "compressed joblib": dumped(forest, compress=3),
         "xgboost ubj": bytes(boosted.get_booster().save_raw("ubj")),
         "lightgbm text": light.booster_.model_to_string().encode(),
-        "tar": packed({"model": pickle.dumps(forest)}, "tar"),
+        "tar": packed({"model": pickle.dumps(forest)}, "w").rstrip(b"\0") + bytes(1024),
         "zip": packed({"model.pkl": gzip.compress(pickle.dumps(forest), mtime=0)}, "zip"),
         **dict(_catboost_files(rows, labels) if find_spec("catboost") else ()),
     }

@@ -1,6 +1,8 @@
 """Models as files, and the comparison of what is read from one with the model that was saved."""
 
 import io
+import tarfile
+import zipfile
 
 import joblib
 import numpy as np
@@ -16,6 +18,21 @@ def dumped(value, **options):
     file = io.BytesIO()
     joblib.dump(value, file, **options)
     return file.getvalue()
+
+
+def packed(files, mode="w:gz"):
+    buffer = io.BytesIO()
+    if mode == "zip":
+        with zipfile.ZipFile(buffer, "w") as archive:
+            for name, data in files.items():
+                archive.writestr(name, data)
+        return buffer.getvalue()
+    with tarfile.open(fileobj=buffer, mode=mode) as archive:
+        for name, data in files.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(data)
+            archive.addfile(member, io.BytesIO(data))
+    return buffer.getvalue()
 
 
 def written(folder, data, name="model"):
