@@ -354,5 +354,11 @@ def test_what_is_refused_gets_its_cause(case, message):
     assert caught.typename == "ModelError"
 
 
+def test_one_from_a_later_release_needs_a_proof(tmp_path, monkeypatch):
+    model = fitted(PUBLISHED["sigmoid"])
+    monkeypatch.setattr("sklearn.base.__version__", "1.99.0")
+    assert "may join its members' answers otherwise" in refusal_of(written(tmp_path, dumped(model)))
+
+
 def test_an_unfitted_wrapper_is_refused():
     assert "call fit first" in refusal_of(calibrated(small("forest")))

@@ -14,8 +14,9 @@ from silentwood.forest.links import TIE
 from silentwood.forest.model import Forest
 from silentwood.forest.schema import Label
 from silentwood.importers.assembly import damaged, labels_of
+from silentwood.importers.libraries.sklearn import version_of
 from silentwood.importers.stand_ins import Reference, StandIn, name_of
-from silentwood.importers.wrappers.blend import Blend, Quantity
+from silentwood.importers.wrappers.blend import Blend, Quantity, published
 from silentwood.importers.wrappers.members import Holder, Member, first_highest, normalised, sigmoid, softmax
 
 # More than a margin is usually off by: from our fixed point, and from XGBoost's sums in float32.
@@ -43,18 +44,53 @@ def calibrated(holder: Holder) -> Forest:
 
 
 def _fold(holder: Holder, fold: StandIn, classes: tuple[Label, ...]) -> list[Expression]:
-    member = holder.member(member_of(fold))
-    blend, binary = holder.blend, len(member.classes) == 2
-    responses = member.margins() if member.has_margins else member.probabilities()[binary:]
+    """From 1.10, scikit-learn prefers a member's probabilities to its margins, and takes their logits."""
+    blend, member = holder.blend, holder.member(member_of(fold))
+    logits = version_of(holder.model) >= (1, 10)
+    margins = not member.has_probabilities if logits else member.has_margins
+    responses = member.margins() if margins else member.probabilities()[len(member.classes) == 2 :]
     if fold.method == "temperature":
-        return _tempered(blend, member, responses, float(fold.calibrators[0].beta_))
+        beta = float(fold.calibrators[0].beta_)
+        if not margins:
+            return softmax([log * beta for log in _logarithms(blend, member, responses, clipped=logits)])
+        if len(responses) > 1:
+            return softmax([blend.shown(response * beta) for response in responses])
+        second = sigmoid(blend.shown(responses[0] * (2 * beta)))
+        return [1 - second, second]
+    if fold.method == "sigmoid" and logits and not margins:
+        clipped = (_clipped(member, _share(blend, member, response)) for response in responses)
+        responses = published(operation("log", share / (1 - share)) for share in clipped)
     shares = [number(0)] * len(classes)
     for label, response, calibrator in zip(member.classes, responses, fold.calibrators, strict=False):
-        shares[classes.index(label) + (len(classes) == 2)] = _curve(blend, member, response, calibrator)
+        shares[classes.index(label) + (len(classes) == 2)] = _curve(
+            blend, member, margins, response, calibrator
+        )
     return [1 - shares[1], shares[1]] if len(classes) == 2 else normalised(shares)
 
 
-def _curve(blend: Blend, member: Member, response: Quantity, calibrator: Any) -> Expression:
+def _share(blend: Blend, member: Member, response: Quantity) -> Expression:
+    """Exactly 0 or 1 where the votes are unanimous, since a logarithm would make much of a rounding."""
+    share = blend.shown(response, votes=True)
+    if not member.gives_votes:
+        return share
+    return table(share, [TIE, 2 * TIE, 1 - 2 * TIE, 1 - TIE], [0, 2 * TIE, 1 - 2 * TIE, 1])
+
+
+def _clipped(member: Member, share: Expression) -> Expression:
+    least = 2.0**-23 if member.is_single else 2.0**-52
+    return operation("min", operation("max", share, least), 1 - least)
+
+
+def _logarithms(blend: Blend, member: Member, responses: list[Quantity], clipped: bool) -> list[Expression]:
+    """Of each class's probability. Of two classes, the `responses` have only the second."""
+    shares = [_share(blend, member, response) for response in responses]
+    shares = [_clipped(member, share) for share in shares] if clipped else shares
+    if len(shares) == 1:
+        shares.insert(0, 1 - shares[0])
+    return [operation("log", share if clipped else share + 1e-12) for share in shares]
+
+
+def _curve(blend: Blend, member: Member, margins: bool, response: Quantity, calibrator: Any) -> Expression:
     if name_of(calibrator) == "_SigmoidCalibration":
         return sigmoid(blend.shown(response * -float(calibrator.a_) + -float(calibrator.b_)))
     if name_of(calibrator) != "IsotonicRegression":
@@ -68,9 +104,9 @@ def _curve(blend: Blend, member: Member, response: Quantity, calibrator: Any) ->
 
     def noise(x: float) -> float:
         # A sigmoid scales a margin's noise by its slope.
-        return _FIXED_NOISE if member.has_margins else _SINGLE_NOISE * x * (1 - x) + TIE * member.gives_votes
+        return _FIXED_NOISE if margins else _SINGLE_NOISE * x * (1 - x) + TIE * member.gives_votes
 
-    shown = blend.shown(response, votes=not member.has_margins)
+    shown = blend.shown(response, votes=not margins)
     return table(shown, *zip(*_with_landings(list(zip(xs, ys, strict=True)), noise), strict=True))
 
 
@@ -94,21 +130,6 @@ def _with_landings(
     # A point with the height of both its neighbours says nothing.
     heights = [landed[0][1], *(y for _, y in landed), landed[-1][1]]
     return [point for at, point in enumerate(landed) if len({*heights[at : at + 3]}) > 1] or landed[:1]
-
-
-def _tempered(blend: Blend, member: Member, responses: list[Quantity], beta: float) -> list[Expression]:
-    if member.has_margins and len(responses) == 1:
-        second = sigmoid(blend.shown(responses[0] * (2 * beta)))
-        return [1 - second, second]
-    if member.has_margins:
-        return softmax([blend.shown(response * beta) for response in responses])
-    shares = [blend.shown(response, votes=True) for response in responses]
-    if len(shares) == 1:
-        shares.insert(0, 1 - shares[0])
-    if member.gives_votes:
-        # A logarithm would make much of the roundings in a share of none.
-        shares = [operation("choose", operation("less", share, TIE), 0, share) for share in shares]
-    return softmax([operation("log", share + 1e-12) * beta for share in shares])
 
 
 def fixed_threshold(holder: Holder) -> Forest:

@@ -89,12 +89,17 @@ class Member:
         return self._schema.link in ("identity", "formula")
 
     @property
+    def is_single(self) -> bool:
+        """XGBoost's probabilities are float32. Near 1 they are coarse, and a calibration steps among them."""
+        return bool(self._model.kinds("xgboost"))
+
+    @property
     def has_probabilities(self) -> bool:
         return links.has_probabilities(self._schema)
 
     @property
     def has_margins(self) -> bool:
-        """Whether it has a `decision_function`, which a calibration prefers to its probabilities."""
+        """Whether it has a `decision_function`."""
         model = self._model
         if self._schema.formula:
             return isinstance(self._schema.formula, WithMargins)
@@ -157,8 +162,7 @@ class Member:
         if link == "identity":
             return [score * scale for score in self._scores]
         scores = [self._blend.shown(score) * scale for score in self._scores]
-        # Near 1, XGBoost's probabilities are coarse, and a calibration has its steps between them.
-        single = bool(self._model.kinds("xgboost"))
+        single = self.is_single
         if link == "softmax":
             return published(softmax(scores, single))
         if link in ("sigmoid", "sigmoid_inclusive"):

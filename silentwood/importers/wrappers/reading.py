@@ -6,6 +6,7 @@ from silentwood.errors import ModelError
 from silentwood.forest.formulas.language import size_fault
 from silentwood.forest.model import Forest
 from silentwood.importers.checks.originals import checked_holder, require_proof
+from silentwood.importers.libraries.sklearn import NEWEST_VERSION, version_of
 from silentwood.importers.options import Reading
 from silentwood.importers.stand_ins import StandIn
 from silentwood.importers.wrappers import calibration, ensembles, targets
@@ -52,4 +53,9 @@ def read_wrapper(model: StandIn, reading: Reading, read: Callable[[StandIn, Read
         return checked_holder(forest, model, reading)
     # Its members have had their checks. Nothing else in a file is handed to scikit-learn.
     require_proof(model, reading)
+    if model.live is None and (saved := version_of(model)[:2]) > NEWEST_VERSION and not reading.proven:
+        raise ModelError(
+            f"scikit-learn {saved[0]}.{saved[1]}, which saved the {model.name}, is newer than any that "
+            "SilentWood knows, and may join its members' answers otherwise; give --check"
+        )
     return forest

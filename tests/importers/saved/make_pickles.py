@@ -55,6 +55,34 @@ def sklearn_models(sklearn):
     )
     search = model_selection.GridSearchCV(tree.DecisionTreeClassifier(), {"max_depth": [3, 4]}, cv=2)
     yield "pipeline", pipeline.make_pipeline(columns, search).fit(ROWS, BINARY), list(ROWS)
+    version = tuple(map(int, sklearn.__version__.split(".")[:2]))
+    for name, model, target in wrappers(version) if version >= (1, 2) else ():
+        yield name, model.fit(X, target), NUMBERS
+
+
+def wrappers(version):
+    """What a calibration is given has changed with scikit-learn's releases, and with LightGBM's."""
+    import lightgbm
+    import xgboost
+    from sklearn import calibration, compose, ensemble, linear_model
+
+    members = {
+        "forest": ensemble.RandomForestClassifier(**FEW),
+        "boosted": ensemble.GradientBoostingClassifier(**FEW),
+        "lightgbm": lightgbm.LGBMClassifier(verbose=-1, **FEW),
+        "xgboost": xgboost.XGBClassifier(**FEW),
+    }
+    three = np.unique(WORDS, return_inverse=True)[1]
+    for method in ("sigmoid", "isotonic", "temperature")[: 2 + (version >= (1, 8))]:
+        for name, member in members.items():
+            for target in (BINARY, three) if name in ("forest", "boosted") else (BINARY,):
+                model = calibration.CalibratedClassifierCV(member, method=method, cv=2, ensemble=False)
+                yield f"{method}-{name}-{max(target) + 1}", model, target
+    final = linear_model.LogisticRegression(solver="newton-cholesky")
+    yield "stack", ensemble.StackingClassifier(list(members.items())[:2], final, cv=2), WORDS
+    yield "vote", ensemble.VotingClassifier(list(members.items()), voting="soft"), BINARY
+    bag = ensemble.BaggingRegressor(ensemble.RandomForestRegressor(**FEW), 2, random_state=0)
+    yield "target", compose.TransformedTargetRegressor(bag, func=np.log, inverse_func=np.exp), np.exp(SIGNAL)
 
 
 def xgboost_models(xgb):
