@@ -12,12 +12,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from websockets.exceptions import InvalidStatus
 
 import silentwood
 from silentwood import RefusedError, UnavailableError
 from silentwood.parties import framing
 from silentwood.transport.server.process import server_process
 from support import deciders, doomed, quick
+from support.sockets import PAGE, Visitor, ending, open_socket, trusting
 from support.streams import Held, bulk_program, metric, until
 
 pytestmark = pytest.mark.slow
@@ -62,7 +64,7 @@ def nginx(require, certificates, tmp_path):
     require(program, "needs nginx: apt-get install nginx")
 
     @contextmanager
-    def start(first, second, mutual=False, hasty=False):
+    def start(first, second, mutual=False, hasty=False, web=()):
         with socket.create_server(("127.0.0.1", 0)) as probe:
             address = f"127.0.0.1:{probe.getsockname()[1]}"
         changes = {
@@ -71,8 +73,10 @@ def nginx(require, certificates, tmp_path):
             "127.0.0.1:50052": second,
             "/etc/silentwood": str(certificates),
         }
+        changes |= dict(zip(("127.0.0.1:50061", "127.0.0.1:50062"), web, strict=False))
         if mutual:
             changes |= {"#ssl_": "ssl_", "#grpc_ssl_": "grpc_ssl_", "grpc://": "grpcs://"}
+            changes |= {"#proxy_ssl_": "proxy_ssl_", "http://": "https://"}
         if hasty:
             changes |= {" 600s;": " 3s;"}
         assert all(text in SHIPPED for text in changes)
@@ -190,6 +194,32 @@ def test_decisions_pass_through_by_the_row_and_in_bulk(nginx, connect):
         assert remote.predict(deciders.X[:8]).tolist() == classes.right[:8]
         assert sorted(counts("queries_total", *replicas)) == [0, 8]
         assert remote.predict(deciders.X, bulk=True).tolist() == classes.right
+
+
+@pytest.mark.parametrize("mutual", [False, True])
+def test_sockets_pass_through_and_stay_with_their_keys(nginx, certificates, monkeypatch, caplog, mutual):
+    quick.shrink_keys(monkeypatch)
+    options = {"web": "127.0.0.1:0", "web_origins": PAGE, "tokens": {"ward-3": "t" * 16}}
+    if mutual:
+        options |= {"tls_cert": certificates / "server.pem", "tls_key": certificates / "server.key"}
+    tls = trusting(*(certificates / name for name in ("ca.pem", "ward-3.pem", "ward-3.key")))
+    with ExitStack() as stack:
+        replicas = [stack.enter_context(quick.serve(MODEL, **options)) for _ in range(2)]
+        web = [replica.web_address for replica in replicas]
+        address = stack.enter_context(nginx(*(each.address for each in replicas), mutual=mutual, web=web))
+        with pytest.raises(InvalidStatus, match="403"):
+            open_socket(address, tls=tls, origin="https://other.example.org")
+        with open_socket(address, tls=tls) as refused:
+            assert ending(refused) == (["unauthenticated"], 4016)
+        assert "'forwarded': '127.0.0.1'" in caplog.text
+
+        visitor = Visitor(address, tls=tls, token="t" * 16)
+        routed = {"query": f"?keys={visitor.client.keys().digest.hex()}"}
+        assert visitor.scores(X[:4], **routed) == RIGHT[:4]
+        other, home = sorted(replicas, key=lambda replica: metric(replica, "queries_total"))
+        assert counts("queries_total", other, home).tolist() == [0, 4]
+        home.close()
+        assert visitor.converse(visitor.query(X[0], upload=True), **routed).scores[0] == RIGHT[0]
 
 
 def test_real_encryption_with_tls_on_both_legs_and_a_drain(nginx, certificates, iris):

@@ -17,8 +17,10 @@ import xgboost
 from sklearn.datasets import load_iris
 
 import silentwood
+from silentwood.parties import Client
 from silentwood.transport.server.process import server_process
 from support.certificates import Authority
+from support.sockets import PAGE, Visitor, ending, trusting
 from support.streams import until
 
 TOKEN = "t" * 16
@@ -143,3 +145,28 @@ def test_an_empty_secret_does_not_open_the_server(iris, variable):
     done = run("serve", iris[0], "--listen", "127.0.0.1:0", **{variable: ""})
     assert (done.returncode, done.stdout) == (1, "")
     assert done.stderr == f"error: {variable} is set but empty: give it a value, or unset it\n"
+
+
+@pytest.mark.slow
+def test_sockets_with_real_encryption_a_sighup_and_a_sigterm(iris, tmp_path):
+    model, rows, labels = iris
+    authority, tokens = Authority(tmp_path), tmp_path / "tokens"
+    tokens.write_text(TOKEN)
+    ours = authority.issue("localhost")
+    options = ["--web", "127.0.0.1:0", "--web-origin", "http://127.0.0.1:8000", "--web-origin", PAGE]
+    options += ["--tls-cert", ours["tls_cert"], "--tls-key", ours["tls_key"], "--tokens", tokens]
+    with server_process(model, *map(str, options), "--threads", "1", "--drain", "0.2") as server:
+        address = server.process.stdout.readline().removeprefix("web on ").strip()
+        visitor = Visitor(address, Client(), token=TOKEN, tls=trusting(authority.ca))
+        scores = [visitor.converse(visitor.query(row)).scores for row in np.loadtxt(rows, delimiter=",")]
+        assert visitor.client.predict(scores).tolist() == labels
+        with visitor.open() as silent:
+            tokens.write_text("n" * 16)
+            server.process.send_signal(signal.SIGHUP)
+            until(lambda: '"what": "model"' in server.log())
+            with visitor.open() as revoked:
+                assert ending(revoked) == (["unauthenticated"], 4016)
+            server.process.terminate()
+            assert ending(silent) == ([], 1001)
+        assert server.process.wait(60) == 0
+        assert {"cut off", "stopped"} <= {json.loads(line)["event"] for line in server.log().splitlines()}

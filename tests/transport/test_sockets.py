@@ -158,6 +158,28 @@ def test_a_certificate_has_one_budget_at_both_ports(tmp_path, alternatives):
         assert Visitor(server.web_address, tls=other).scores(X[:1]) == RIGHT[:1]
 
 
+def test_a_tls_session_does_not_outlive_the_authority_that_admitted_it(tmp_path):
+    old, ca = Authority(tmp_path, "old"), tmp_path / "clients.pem"
+    ca.write_bytes(old.ca.read_bytes())
+    tls = trusting(old.ca, **old.issue("client"))
+
+    def visit(session=None):
+        plain = tcp.create_connection(server.web_address.split(":"), 60)
+        with tls.wrap_socket(plain, server_hostname="localhost", session=session) as secure:
+            secure.sendall(b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n")
+            if not secure.recv(100):
+                raise EOFError
+            return secure.session, secure.session_reused
+
+    with serve(**old.issue("localhost"), client_ca=ca) as server:
+        session, _ = visit()
+        assert visit(session)[1]
+        ca.write_bytes(Authority(tmp_path, "new").ca.read_bytes())
+        server.reload(certificates=True)
+        with pytest.raises(NO_HANDSHAKE):
+            visit(session)
+
+
 def test_only_named_origins_and_programs_are_admitted(caplog):
     named = ["HTTPS://Forms.Example.org:443/", "http://[0:0::1]:8000"]
     strangers = ["null", "http://forms.example.org", f"{PAGE}:8443", f"{PAGE}.example.com", "http://[::1]"]

@@ -126,12 +126,12 @@ class RunningServer:
         certificates: bool = False,
     ) -> None:
         """Take a new forest or tokens, or read the TLS files again. What raises an error stays as it was."""
+        if forest is not None and tokens is None:
+            self._warn_of_open_scores(forest)
         if certificates:
             self._certificates.reload()
         with announced("planning"):
             self._servicer.reload(forest, tokens=tokens)
-        if forest is not None:
-            self._warn_of_open_scores(forest)
 
     def attempt_reload(self, what: str, step: Callable[[], None]) -> None:
         """For a reload that nobody waits for: its outcome is logged and counted, and never raised."""
@@ -196,7 +196,7 @@ class RunningServer:
         await self._health.enter_graceful_shutdown()
         # gRPC's own grace would also wait for health watchers, which never leave.
         await self._servicer.streams.drain(drain)
-        hosts = [self._host] if self._sockets is None else [self._host, self._sockets]
+        hosts: list[Any] = [self._host] if self._sockets is None else [self._host, self._sockets]
         await asyncio.gather(*(host.stop(min(drain, _FLUSH_SECONDS)) for host in hosts))
         await self._servicer.streams.drain(_FLUSH_SECONDS)  # Each that was cut off says so as it ends.
 
