@@ -7,7 +7,7 @@ afresh from its name and its fields, and an array is a view of bytes that are re
 import math
 import re
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,7 +41,7 @@ def from_joblib(state: dict[str, Any], payload: Any) -> Any:
     return _array(payload, state["dtype"], state["shape"], state["order"])
 
 
-def _dtype(arguments: tuple[Any, ...], state: Any) -> np.dtype[Any]:
+def _dtype(arguments: tuple[Any, ...], state: Any) -> Any:
     name, (_, order, element, names, fields, size) = arguments[0], state[:6]
     if not _TYPE.fullmatch(name) or order not in ("<", ">", "|", "="):
         raise ValueError("an array has a type that NumPy does not know")
@@ -61,9 +61,7 @@ def _dtype(arguments: tuple[Any, ...], state: Any) -> np.dtype[Any]:
         offsets = [fields[field][1] for field in names]
         for offset, part in zip(offsets, parts, strict=True):
             _check_within(offset, part.itemsize, size)
-        layout = {"names": names, "formats": parts, "offsets": offsets, "itemsize": size}
-        record: np.dtype[Any] = np.dtype(cast(Any, layout))
-        return record
+        return np.dtype({"names": names, "formats": parts, "offsets": offsets, "itemsize": size})
     return np.dtype(order + name)
 
 
