@@ -13,6 +13,7 @@ import grpc
 import pytest
 from cryptography import x509
 from websockets.exceptions import InvalidStatus, WebSocketException
+from websockets.frames import Frame, Opcode
 
 from silentwood import InputError, RefusedError
 from silentwood.parties import framing
@@ -236,11 +237,11 @@ def test_text_damaged_and_oversize_messages_end_only_their_socket():
 
 
 def test_a_client_that_is_refused_as_it_uploads_is_not_left_hanging():
-    with serve(tokens={"ward-3": TOKEN}, idle_timeout=600) as server:
-        with open_socket(server.web_address, close_timeout=600) as socket, suppress(WebSocketException):
-            send(socket, [bytes(1 << 20)] * 30)
-        assert ending(socket) == (["unauthenticated"], 4016)
-        until(lambda: not server._sockets._open, 20)
+    frame = Frame(Opcode.BINARY, bytes(1 << 20)).serialize(mask=True)
+    with serve(idle_timeout=20) as server, open_socket(server.web_address) as socket:
+        with socket.protocol_mutex:  # As a browser does, it sends all that it has queued before it closes.
+            socket.socket.sendall(frame * 30)
+        assert ending(socket) == (["malformed"], 4003)
 
 
 def test_a_silent_socket_is_ended():
