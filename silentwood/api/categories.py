@@ -12,6 +12,7 @@ from silentwood.forest.schema import Label, Schema
 from silentwood.importers.assembly import labels_of
 from silentwood.importers.dummies import with_raw_columns
 from silentwood.importers.dummy_names import default_names, dummies_among
+from silentwood.importers.label_codes import with_texts
 from silentwood.importers.options import Sorted
 from silentwood.rows.columns import Columns, decoded
 from silentwood.rows.expectation import Expectation
@@ -61,10 +62,13 @@ class CategorySource:
         return [found.get(feature.column, ()) for feature in schema.features]
 
     def without_dummies(self, forest: Forest, proven: bool) -> Forest:
-        """The forest on these rows' columns, if it was trained on their dummies."""
+        """The forest on these rows' columns, if it was trained on their dummies or their codes."""
         columns = self._columns(forest.schema)
-        raw = with_raw_columns(forest, _Distinct(columns), self._derived, proven) if columns.names else forest
-        if raw is not forest:
+        raw, distinct = forest, _Distinct(columns)
+        if columns.names:
+            raw = with_raw_columns(raw, distinct, self._derived, proven)
+            raw = with_texts(raw, distinct, self._derived, proven)
+        if raw.schema is not forest.schema:
             check_legible(columns, chain(*(f.categories or () for f in raw.schema.features)), _quiet)
         return raw
 

@@ -35,10 +35,31 @@ def with_raw_columns(forest: Forest, rows: Distinct, derived: Collection[str], p
     sources = ", ".join(f"{quoted(each.column)} for {listed(list(each.marks))}" for each in found)
     count = counted(sum(len(each.marks) for each in found), "dummy feature")
     note = f"clients send raw columns in place of {count}, and an unseen value gives zeros: {sources:.600}"
-    return replace(_undone(forest, found, rows), notes=(*forest.notes, note))
+    _refuse_sparse(forest, found)
+    return replace(undone(forest, found, rows), notes=(*forest.notes, note))
 
 
-def _undone(forest: Forest, found: Sequence[Dummies], rows: Distinct) -> Forest:
+def _refuse_sparse(forest: Forest, found: Sequence[Dummies]) -> None:
+    """A node that parts a dummy's 1 from an absent entry, and not from 0, never saw a 0 in training."""
+    schema, made = forest.schema, {name for each in found for name in each.marks}
+    for index, tests in forest.tests().items():
+        if (feature := schema.features[index]).name in made:
+            keys = [_key(feature, 0, schema.bits), _key(feature, 1, schema.bits), ABSENT]
+            if any(_side(test, keys[0]) == _side(test, keys[1]) != _side(test, keys[2]) for test in tests):
+                raise ModelError(
+                    f"the dummy {quoted(feature.name)} was missing in training where it was not 1, as in a "
+                    "sparse matrix; give the DictVectorizer or the encoder that made it, before the model"
+                )
+
+
+def _side(test: Cuts, key: int) -> int:
+    return sum(cut < key for cut in test) % 2
+
+
+def undone(
+    forest: Forest, found: Sequence[Dummies], rows: Distinct, sparse: bool = False, missing_as: float = 1
+) -> Forest:
+    """A `sparse` dummy is absent in place of 0. One that marks a missing value does so with `missing_as`."""
     schema = forest.schema
     made = {name: each for each in found for name in each.marks}
     raws = {loose_name(each.column): _coded(each.column, rows[each.column]) for each in found}
@@ -63,10 +84,12 @@ def _undone(forest: Forest, found: Sequence[Dummies], rows: Distinct) -> Forest:
         if feature.name not in made:
             nodes |= {(index, test): test for test in tests}
             continue
-        marked = _cuts_around(sources[index], made[feature.name].marks[feature.name], schema.bits)
-        zero, one = (_key(feature, value, schema.bits) for value in (0, 1))
+        mark = made[feature.name].marks[feature.name]
+        marked = _cuts_around(sources[index], mark, schema.bits)
+        zero = ABSENT if sparse else _key(feature, 0, schema.bits)
+        one = _key(feature, missing_as if mark is None else 1, schema.bits)
         for test in tests:
-            unmarked_right, marked_right = (sum(cut < key for cut in test) % 2 for key in (zero, one))
+            unmarked_right, marked_right = _side(test, zero), _side(test, one)
             cuts = set(marked if marked_right != unmarked_right else ()) ^ (
                 {ALWAYS} if unmarked_right else set()
             )
@@ -79,7 +102,7 @@ def _undone(forest: Forest, found: Sequence[Dummies], rows: Distinct) -> Forest:
         forest,
         schema=replace(schema, features=published, columns=count, rounds_integers=False),
         trees=with_nodes_moved(forest, [indices[id(source)] for source in sources], nodes),
-        wide=forest.wide and _undone(forest.wide, found, rows),
+        wide=forest.wide and undone(forest.wide, found, rows, sparse, missing_as),
     )
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from silentwood.errors import InputError, ModelError
 from silentwood.forest.model import Forest
 from silentwood.importers.assembly import damaged
+from silentwood.importers.label_codes import is_label_encoder, with_labels
 from silentwood.importers.libraries.sklearn_before_1_2 import too_old
 from silentwood.importers.objects import in_order, read
 from silentwood.importers.opening import Opened, opened
@@ -38,9 +39,12 @@ def load(model: Any, **options: Any) -> Forest:
     sources = list(model) if isinstance(model, list | tuple) else [model]
     steps = list(map(open_source, sources))
     with _blamed(sources), _dated(steps):
-        whole = in_order([step.model for step in steps])
+        models = [step.model for step in steps]
+        encoder = models.pop() if models[1:] and is_label_encoder(models[-1]) else None
+        whole = in_order(models)
         signature = steps[0].signature
         forest = read_as_signed(whole, signature, reading) if signature else read(whole, reading)
+        forest = with_labels(forest, encoder) if encoder else forest
     notes = [note for step in steps for note in step.notes]
     given = {os.fspath(source) for source in sources if _is_path(source)}
     if unused := dict.fromkeys(path for step in steps for path in step.beside if path not in given):

@@ -24,6 +24,7 @@ from silentwood.importers.pipelines.notes import notes_on
 from silentwood.importers.pipelines.own_code import with_own_code_replaced
 from silentwood.importers.pipelines.placing import lined_up
 from silentwood.importers.pipelines.raw_cuts import combined, pulled_back
+from silentwood.importers.pipelines.records import behind_vectorizer
 from silentwood.importers.pipelines.step_copies import kind_of
 from silentwood.importers.pipelines.tracing import Trace, first_fitted, mismatch, trace
 from silentwood.importers.pipelines.training_types import (
@@ -51,6 +52,9 @@ def fold_pipeline(pipeline: StandIn, reading: Reading, read: Callable[[StandIn, 
     if not isinstance(last, StandIn) or is_known(last):
         found = f"ends in a {name_of(last):.80}, and " if last else ""
         raise ModelError(f"the pipeline {found}has no forest; end it in one")
+    if before and kind_of(before[0]) == "DictVectorizer":
+        rest = StandIn("sklearn", "Pipeline", {"steps": [("", step) for step in (*before[1:], last)]})
+        return behind_vectorizer(read(rest, replace(reading, categories=None)), before[0], reading.proven)
     # This also refuses an unknown first step, unless something may yet say what it does.
     first = first_fitted(before) if all(map(is_idle, before)) or not _replaces(reading) else None
     if all(map(is_idle, before)):

@@ -22,8 +22,9 @@ _MIXING = (
 _CAUSES = {
     **dict.fromkeys(_MIXING.split(), "mixes columns"),
     **dict.fromkeys(("CountVectorizer", "TfidfVectorizer", "HashingVectorizer"), "reads free text"),
-    **dict.fromkeys(("DictVectorizer", "FeatureHasher"), "reads records that have no fixed columns"),
-    **dict.fromkeys(("LabelEncoder", "LabelBinarizer"), "does not say which column it codes"),
+    "DictVectorizer": "is not its first step",
+    "FeatureHasher": "reads records that have no fixed columns",
+    "LabelBinarizer": "does not say which column it codes",
 }
 
 
@@ -102,10 +103,17 @@ def refusal(step: Any) -> ModelError:
         if step.state.get("kw_args"):
             cause += " with those kw_args"
     elif isinstance(step, StandIn) and _is_model(step):
-        return ModelError(f"the {name:.80} is a model, and only the last step may be one; put it last, alone")
+        return ModelError(
+            f"the {name:.80} is a model, and only the last step may be one; put it last, alone, and give "
+            'what turns its answer back as a formula, such as --derive "prediction = prediction * 2.5 + 40"'
+        )
+    elif kind == "LabelEncoder":
+        return ModelError(
+            "a LabelEncoder does not say which column it codes; leave it out, and give the raw training rows "
+            "as --categories, with --check. If it coded the target, give it after the model"
+        )
     elif kind is not None:
         cause = _CAUSES.get(kind, "is not among the steps that SilentWood knows")
-        advice = "use an OrdinalEncoder" if kind == "LabelEncoder" else advice
     elif isinstance(step, StandIn):
         origin = "your own program" if step.package == "__main__" else f"the package {quoted(step.package)}"
         cause = f"runs code from {origin}, not scikit-learn's"
