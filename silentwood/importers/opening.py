@@ -107,6 +107,11 @@ def _model(value: Any, path: str) -> StandIn:
             )
         return value
     if objects := [name for name, entry in entries.items() if isinstance(entry, StandIn | dict)]:
+        if all(name_of(entry) == "LabelEncoder" for entry in entries.values()):
+            raise ModelError(
+                "it holds only LabelEncoders; leave it out, and give the raw training rows as --categories, "
+                "with --check"
+            )
         likely = next((name for name in objects if _is_forest(entries[name])), objects[-1])
         raise ModelError(
             f"it holds a {name_of(value)} with the entries {_described(entries)}; pick the model, as in "

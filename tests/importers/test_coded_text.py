@@ -53,7 +53,7 @@ def test_label_encoders_of_a_column_and_of_the_target(library, tmp_path):
     assert_predicts(forest, original, ODD, circuits=library == "xgboost")
 
 
-def test_codes_are_not_guessed_without_a_proof_or_against_one():
+def test_codes_are_not_guessed_without_a_proof_or_against_one(tmp_path):
     def reversed_codes(rows):
         return coded(rows, CITIES.classes_[::-1])
 
@@ -63,6 +63,7 @@ def test_codes_are_not_guessed_without_a_proof_or_against_one():
     assert "add --check" in forest.notes[-1]
     assert "it differs on" in refusal_of(model, categories=ROWS, check=proof(behind(reversed_codes, model)))
     assert "--categories" in refusal_of([CITIES, model])
+    assert "--categories" in refusal_of([written(tmp_path, dumped({"city": CITIES})), model])
     assert "not the model's classes" in refusal_of([model, LabelEncoder().fit([*"abc"])])
 
 

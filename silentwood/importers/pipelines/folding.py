@@ -34,10 +34,9 @@ from silentwood.importers.pipelines.training_types import (
 )
 from silentwood.importers.pipelines.transformer_stage import cells_of, codes_of
 from silentwood.importers.pipelines.transformers import numbers_among
+from silentwood.importers.pipelines.witnesses import core, splits_at_midpoints, witness
 from silentwood.importers.routing import Positions
 from silentwood.importers.stand_ins import StandIn, name_of
-from silentwood.importers.wrappers.members import innermost
-from silentwood.importers.wrappers.reading import sole_member
 
 
 def fold_pipeline(pipeline: StandIn, reading: Reading, read: Callable[[StandIn, Reading], Forest]) -> Forest:
@@ -51,7 +50,8 @@ def fold_pipeline(pipeline: StandIn, reading: Reading, read: Callable[[StandIn, 
     *before, last = list(flattened(pipeline)) or [None]
     if not isinstance(last, StandIn) or is_known(last):
         found = f"ends in a {name_of(last):.80}, and " if last else ""
-        raise ModelError(f"the pipeline {found}has no forest; end it in one")
+        advice = ", and give a target's scaler as a formula for prediction, with --derive" * bool(before)
+        raise ModelError(f"the pipeline {found}has no forest; end it in one{advice}")
     if before and kind_of(before[0]) == "DictVectorizer":
         rest = StandIn("sklearn", "Pipeline", {"steps": [("", step) for step in (*before[1:], last)]})
         return behind_vectorizer(read(rest, replace(reading, categories=None)), before[0], reading.proven)
@@ -65,14 +65,20 @@ def fold_pipeline(pipeline: StandIn, reading: Reading, read: Callable[[StandIn, 
     steps_before = partial(_steps_before, pipeline, before, reading)
     supplied = reading.categories and _passed_through(reading.categories, steps_before)
     final = read(last, replace(reading, dtype=None, categories=supplied))
-    steps, last = steps_before(final.schema), _innermost(last)
-    exact, midpoints = final.wide or final, not last.kinds("xgboost")
-    splits, nones = splits_of(exact, midpoints), columns_with_none(last)
+    steps = steps_before(final.schema)
+    exact, midpoints = final.wide or final, splits_at_midpoints(last)
+    splits, nones = splits_of(exact, midpoints), columns_with_none(core(last))
 
     def traced_to(forest: Forest, rows: RowKind) -> Trace:
         return _seen(trace(steps, rows), forest, nones)
 
-    traced = as_fitted(partial(traced_to, exact), splits, reading.dtype)
+    if (member := witness(last)) is last or reading.own_code.replaced:
+        traced = as_fitted(partial(traced_to, exact), splits, reading.dtype)
+    else:
+        own = read(member, replace(reading, dtype=None, categories=supplied, shared=True))
+        own = own.wide or own
+        rows = as_fitted(partial(traced_to, own), splits_of(own, midpoints), reading.dtype).journal.rows
+        traced = traced_to(exact, rows)
     _check_missing(traced, reading)
     wide = _folded(exact, traced, splits)
     # Nothing records each raw column's type. Dense rows of float64 are a kind that can be made.
@@ -114,13 +120,6 @@ def _steps_before(pipeline: StandIn, before: list[StandIn], reading: Reading, mo
         if first_fitted(before) is None
         else before
     )
-
-
-def _innermost(model: StandIn) -> StandIn:
-    """The forest inside any searches, pipelines, and wrappers that hold one kind of model."""
-    model = innermost(model)
-    held = sole_member(model)
-    return model if held is None else _innermost(held)
 
 
 def _check_missing(traced: Trace, reading: Reading) -> None:
