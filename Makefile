@@ -1,4 +1,5 @@
-# `make demo` and `make test` need only Python 3.11+ and make.
+# `make demo` and `make test` need only Python 3.11+ and make. The targets of the browser's client also need Node 20+,
+# and its tests and figures need Chromium.
 PYTHON ?= python3
 VENV ?= .venv
 EXTRAS ?= dev
@@ -17,6 +18,9 @@ PYTEST := $(TESTING) $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal \
 	$(if $(REAL_FILES),--real-files=$(REAL_FILES))
 
 .PHONY: demo test test-slow lint check-install check-client check-release check-lowest check-newest check-netem
+.PHONY: web-demo test-web lint-web measure-web
+
+WEB := web/node_modules/.package-lock.json
 
 demo: $(VENV)/installed
 	$(BIN)/silentwood demo
@@ -36,6 +40,15 @@ lint: $(VENV)/installed-$(EXTRAS)
 	$(BIN)/pip install --quiet --no-deps --no-compile --target build/typed .
 	cd build/typed && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p silentwood
 
+web-demo: $(VENV)/installed $(WEB)
+	$(BIN)/python web/demo.py
+
+test-web measure-web: $(VENV)/installed-$(EXTRAS) $(WEB)
+	cd web && $(TESTING) PYTHON=$(BIN)/python npm run -s $(@:%-web=%)
+
+lint-web: $(WEB)
+	cd web && npm run -s lint
+
 check-install check-client check-release: $(VENV)/installed-$(EXTRAS)
 	$(TESTING) bash .ci/$@ $(BIN)/python
 
@@ -44,6 +57,9 @@ check-lowest check-newest: $(VENV)/installed-$(EXTRAS)
 
 check-netem: $(VENV)/installed-$(EXTRAS)
 	bash .ci/check-netem $(BIN)/python $(NETEM_KERNEL)
+
+$(WEB): web/package-lock.json
+	cd web && npm ci --ignore-scripts --no-audit --no-fund
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

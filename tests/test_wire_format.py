@@ -2,6 +2,7 @@
 
 import ast
 import hashlib
+import json
 import runpy
 import sys
 import zlib
@@ -25,11 +26,14 @@ from silentwood.forest.schema import CLASSIFIER_LINKS, MAX_FEATURES, REGRESSOR_L
 from silentwood.parties.client.key_store import KeyStore
 from silentwood.parties.terms import key_digest
 from silentwood.protos.silentwood_pb2 import Manifest as ManifestMessage
+from support import vectors
+from support.blake2 import blake2b
 from support.rings import INSECURE_PATHS, INSECURE_SCORES
 
 ROOT = Path(__file__).parent.parent
 PAGE = (ROOT / "docs" / "wire-format.md").read_text(encoding="utf-8")
 EXAMPLE = ROOT / "examples" / "wire_client.py"
+VECTORS = json.loads((ROOT / "docs" / "wire-vectors.json").read_bytes())
 OFFERS = [("packed", 16), ("packed", 32), ("packed", 64), *((name, "any") for name in BULK_CIRCUITS)]
 
 
@@ -80,9 +84,10 @@ def size_rows():
 
 def seed_rows():
     context = seal_context(ring := rings()["packed_paths"])
-    zeros = codec.Seeded(np.zeros((ring.top, ring.degree), np.int64), bytes(64))
-    uniform = context.residues(context.expanded(zeros))[1]
-    return [(ring.name, *uniform[0, :2], uniform[-1, -1])]
+    for start in ("00 00", "88 d2"):
+        zeros = codec.Seeded(np.zeros((ring.top, ring.degree), np.int64), bytes.fromhex(start) + bytes(62))
+        uniform = context.residues(context.expanded(zeros))[1]
+        yield start, uniform[0, 0], uniform[0, 16314], uniform[-1, -1]
 
 
 def order_key_rows():
@@ -133,6 +138,52 @@ def test_slots_are_the_values_at_the_stated_roots():
     context, powers = seal_context(ring), [pow(3, k, 2 * n) for k in range(n // 2)]
     slots = context.values(context.polynomial(np.array([0, 1])))
     assert slots.tolist() == [pow(root, sign * power, t) for sign in (1, -1) for power in powers]
+
+
+def test_the_python_client_gives_the_test_vectors():
+    assert vectors.computed() == VECTORS
+
+
+def assert_summarises(vector, values):
+    assert vectors.summary(values) == {"first": vector["first"], "sha256": vector["sha256"]}
+
+
+def test_the_pages_blake2xb_expands_the_seeds_and_the_second_needs_a_word_replaced():
+    def parameters(column, i=0):
+        fields = [
+            (int(row[column].replace("i", str(i))), int(row[1])) for row in table("field | bytes | the")
+        ]
+        return b"".join(value.to_bytes(size, "little") for value, size in fields) + bytes(46)
+
+    ring, leaves = rings()["packed_paths"], [parameters(3, i) for i in range(64)]
+    for vector, rejected in zip(VECTORS["seeds"], ([], [16314]), strict=True):
+        key, counters = bytes.fromhex(vector["seed"]).ljust(128, b"\0"), ring.top * ring.degree // 512 + 1
+        roots = blake2b([parameters(2)] * counters, [key + n.to_bytes(8, "little") for n in range(counters)])
+        blocks = blake2b(leaves * counters, [root.tobytes() for root in roots for _ in leaves])
+        words, primes = blocks.ravel().tolist(), np.repeat(ring.primes[:-1], ring.degree).tolist()
+        spare, replaced = iter(words[len(primes) :]), []
+        for place, q in enumerate(primes):
+            while words[place] >= (2**64 - 1) // q * q - 1:
+                words[place] = next(spare)
+                replaced.append(place)
+        assert replaced == rejected
+        assert_summarises(vector, [word % q for word, q in zip(words, primes, strict=False)])
+
+
+def test_the_pages_formulas_give_the_other_vectors():
+    example = runpy.run_path(EXAMPLE)
+    for vector in VECTORS["ntt"]:
+        n, q = (ring := rings()[vector["ring"]]).degree, ring.primes[0]
+        values = example["Transform"](n, q).forward(np.pad(vector["coefficients"], (0, n - 3)))
+        assert_summarises(vector, values)
+        assert hashlib.sha256(example["pack"](values, q.bit_length())).hexdigest() == vector["packed"]
+    for vector in VECTORS["decryptions"]:
+        ring, scalar = rings()[vector["ring"]], vector["scalar"]
+        [row] = [list(map(int, row[1:])) for row in table("ring | w₀") if row[0] == ring.name]
+        client = example["Round"](ring.degree, ring.plain_modulus, ring.primes[:1], 1)
+        client._secret = [client._ntt[0].forward(vectors.ternary(vector["secret"], ring.degree))]
+        [plaintext] = client.decrypt(vectors.stream(vector["ciphertext"], row[3 + scalar]), row[:2], scalar)
+        assert_summarises(vector, plaintext[:1] if scalar else client.to_slots(plaintext))
 
 
 def test_a_key_file_has_the_stated_fields():

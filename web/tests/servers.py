@@ -1,0 +1,82 @@
+"""The Python side of the browser's tests. It answers each line of JSON, [name, arguments], with one."""
+
+import json
+import sys
+import tempfile
+import traceback
+from functools import cache
+from pathlib import Path
+from subprocess import PIPE, run
+
+import models
+import oracle
+import pandas as pd
+from relay import Relay
+
+import silentwood
+from support.certificates import Authority
+
+
+@cache
+def case(name):
+    return models.CASES[name]()
+
+
+class Servers:
+    """One server runs at a time."""
+
+    def __init__(self, folder):
+        self._authority = Authority(folder)
+        self._server = self._relay = None
+
+    def serve(self, model, origin, web="127.0.0.1:0", tls=False, **options):
+        self.stop()
+        forest, rows, answers = case(model)
+        options |= self._authority.issue("localhost") if tls else {}
+        self._server = silentwood.serve(forest, "127.0.0.1:0", web=web, web_origins=[origin], **options)
+        cells = pd.DataFrame(rows).astype(object)
+        cells = cells.where(cells.notna(), None).to_numpy().tolist()
+        address = f"{'wss' if tls else 'ws'}://{self._server.web_address}"
+        return {"address": address, "rows": cells, "answers": answers}
+
+    def stop(self):
+        if self._server:
+            self._server.close()
+        self._server = self._relay = None
+
+    def digest(self):
+        with silentwood.connect(self._server.address) as remote:
+            return remote.digest
+
+    def deviate(self, how):
+        """The address of a relay to the server, which from now on alters answers so."""
+        self._relay = self._relay or Relay(self._server.address)
+        self._relay.deviation, self._relay.seen = how, []
+        return f"ws://{self._relay.address}"
+
+    def seen(self):
+        return self._relay.seen
+
+    def oracle(self, part):
+        return list(getattr(oracle, part)())
+
+    def seconds(self, model):
+        """How long the Python client takes for each row, from a process other than the server's."""
+        script = Path(__file__).with_name("python_client.py")
+        rows = case(model).rows.to_json(orient="split")
+        return json.loads(
+            run([sys.executable, script, self._server.address, rows], stdout=PIPE, check=True).stdout
+        )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        servers = Servers(Path(folder))
+        for line in sys.stdin:
+            name, arguments = json.loads(line)
+            try:
+                answer = {"value": getattr(servers, name)(**arguments)}
+            except Exception:
+                answer = {"error": traceback.format_exc()}
+            print(json.dumps(answer), flush=True)
+        servers.stop()
