@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from silentwood.importers.formats.flatbuffers import Buffer, FlatTable
+from silentwood.importers.formats.flatbuffers import FlatBuffer, FlatTable
 
 _MAGIC = b"CBM1"
 _TREATMENTS = ("AsIs", "AsFalse", "AsTrue")
@@ -63,7 +63,7 @@ class _Parts:
         return int.from_bytes(self._take(4), "little")
 
     def table(self) -> FlatTable:
-        return Buffer(self._take(self.size())).root()
+        return FlatBuffer(self._take(self.size())).root()
 
     def _take(self, size: int) -> memoryview:
         if size > len(self._rest):

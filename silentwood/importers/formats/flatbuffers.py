@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 _MOST_TABLES = 1 << 20
 
 
-class Buffer:
+class FlatBuffer:
     """Many fields may point to one vector, so no more is read in all than a few times the buffer's size."""
 
     def __init__(self, data: memoryview) -> None:
@@ -42,7 +42,7 @@ class Buffer:
 
 
 class FlatTable:
-    def __init__(self, buffer: Buffer, at: int) -> None:
+    def __init__(self, buffer: FlatBuffer, at: int) -> None:
         self._buffer, self._at = buffer, at
         self._places = at - buffer.number(at, "i")
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from silentwood.errors import ModelError
 from silentwood.importers.formats import pickled_numpy, pickled_pandas
-from silentwood.importers.formats.pickle_opcodes import DICT, FROZENSET, LIST, SET, Machine, Request
+from silentwood.importers.formats.pickle_opcodes import DICT, FROZENSET, LIST, SET, PickleMachine, Request
 from silentwood.importers.libraries.sklearn_before_1_2 import updated
 from silentwood.importers.stand_ins import Reference, StandIn, name_of
 
@@ -55,7 +55,7 @@ def loads(data: bytes, limit: int) -> Any:
 
 class _Reader:
     def __init__(self, data: bytes, budget: int) -> None:
-        self.machine = Machine(data, self._read_payload)
+        self.machine = PickleMachine(data, self._read_payload)
         self._data, self._budget = memoryview(data), budget
         self._spent = self._depth = 0
         # By id: a part of the graph, which keeps the id taken, its value, and what that cost.

@@ -53,7 +53,7 @@ class Request:
     payload: Any = None
 
 
-class Machine:
+class PickleMachine:
     """`built` is told of each request that has just been given its state, and may read on in `file`."""
 
     def __init__(self, data: bytes, built: Callable[[Request], None]) -> None:
