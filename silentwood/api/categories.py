@@ -67,7 +67,7 @@ class CategorySource:
         raw, distinct = forest, _Distinct(columns)
         if columns.names:
             raw = with_raw_columns(raw, distinct, self._derived, proven)
-            raw = with_texts(raw, distinct, self._derived, proven)
+            raw = with_texts(raw, distinct, _is_text, self._derived, proven)
         if raw.schema is not forest.schema:
             check_legible(columns, chain(*(f.categories or () for f in raw.schema.features)), _quiet)
         return raw
@@ -138,3 +138,8 @@ def _whole(cell: object, value: Any) -> int | float:
     if isinstance(cell, str) and cell.strip().isdecimal():
         return int(cell)
     return int(value) if value.is_integer() else float(value)
+
+
+def _is_text(value: Label) -> bool:
+    """A mere sign, such as `?`, may mark a gap in a column of numbers."""
+    return isinstance(value, str) and any(map(str.isalnum, value)) and number(value, ".") is None

@@ -4,7 +4,7 @@ A model does not record that a number once stood for a text. The raw training ro
 may have mapped the texts in any order. So sorted codes are assumed only where a proof will be checked.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -18,11 +18,12 @@ from silentwood.importers.dummy_names import Distinct, loose_name
 from silentwood.importers.moved_nodes import ALWAYS, with_nodes_moved
 from silentwood.importers.routing import Cuts
 from silentwood.importers.stand_ins import StandIn
-from silentwood.rows.spelling import number
 from silentwood.text import listed
 
 
-def with_texts(forest: Forest, rows: Distinct, derived: Collection[str], proven: bool) -> Forest:
+def with_texts(
+    forest: Forest, rows: Distinct, is_text: Callable[[Label], bool], derived: Collection[str], proven: bool
+) -> Forest:
     """The forest with a vocabulary for each feature that it takes as a number, and the rows hold as text."""
     named = with_names(forest, list(rows))
     columns = {loose_name(name): name for name in rows}
@@ -30,7 +31,7 @@ def with_texts(forest: Forest, rows: Distinct, derived: Collection[str], proven:
         index: rows[column]
         for index, feature in enumerate(named.schema.features)
         if feature.categories is None and feature.column < MAX_COLUMNS and feature.name not in derived
-        if (column := columns.get(loose_name(feature.name))) and any(map(_is_word, rows[column]))
+        if (column := columns.get(loose_name(feature.name))) and any(map(is_text, rows[column]))
     }
     if not texts:
         return forest
@@ -46,11 +47,6 @@ def with_texts(forest: Forest, rows: Distinct, derived: Collection[str], proven:
         "value is a missing value to the model"
     )
     return replace(_coded(named, texts), notes=(*forest.notes, note))
-
-
-def _is_word(value: Label) -> bool:
-    """A mere sign, such as `?`, may mark a gap in a column of numbers."""
-    return isinstance(value, str) and any(map(str.isalnum, value)) and number(value, ".") is None
 
 
 def _coded(forest: Forest, texts: Mapping[int, tuple[Label, ...]]) -> Forest:
