@@ -15,8 +15,11 @@ from support import quick
 PAGE = "https://forms.example.org"
 
 
-def trusting(ca, tls_cert=None, tls_key=None):
+def trusting(ca, tls_cert=None, tls_key=None, newest=ssl.TLSVersion.TLSv1_2):
+    """The library's threaded client reads while it writes. Under TLS 1.3, whose session tickets arrive as it
+    sends its request, it has been seen to hang about once in a thousand times."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.maximum_version = newest
     context.load_verify_locations(ca)
     if tls_cert:
         context.load_cert_chain(tls_cert, tls_key)

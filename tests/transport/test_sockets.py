@@ -162,7 +162,7 @@ def test_a_certificate_has_one_budget_at_both_ports(tmp_path, alternatives):
 def test_a_tls_session_does_not_outlive_the_authority_that_admitted_it(tmp_path):
     old, ca = Authority(tmp_path, "old"), tmp_path / "clients.pem"
     ca.write_bytes(old.ca.read_bytes())
-    tls = trusting(old.ca, **old.issue("client"))
+    tls = trusting(old.ca, **old.issue("client"), newest=ssl.TLSVersion.TLSv1_3)
 
     def visit(session=None):
         plain = tcp.create_connection(server.web_address.split(":"), 60)
