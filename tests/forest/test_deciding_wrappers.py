@@ -55,6 +55,8 @@ def answers(model, **options):
 @pytest.mark.parametrize("member", MEMBERS)
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 def test_a_wrapped_classifier_decides_as_it_does_itself(wrapper, member):
+    if wrapper == "temperature":
+        pytest.importorskip("sklearn", minversion="1.8")
     model = WRAPPERS[wrapper](MEMBERS[member]).fit(X, (SIGNAL > 0).astype(int))
     assert answers(model, labels_only=True) == model.predict(ROWS).tolist()
     chances, edges = model.predict_proba(ROWS)[:, 1], [0, 0.2, 0.5, 0.7]

@@ -84,7 +84,10 @@ def node(value):
         (PCA(2), "PCA mixes columns"),
         (Normalizer(), "Normalizer mixes columns"),
         (make_column_transformer((make_pipeline(KNNImputer()), [0, 1])), "KNNImputer mixes columns"),
-        (FunctionTransformer(np.sin), "FunctionTransformer runs code .* 'numpy.sin'.*--derive and --check$"),
+        (
+            FunctionTransformer(np.sin),
+            "FunctionTransformer runs code .* 'numpy[a-z_.]*[.]sin'.*--derive and --check$",
+        ),
         (FunctionTransformer(np.flip), "FunctionTransformer runs code"),
         (FunctionTransformer(np.clip, kw_args={"a_min": [0, 1, 2, 3], "a_max": 9}), "with those kw_args"),
         (TargetEncoder(), "TargetEncoder runs code from the package .* use scikit-learn's own TargetEncoder"),

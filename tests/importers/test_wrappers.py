@@ -238,6 +238,8 @@ def test_what_is_linear_stays_secret_in_one_forest(name, tmp_path):
 
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_the_rest_is_a_formula_by_the_row_and_in_bulk(name, tmp_path):
+    if name == "temperature":
+        pytest.importorskip("sklearn", minversion="1.8")
     forest = assert_live_and_saved(fitted(PUBLISHED[name]), FRESH[NUMBERS], tmp_path, circuits=True)
     assert forest.schema.formula and any(note.startswith("published formula") for note in forest.notes)
 
