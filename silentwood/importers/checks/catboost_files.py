@@ -5,7 +5,6 @@ own. Every version reads the files of the earlier ones.
 """
 
 import subprocess
-import tempfile
 import time
 from contextlib import ExitStack
 from importlib.util import find_spec
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from silentwood.children import Child, own_python
+from silentwood.files import scratch_folder
 from silentwood.forest.model import Forest
 from silentwood.forest.schema import Schema
 from silentwood.importers.checks.booster_program import limit_memory
@@ -57,7 +57,7 @@ class _CatBoost:
         limit_memory()
         self._model = getattr(library, kind)()
         # Only from a file does it take up the model's loss, on which a regressor's link depends.
-        with tempfile.TemporaryDirectory(prefix="silentwood-") as folder:
+        with scratch_folder() as folder:
             (path := Path(folder, "model")).write_bytes(data)
             self._model.load_model(str(path), "cbm" if catboost_binary.recognises(data) else "json")
 
