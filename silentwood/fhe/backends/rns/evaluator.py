@@ -37,10 +37,11 @@ from silentwood.fhe.randomness import Sanitiser
 
 @dataclass(frozen=True)
 class RnsKeys(Generic[Array]):
+    """Each switching key by its name, in each form that is used: with a pair for each of some digits."""
+
     plan: KeyPlan
     public: Array
-    switching: dict[int, Array]
-    coarse: dict[Digits, Array]
+    switching: dict[int, dict[Digits, Array]]
 
 
 class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
@@ -49,6 +50,7 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
         self.kernels = kernels
         self._ring = kernels.ring
         self._division = kernels.division
+        self._fine = parameters.digits(parameters.top, fine=True)
 
     def _pairs(self, pairs: Sequence[Seeded], primes: Sequence[int], kept: Sequence[int]) -> Values:
         """Both polynomials of each pair, end to end. Seeds expand under all `primes`."""
@@ -65,29 +67,39 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
 
     def load_keys(self, plan: KeyPlan, data: bytes) -> RnsKeys[Array]:
         material = codec.unpack_keys(data, plan)
-        coarse = {}
 
-        def expand(name: int) -> Array:
+        def expand(name: int) -> dict[Digits, Array]:
             pairs = material.switching[name]
             kept = codec.key_primes(self.parameters, len(pairs))
             whole = self._pairs(pairs, self.parameters.primes, kept)
-            for digits in self._coarse_digits(plan) if name == RELINEARISATION else ():
-                # Each pair carries the secret's square under its own prime alone, so pairs add up.
+
+            def grouped(digits: Digits) -> Values:
+                # Each pair carries the old secret under its own prime alone, so pairs add up.
                 sums = [whole.reshape(len(pairs), 2, len(kept), -1)[run].sum(axis=0) for run in digits.runs]
-                primes = np.array(self.parameters.primes)[:, np.newaxis]
-                coarse[digits] = self.kernels.adopt(np.concatenate(sums) % primes, kept)
-            return self.kernels.adopt(whole, kept)
+                return np.concatenate(sums) % np.array(self.parameters.primes)[:, np.newaxis]
+
+            return {
+                digits: self.kernels.adopt(whole if digits == self._fine else grouped(digits), kept)
+                for digits in self._forms(plan, name)
+            }
 
         names = list(material.switching)
         switching = dict(zip(names, self.each(expand, names), strict=True))
-        return RnsKeys(plan, self._fresh(material.public), switching, coarse)
+        return RnsKeys(plan, self._fresh(material.public), switching)
 
-    def _coarse_digits(self, plan: KeyPlan) -> Sequence[Digits]:
-        return self.parameters.coarse_digits if plan.combining and self.kernels.coarse else ()
+    def _coarse(self, plan: KeyPlan, name: int) -> bool:
+        """Whether a key serves the steps of a batch by coarse digits, for which it needs every prime."""
+        return plan.combining and self.kernels.coarse and plan.switching[name] == self.parameters.top
+
+    def _forms(self, plan: KeyPlan, name: int) -> set[Digits]:
+        if not self._coarse(plan, name):
+            return {self._fine}
+        return {*self.parameters.coarse_digits, *([self._fine] if name == RELINEARISATION else [])}
 
     def key_memory(self, plan: KeyPlan) -> int:
-        rows = plan.public + sum(level * (level + 1) for level in plan.switching.values())
-        rows += sum(len(digits.runs) for digits in self._coarse_digits(plan)) * (plan.relinearisation + 1)
+        rows = plan.public
+        for name, level in plan.switching.items():
+            rows += sum(len(digits.runs[:level]) for digits in self._forms(plan, name)) * (level + 1)
         return 16 * self.parameters.degree * rows
 
     def load(self, data: bytes) -> Array:
@@ -142,7 +154,8 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
         self, a: Array, others: Sequence[Array], plus: Array | None, level: int, keys: RnsKeys[Array]
     ) -> list[Array]:
         keys.plan.require(RELINEARISATION, _level(a, plus, *others))
-        products = self.kernels.multiply(a, others, keys.switching[RELINEARISATION], plus, level < a.shape[1])
+        key = keys.switching[RELINEARISATION][self._fine]
+        products = self.kernels.multiply(a, others, key, plus, level < a.shape[1])
         return [self.drop(product, level) for product in products]
 
     def rotate(self, a: Array, step: int, keys: RnsKeys[Array], plus: Array | None = None) -> Array:
@@ -151,7 +164,12 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
     def horner(self, a: Array, step: int, keys: RnsKeys[Array], terms: Sequence[Array | None]) -> Array:
         element = self.parameters.galois_element(step)
         keys.plan.require(element, _level(a, *terms))
-        return self.kernels.horner(a, element, keys.switching[element], terms) if terms else a
+        if not self._coarse(keys.plan, element):
+            return self.kernels.horner(a, element, keys.switching[element][self._fine], terms) if terms else a
+        digits = self.parameters.digits(a.shape[1], fine=False)
+        for term in terms:
+            a = self.kernels.rotate(a, element, keys.switching[element][digits], digits, term)
+        return a
 
     def drop(self, a: Array, level: int) -> Array:
         if level >= a.shape[1]:
@@ -198,9 +216,8 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
         # Kernels check no bounds.
         if any(a.shape[1] < level for total in chain([plain], *products) for a, _ in total.terms):
             raise ValueError(f"an operand is below level {level}")
-        digits = self.parameters.digits(level, fine=quiet or not keys.coarse)
-        key = keys.coarse.get(digits, keys.switching[RELINEARISATION])
-        return self.kernels.combine(products, plain, levels, key, digits)
+        digits = self.parameters.digits(level, fine=quiet or not self._coarse(keys.plan, RELINEARISATION))
+        return self.kernels.combine(products, plain, levels, keys.switching[RELINEARISATION][digits], digits)
 
     def stow(self, ciphertext: Array) -> memoryview:
         return self.kernels.stow(ciphertext)

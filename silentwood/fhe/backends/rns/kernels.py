@@ -27,7 +27,7 @@ Array = TypeVar("Array", bound=Shaped)
 
 
 class Kernels(ABC, Generic[Array]):
-    # Whether `combine` takes digits of several primes.
+    # Whether `combine` and `rotate` take digits of several primes.
     coarse = False
 
     def __init__(self, ring: Ring) -> None:
@@ -149,6 +149,10 @@ class Kernels(ABC, Generic[Array]):
         if tensors is not None:
             out = self.switch_key(tensors, 1, key, out)
         return self.convert(out, self.division(levels, range(levels.start)), out) if levels else out
+
+    def rotate(self, a: Array, element: int, key: Array, digits: Digits, plus: Array | None) -> Array:
+        """`switch_key` as a step of a batch: on the calling thread, and by a key as that of `combine`."""
+        return self.switch_key(a, element, key, plus)
 
     @abstractmethod
     def stow(self, a: Array) -> memoryview:

@@ -17,6 +17,8 @@ Memory is the limit, not arithmetic. So `combine` does all three in two visits t
   each adds its part to the remainder. By the time of a prime that stays, the remainder is whole, and it is
   subtracted and divided out.
 
+A rotation is the same step with no tensor: the permuted c0 is kept, and the permuted c1 is cut into digits.
+
 Digits and the remainder are numbers under several primes, and are needed under the others. Each is held in
 *mixed radix*, as k0 + p0 k1 + p0 p1 k2 ... with every k centred. Under 5 and 7, the number 17 is 2 + 5 * 3,
 so it is held as (2, 3), and under 11 it is 2 + 5 * 3 = 6. That is exact, and costs one product a prime.
@@ -43,6 +45,7 @@ from silentwood.fhe.backends.rns.cpu.vector import (
     WORD,
     broadcast,
     fma,
+    gather,
     load,
     load_integer,
     load_word,
@@ -65,13 +68,15 @@ _T_INVERSE, _SCALE, _T_SCALE, _THIRD, _THIRD_DEGREE = (WORD * index for index in
 _START, _STOP, _DIGIT_DIVISOR, _DIVISOR, _RADICES = (WORD * index for index in range(5, 10))
 
 
-def constants(ring: Ring, low: int, level: int, runs: Sequence[range], specials: int) -> NDArray[np.float64]:
+def constants(
+    ring: Ring, low: int, level: int, runs: Sequence[range], specials: int, rotation: bool
+) -> NDArray[np.float64]:
     """A row for each prime of the level, and then for each special one."""
     plain, top = ring.plain_modulus, ring.special
     primes = [*ring.moduli[:level], *ring.moduli[top + 1 - specials : top + 1]]
     scale, sources = math.prod(primes[level:]), primes[low:][::-1]
     # The key holds the last special prime as a factor already.
-    third = plain * math.prod(primes[level:-1])
+    third = (1 if rotation else plain) * math.prod(primes[level:-1])
     spans = [(run.start, min(level, run.stop)) for run in runs for _ in run][:level] + [(0, 0)] * specials
     digit_radices = [math.prod(primes[start:index]) for index, (start, _) in enumerate(spans[:level])]
     radices = [math.prod(sources[:index]) for index in range(len(sources) + 1)]
@@ -173,6 +178,15 @@ def _tensors(
 
 
 @routine
+def _permuted(size: int, table: int, own: int, a: int, a_gap: int, order: int, sums: int, work: int) -> None:
+    """As `_tensors` for a rotation of `a`, but its first polynomial is added to `sums`."""
+    m, scale = modulus_at(table), broadcast(own + _SCALE)
+    for at in range(0, size, LINE):
+        store(sums + at, multiply_add(gather(a, order + at // 2), scale, load(sums + at), m))
+        store(work + at, gather(a + a_gap, order + at // 2))
+
+
+@routine
 def _mixed(size: int, table: int, digits: int, gap: int, count: int, radices: int, out: int) -> None:
     """Under this table's prime, the number whose `count` k are `gap` apart. It is only below 2^52."""
     m = modulus_at(table)
@@ -218,17 +232,22 @@ def combine(
     top: int,
     listing: int,
     count: int,
+    rotated: int,
+    order: int,
     key: int,
     work: int,
     out: int,
 ) -> None:
-    """`count` products and a plain sum, from `level` down to `low`. No products, no `specials`."""
+    """`count` products and a plain sum, from `level` down to `low`. No key switch, no `specials`.
+
+    Unless it is 0, `rotated` is a ciphertext at the level, whose rotation by `order` stands for the products.
+    """
     size, last = degree * WORD, level + specials - 1
     sources, key_gap = last + 1 - low, (top + 1) * size
     width, digits, pair = _RADICES + (level + sources) * WORD, work + 2 * size, key
     remainders = digits + level * size
     # Going up: the tensor, and the digits of its third polynomial.
-    for prime in range(level if count else 0):
+    for prime in range(level if specials else 0):
         table, own, digit = (
             ntt.table_at(tables, prime, degree),
             constants + prime * width,
@@ -236,6 +255,8 @@ def combine(
         )
         sums, gap = _sums(prime, low, last, size, out, remainders)
         _tensors(size, prime * size, table, own, listing, count, sums, gap, work)
+        if rotated:
+            _permuted(size, table, own, rotated + prime * size, level * size, order, sums, work)
         ntt.inverse(work, digit, degree, table, own + _THIRD_DEGREE, 0)
         # Under its own primes a digit needs no transform.
         m, third = modulus_at(table), broadcast(own + _THIRD)
@@ -257,10 +278,10 @@ def combine(
         sums, gap = _sums(prime, low, last, size, out, remainders)
         if prime >= level:
             clear(sums, 2 * size)
-        elif not count:
+        elif not specials:
             _tensors(size, prime * size, table, own, listing, 0, sums, gap, work)
         pair, start = key + index * size, 0
-        while count and start < level:
+        while specials and start < level:
             stop = int(load_word(constants + start * width + _STOP))
             if not start <= prime < stop:
                 radices = own + _RADICES + start * WORD

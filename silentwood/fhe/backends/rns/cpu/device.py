@@ -219,16 +219,33 @@ class CpuKernels(Kernels[Buffer]):
     def combine(
         self, products: Products[Buffer], plain: Sum[Buffer], levels: range, key: Buffer, digits: Digits
     ) -> Buffer:
-        degree, top, specials = self._degree, self.ring.special, digits.specials if products else 0
-        if products and key.shape[1] != top + 1:
-            raise ValueError("the relinearisation key must have every prime")
+        return self._step(products, plain, levels, key, digits)
+
+    def rotate(self, a: Buffer, element: int, key: Buffer, digits: Digits, plus: Buffer | None) -> Buffer:
+        level, plain = a.shape[1], Sum([] if plus is None else [(plus, 1)])
+        return self._step((), plain, range(level, level), key, digits, (a, self._order(element)))
+
+    def _step(
+        self,
+        products: Products[Buffer],
+        plain: Sum[Buffer],
+        levels: range,
+        key: Buffer,
+        digits: Digits,
+        rotation: tuple[Buffer, Buffer] | None = None,
+    ) -> Buffer:
+        degree, top = self._degree, self.ring.special
+        specials = digits.specials if products or rotation else 0
+        if specials and key.shape[1] != top + 1:
+            raise ValueError("the key must have every prime")
         # One size for every level, so that the pool keeps one of these for each thread.
         work, out = self._buffer(1, combining.work_rows(top), degree), self._buffer(2, levels.start, degree)
-        constants = self._combining(levels.start, levels.stop, digits.runs, specials)
+        constants = self._combining(levels.start, levels.stop, digits.runs, specials, bool(rotation))
         listing = combining.listing(products, plain)
+        rotated, order = (each.address for each in rotation) if rotation else (0, 0)
         combining.combine(
             *(degree, self._table(0), constants.ctypes.data, levels.start, levels.stop, specials, top),
-            *(listing.ctypes.data, len(products), key.address, work.address, out.address),
+            *(listing.ctypes.data, len(products), rotated, order, key.address, work.address, out.address),
         )
         return out
 
