@@ -72,7 +72,11 @@ class Program(ABC):
     def answer(
         self, number: int, keys: Sequence[Any], state: Any, sent: Sequence[bytes], watch: Watch
     ) -> tuple[list[bytes], Any]:
-        """A round's answer, and the secret state that the next round needs, once. The first gets None."""
+        """A round's answer, and the secret state that the next round needs, once.
+
+        The first round's state is None, or the count of rows that a batch declared. All that is answered for
+        any further row is then uniform.
+        """
 
 
 class Plan(ABC):

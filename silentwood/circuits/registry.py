@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from silentwood.circuits.packed.plan import PackedPlan
 
 CIRCUITS = ("packed", "paper", "baseline", "baseline+b", "baseline+b+k")
-BULK_CIRCUITS = ("bulk", "bulk-deep")
+BULK_CIRCUITS = ("bulk", "bulk-deep", "bulk-short", "bulk-deep-short")
 
 
 def compile_plan(forest: Forest, circuit: str = "packed") -> Plan:
@@ -40,20 +40,20 @@ def _planned(forest: Forest, plan_scores: "Callable[[Forest], PackedPlan | BulkP
     return DecidingPlan(forest, plan_scores(scoring_forest(forest)))
 
 
-def describe_bulk(forest: Forest, memory_bytes: int | None = None) -> Manifest:
+def describe_bulk(forest: Forest, memory_bytes: int | None = None, short: bool = False) -> Manifest:
     """The manifest of the forest in bulk, with nothing planned. A `ModelError` says why there is none."""
     from silentwood.circuits.bulk.plan import describe
     from silentwood.circuits.decisions.plan import scoring_forest
 
     scoring = scoring_forest(forest) if forest.schema.decides else forest
-    return replace(describe(scoring, memory_bytes), schema=forest.schema)
+    return replace(describe(scoring, memory_bytes, short=short), schema=forest.schema)
 
 
-def compile_bulk(forest: Forest, memory_bytes: int, disk_bytes: int) -> Plan:
+def compile_bulk(forest: Forest, memory_bytes: int, disk_bytes: int, short: bool = False) -> Plan:
     """Compile a forest for batches that keep within these bounds. Raises `ModelError` if none could."""
     from silentwood.circuits.bulk.plan import BulkPlan
 
-    return _planned(forest, lambda scoring: BulkPlan(scoring, memory_bytes, disk_bytes))
+    return _planned(forest, lambda scoring: BulkPlan(scoring, memory_bytes, disk_bytes, short=short))
 
 
 def layout_for(manifest: Manifest) -> Layout:

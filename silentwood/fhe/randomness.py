@@ -30,6 +30,12 @@ def below(bound: int, count: int) -> Values:
     return drawn
 
 
+def padded(values: Values, length: int, bound: int) -> Values:
+    """Each row of `values`, and after it uniform integers in [0, bound), up to `length` in all."""
+    spare = length - values.shape[1]
+    return np.hstack((values, below(bound, len(values) * spare).reshape(len(values), spare)))
+
+
 def non_zero(modulus: int, count: int) -> Values:
     """Uniform integers in [1, modulus)."""
     return 1 + below(modulus - 1, count)

@@ -19,8 +19,12 @@ SMALL_RINGS = {
 }
 
 
-def small_plan(forest, memory=1 << 30, disk=1 << 30):
-    return BulkPlan(forest, memory, disk, SMALL_RINGS)
+def small_plan(forest, memory=1 << 30, disk=1 << 30, short=False):
+    return BulkPlan(forest, memory, disk, SMALL_RINGS, short)
+
+
+def short_plan(forest):
+    return small_plan(forest, short=True)
 
 
 def batch_scores(plan, rows, backend=None):

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from silentwood.circuits.bulk.plan import BulkPlan
 from silentwood.circuits.decisions.edges import deciding
 from silentwood.circuits.decisions.plan import DecidingPlan, scoring_forest
 from silentwood.circuits.packed.plan import PackedPlan
@@ -12,7 +11,7 @@ from silentwood.fhe.parameters import Parameters, ntt_primes
 from silentwood.forest.decisions import checked_bands
 from silentwood.forest.model import LEAF, Forest, Tree
 from silentwood.forest.order_keys import order_keys
-from support.batches import SMALL_RINGS, batch_scores
+from support.batches import batch_scores, small_plan
 from support.forests import schema
 from support.local import LocalRun
 from support.rings import INSECURE_RINGS, INSECURE_WIDE_RINGS
@@ -56,8 +55,8 @@ def row_plan(forest, ring=SMALL_RING):
     return DecidingPlan(forest, PackedPlan(scoring_forest(forest), rings), ring)
 
 
-def batch_plan(forest):
-    return DecidingPlan(forest, BulkPlan(scoring_forest(forest), 1 << 30, 1 << 30, SMALL_RINGS), SMALL_RING)
+def batch_plan(forest, short=False):
+    return DecidingPlan(forest, small_plan(scoring_forest(forest), short=short), SMALL_RING)
 
 
 def decided(plan, keys, backend=None):

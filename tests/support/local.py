@@ -26,9 +26,9 @@ class LocalRun:
         ]
         self.watch = Watch()
 
-    def query(self, row: OrderKeys) -> tuple[list[Values], NDArray[np.float64]]:
+    def query(self, row: OrderKeys, declared: int | None = None) -> tuple[list[Values], NDArray[np.float64]]:
         """What the client sees of one query: the decrypted challenges of every round, and the outputs."""
-        plaintexts, state, seen, answers = self.layout.encode(row), None, [], []
+        plaintexts, state, seen, answers = self.layout.encode(row), declared, [], []
         for number, (each, keyring) in enumerate(zip(self.layout.rounds, self.keyrings, strict=True)):
             if number:
                 seen += answers

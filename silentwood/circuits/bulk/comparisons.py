@@ -13,13 +13,12 @@ from collections.abc import Iterable
 from functools import cache
 from itertools import pairwise
 
+from silentwood.circuits.bulk.digits import QueryDigits
 from silentwood.circuits.bulk.graph import ONE, ZERO, Form, Graph
-from silentwood.circuits.bulk.layout import CUBIC_SCALE, DIGIT_BITS, absent_key
+from silentwood.circuits.bulk.layout import DIGIT_BITS, absent_key
 from silentwood.forest.order_keys import ABSENT, MISSING, key_values, order_key
 from silentwood.forest.schema import Feature
 
-# `CUBIC_SCALE * [digit > v]` in x = 2 digit - 3, from the constant up, for v = 0, 1 and 2.
-_CUBICS = ((51, -1, -3, 1), (24, 26, 0, -2), (-3, -1, 3, 1))
 # Equality on this many digits is a difference of two *aboves*, since the cuts soon want all 15 of those.
 _TABLE = 2
 # So many leading digits hold a number's sign and exponent, and little else, so many cuts share them.
@@ -49,26 +48,19 @@ def cheapest_cuts(cuts: Iterable[int], feature: Feature, bits: int) -> tuple[int
 class _Spans:
     """A span is its first digit, its count of digits, and a cut's value on them."""
 
-    def __init__(self, graph: Graph, first_source: int, modulus: int, lopsided: bool) -> None:
+    def __init__(self, graph: Graph, digits: QueryDigits, feature: int, lopsided: bool) -> None:
         self._graph = graph
-        self._first_source = first_source
-        self._inverse = pow(CUBIC_SCALE, -1, modulus)
+        self._digits = digits
+        self._first = feature * digits.count
         self._lopsided = lopsided
-        self._powers = cache(self._make_powers)
         self.above = cache(self._make_above)
         self._equal = cache(self._make_equal)
-
-    def _make_powers(self, digit: int) -> tuple[Form, ...]:
-        x = self._graph.source(self._first_source + digit)
-        square = self._graph.power(x, x)
-        return ONE, x, square, self._graph.power(square, x)
 
     def _make_above(self, start: int, size: int, value: int) -> Form:
         if value < 0 or value == (1 << DIGIT_BITS * size) - 1:
             return ONE if value < 0 else ZERO
         if size == 1:
-            scales = (coefficient * self._inverse for coefficient in _CUBICS[value])
-            return self._graph.node((), Form.of(zip(self._powers(start), scales, strict=True)))
+            return self._digits.above(self._first + start, value)
         # The upper halves are written out, down to a table, so that they share one relinearisation.
         edges = {0, size, size // 2, *(size >> shift for shift in range(size) if size >> shift >= _TABLE)}
         if start == 0 and size // 2 > _SHARED:
@@ -98,12 +90,12 @@ def _digits(value: int, size: int, low: int, high: int) -> int:
 
 
 def compare(
-    graph: Graph, feature: int, cuts: Iterable[int], digits: int, depth: int, modulus: int
+    graph: Graph, query: QueryDigits, feature: int, cuts: Iterable[int], depth: int
 ) -> dict[int, Form]:
     """The comparison with each cut, no deeper than `depth`."""
-    cuts = sorted(cuts)
+    cuts, digits = sorted(cuts), query.count
     # With a level to spare, the shared digits go first and each cut saves a product.
     prefixes = {_digits(cut, digits, 0, _SHARED) for cut in cuts}
     lopsided = digits == 16 and depth > digits.bit_length() and len(cuts) > len(prefixes) + 8
-    spans = _Spans(graph, feature * digits, modulus, lopsided)
+    spans = _Spans(graph, query, feature, lopsided)
     return {cut: spans.above(0, digits, cut) for cut in cuts}

@@ -38,7 +38,8 @@ class Node:
     """A sum of `products` and `plain`, or the query's ciphertext number `source`.
 
     It `drops` one prime or none. `depth` counts the levels that it is below the query at the least. A `fresh`
-    node is a power of a ciphertext of the query's. A `final` one is a sum of leaves, never multiplied.
+    node is a polynomial in a ciphertext of the query's, and may be `turned` by one slot. A `final` one is a
+    sum of leaves, never multiplied.
     """
 
     products: Sequence[tuple[Form, Form]]
@@ -48,6 +49,7 @@ class Node:
     fresh: bool = False
     final: bool = False
     source: int | None = None
+    turned: bool = False
 
 
 class Graph:
@@ -69,6 +71,10 @@ class Graph:
     def power(self, a: Form, b: Form) -> Form:
         """The product of two fresh nodes."""
         return self._append(Node([(a, b)], ZERO, False, 0, fresh=True))
+
+    def fresh_sum(self, plain: Form, turns: bool) -> Form:
+        """A sum of fresh nodes that drops no prime. One that `turns` is one node, rotated by a slot."""
+        return self._append(Node((), plain, False, 0, fresh=True, turned=turns))
 
     def node(self, products: Sequence[tuple[Form, Form]], plain: Form = ZERO, drops: bool = True) -> Form:
         return self._append(Node(products, plain, drops, self.depth(plain, *chain(*products)) + drops))

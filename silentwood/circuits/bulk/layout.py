@@ -1,11 +1,15 @@
 """The bulk circuit's rings and messages. A slot is a row, and a ciphertext one base-4 digit of a feature.
 
+A *short* batch has a sixteenth of the rows. Each takes 16 slots side by side, so a ciphertext of its query
+holds 16 digits. A challenge has the row's value in the first of those slots.
+
 A challenge is a limb of a score under a uniform mask. Its reply is that value y, and whether y is in the
 lower half, with which the server can undo the mask without knowing y.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
+from itertools import chain, islice, repeat
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +28,9 @@ DIGIT_BITS = 2
 LOW_LEVEL = 3
 LIMBS = 8
 GROUP_TREES = 1024
+# The end of a short batch's circuit's name, and the slots that each of its rows takes.
+SHORT = "-short"
+SHORT_STRIDE = 16
 # `48 * [digit > v]` is a cubic with small integer coefficients.
 CUBIC_SCALE = 48
 # Python makes integers up to 256 faster than others, which a server could time as they cross into SEAL. So a
@@ -76,19 +83,24 @@ def absent_key(bits: int) -> int:
 
 
 class BulkLayout(ScoringLayout):
-    """The challenges go by output, then group, then limb. `rings` is for tests."""
+    """The challenges go by output, group and limb. A row takes `stride` slots. `rings` is for tests."""
 
     def __init__(self, manifest: Manifest, rings: RingsByCircuit = RINGS) -> None:
         if not manifest.blocks:
             raise MalformedError("the manifest has no group of trees")
-        paths, scores = rings[manifest.circuit]
+        paths, scores = rings[manifest.circuit.removesuffix(SHORT)]
+        short = manifest.circuit.endswith(SHORT)
         self.manifest = manifest
-        self.key_plans = (KeyPlan(paths, LOW_LEVEL, paths.top, combining=True), KeyPlan(scores, scores.top))
-        self.rows = paths.degree
+        self.key_plans = (
+            KeyPlan(paths, LOW_LEVEL, paths.top, ((1, paths.top),) * short, combining=True),
+            KeyPlan(scores, scores.top),
+        )
+        self.stride = SHORT_STRIDE if short else 1
+        self.rows = paths.degree // self.stride
         self.digits = manifest.schema.bits // DIGIT_BITS
         # The second round's ciphertexts that hold a value for each row.
-        self.parts = paths.degree // scores.degree
-        self.queries = len(manifest.schema.features) * self.digits
+        self.parts = -(-self.rows // scores.degree)
+        self.queries = -(-len(manifest.schema.features) * self.digits // self.stride)
         self.challenges = manifest.schema.outputs * manifest.blocks * LIMBS
         self.results = manifest.schema.outputs * self.parts
         # What a challenge's slots are multiplied by.
@@ -100,20 +112,31 @@ class BulkLayout(ScoringLayout):
         return 2 * self.parts * self.challenges
 
     def encode(self, rows: OrderKeys) -> Iterator[Values]:
-        """Feature by feature, from the highest digit, as -3, -1, 1 or 3. Spare slots are missing values."""
-        bits, modulus = self.manifest.schema.bits, self.key_plans[0].parameters.plain_modulus
-        codes = np.array([-3, -1, 1, 3]) * _DIGIT_SCALE % modulus
+        """`stride` digits at a time, as -3, -1, 1 or 3. The last ciphertext is filled up with the digit 0."""
+        codes = np.array([-3, -1, 1, 3]) * _DIGIT_SCALE % self.key_plans[0].parameters.plain_modulus
+        digits = chain(self._digits(rows), repeat(np.zeros(self.rows, dtype=np.uint64)))
+        for _ in range(self.queries):
+            yield codes[np.stack(list(islice(digits, self.stride)), axis=1).reshape(-1)]
+
+    def _digits(self, rows: OrderKeys) -> Iterator[NDArray[np.uint64]]:
+        """Feature by feature, from the highest digit. Spare rows are missing values."""
+        bits = self.manifest.schema.bits
         for column in np.atleast_2d(rows).T:
-            slots = np.pad(column.astype(np.uint64), (0, self.rows - len(column)))
-            slots += (slots == ABSENT) * np.uint64(absent_key(bits) - ABSENT)
+            keys = np.pad(column.astype(np.uint64), (0, self.rows - len(column)))
+            keys += (keys == ABSENT) * np.uint64(absent_key(bits) - ABSENT)
             for shift in range(bits - DIGIT_BITS, -1, -DIGIT_BITS):
-                yield codes[slots >> shift & 3]
+                yield keys >> shift & 3
+
+    def by_row(self, challenge: Values) -> Values:
+        """Each row's value among a challenge's slots, and then zeros to fill the second round's parts."""
+        spare = self.parts * self.key_plans[1].parameters.degree - self.rows
+        return np.pad(challenge[:: self.stride], (0, spare))
 
     def convert(self, challenge: Values) -> Values:
         modulus = self.key_plans[0].parameters.plain_modulus
-        masked = multiply_mod(challenge, pow(self.factor, -1, modulus), modulus)
+        masked = multiply_mod(self.by_row(challenge), pow(self.factor, -1, modulus), modulus)
         return np.concatenate((masked + modulus, masked <= modulus // 2))
 
     def decode(self, results: Sequence[Values]) -> NDArray[np.float64]:
-        residues = np.concatenate(results).reshape(-1, self.rows).T
+        residues = np.concatenate(results).reshape(self.manifest.schema.outputs, -1)[:, : self.rows].T
         return from_fixed(residues, self.manifest.scale_bits, self.key_plans[-1].parameters.plain_modulus)

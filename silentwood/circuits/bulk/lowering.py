@@ -30,13 +30,17 @@ _SQUARE_DROPS = 2
 
 
 class Step(NamedTuple):
-    """The arguments of `combine`, with earlier steps for ciphertexts; or the query's ciphertext `source`."""
+    """The arguments of `combine`, with earlier steps for ciphertexts; or the query's ciphertext `source`.
+
+    A step that `turns` rotates the one term of `plain` by one slot.
+    """
 
     products: Products[int]
     plain: Sum[int]
     levels: range
     quiet: bool = False
     source: int | None = None
+    turns: bool = False
 
     @property
     def operands(self) -> set[int]:
@@ -66,7 +70,7 @@ def _levels(nodes: Sequence[Node], results: Sequence[int], top: int) -> list[ran
 
 
 def _place_powers(nodes: Sequence[Node], levels: list[range | None], top: int) -> None:
-    """All of a digit's cubics are made at its cube's level. Below the top, its square drops to that level.
+    """A digit's cubics are made, and turned, at its cube's level. Below the top, its square drops to it.
 
     That drop takes away the noise of a scalar, which gives the cube the factor that the cubics need.
     """
@@ -76,7 +80,8 @@ def _place_powers(nodes: Sequence[Node], levels: list[range | None], top: int) -
         if node.fresh and node.products and node.products[0][0] == node.products[0][1]:
             levels[index] = range(at.start, min(top, at.start + _SQUARE_DROPS))
         elif node.plain.terms and nodes[cube := node.plain.terms[-1][0]].fresh:
-            levels[index] = range(at.start, cast(range, levels[cube]).stop)
+            level = cast(range, levels[cube]).stop
+            levels[index] = range(level if node.fresh else at.start, level)
 
 
 class _Lowering:
@@ -135,6 +140,9 @@ class _Lowering:
         level, ring = levels.stop, self._ring
         if node.source is not None:
             step, factor = Step((), Sum(()), levels, source=node.source), query_factor(ring)
+        elif node.fresh and not node.products:
+            factor = self._before_drop(range(level - 1, level))
+            step = Step((), self._scaled(node.plain, factor), levels, turns=node.turned)
         elif node.fresh:
             (a, first), (b, second) = (self.made[form.terms[0][0]] for form in node.products[0])
             factor, scalar = first * second, 1

@@ -6,12 +6,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from silentwood.circuits.bulk.comparisons import cheapest_cuts, compare
+from silentwood.circuits.bulk.digits import QueryDigits
 from silentwood.circuits.bulk.graph import Graph
 from silentwood.circuits.bulk.layout import (
     GROUP_TREES,
     LIMBS,
     LOW_LEVEL,
     RINGS,
+    SHORT,
     BulkLayout,
     RingsByCircuit,
     longest_path,
@@ -50,7 +52,9 @@ def _thread_bytes(ring: Parameters) -> int:
     return _THREAD_CIPHERTEXTS * level_bytes(ring.degree, ring.top)
 
 
-def describe(forest: Forest, memory_bytes: int | None = None, rings: RingsByCircuit = RINGS) -> Manifest:
+def describe(
+    forest: Forest, memory_bytes: int | None = None, rings: RingsByCircuit = RINGS, short: bool = False
+) -> Manifest:
     """The cheaper ring that holds the longest path, and the packed circuit's scale, so that scores agree."""
     length, bits = max(map(path_length, forest.trees), default=0), forest.schema.bits
     limits = {name: longest_path(paths, bits) for name, (paths, _) in rings.items()}
@@ -62,16 +66,23 @@ def describe(forest: Forest, memory_bytes: int | None = None, rings: RingsByCirc
     if memory_bytes is not None and memory_bytes < (least := 4 * _thread_bytes(rings[circuit][0])):
         raise ModelError(f"a batch needs {-(-least >> 20)} MiB of memory: raise its bound")
     groups = max(1, -(-int(_tree_counts(forest).max()) // GROUP_TREES))
-    return Manifest(forest.schema, circuit, choose_scale(forest, PACKED_SCORES.plain_modulus), groups)
+    return Manifest(
+        forest.schema, circuit + SHORT * short, choose_scale(forest, PACKED_SCORES.plain_modulus), groups
+    )
 
 
 class BulkPlan(Plan):
     layout: BulkLayout
 
     def __init__(
-        self, forest: Forest, memory_bytes: int, disk_bytes: int, rings: RingsByCircuit = RINGS
+        self,
+        forest: Forest,
+        memory_bytes: int,
+        disk_bytes: int,
+        rings: RingsByCircuit = RINGS,
+        short: bool = False,
     ) -> None:
-        self.layout = BulkLayout(describe(forest, memory_bytes, rings), rings)
+        self.layout = BulkLayout(describe(forest, memory_bytes, rings, short), rings)
         self._forest = forest
         self._ring = ring = self.layout.key_plans[0].parameters
         self._thread_bytes = _thread_bytes(ring)
@@ -139,16 +150,9 @@ class BulkPlan(Plan):
             tests = defaultdict(set)
             for feature, cuts in (test for tree in trees for test in tree.tests.values()):
                 tests[feature].add(cuts)
-            conditions = {}
+            conditions, digits = {}, QueryDigits(graph, self.layout)
             for feature, nodes in sorted(tests.items()):
-                above = compare(
-                    graph,
-                    feature,
-                    set().union(*nodes),
-                    self.layout.digits,
-                    ring.top - level,
-                    ring.plain_modulus,
-                )
+                above = compare(graph, digits, feature, set().union(*nodes), ring.top - level)
                 for cuts in sorted(nodes):
                     conditions[feature, cuts] = condition(
                         graph, [above[cut] for cut in cuts], ring.top - level

@@ -17,7 +17,7 @@ from silentwood.fhe import randomness
 from silentwood.fhe.interfaces import Backend, Sum, Values, Weights
 from silentwood.fhe.modular import centre, multiply_mod
 
-# A uniform value for each row, for each challenge.
+# A uniform value for each slot of the second round that holds a row, for each challenge.
 Masks = Mapping[int, Values]
 
 
@@ -45,6 +45,16 @@ class BulkProgram(ScoringProgram):
         self._quotas = quotas
         self._threads = threads
 
+    def answer(
+        self, number: int, keys: Sequence[Any], state: Any, sent: Sequence[bytes], watch: Watch
+    ) -> tuple[list[bytes], Any]:
+        if number == 0:
+            challenges, masks = self.begin(keys, sent, watch)
+            return challenges, (masks, state or self.layout.rows)
+        masks, declared = state
+        nothing = np.zeros((len(self._recipe.base), declared), dtype=np.int64)
+        return self.finish(keys, masks, sent, watch, nothing), None
+
     def begin(self, keys: Sequence[Any], query: Sequence[bytes], watch: Watch) -> tuple[list[bytes], Masks]:
         evaluator, steps = self.evaluators[0], self._recipe.steps
         challenge_of = {step: challenge for challenge, step in enumerate(self._recipe.sums)}
@@ -55,6 +65,8 @@ class BulkProgram(ScoringProgram):
             step = steps[index]
             if step.source is not None:
                 return evaluator.load(query[step.source])
+            if step.turns:
+                return evaluator.rotate(operands[step.plain.terms[0][0]], 1, keys[0])
 
             def filled(total: Sum[int]) -> Sum[Any]:
                 return Sum([(operands[operand], factor) for operand, factor in total.terms], total.constant)
@@ -74,8 +86,9 @@ class BulkProgram(ScoringProgram):
 
     def _masked(self, total: Any, keys: Any) -> tuple[bytes, Values]:
         evaluator = self.evaluators[0]
-        mask = randomness.below(evaluator.parameters.plain_modulus, self.layout.rows)
-        return evaluator.release(evaluator.add_plain(total, mask * self.layout.factor), keys), mask
+        mask = randomness.below(evaluator.parameters.plain_modulus, evaluator.parameters.degree)
+        challenge = evaluator.release(evaluator.add_plain(total, mask * self.layout.factor), keys)
+        return challenge, self.layout.by_row(mask)
 
     def finish(
         self,
@@ -85,14 +98,17 @@ class BulkProgram(ScoringProgram):
         watch: Watch,
         added: Values | None = None,
     ) -> list[bytes]:
-        """Each score leaves with its value of `added`, which is (outputs, rows)."""
-        evaluator, results = self.evaluators[1], []
-        for output in range(len(self._recipe.base)):
-            for part in range(self.layout.parts):
+        """Each score leaves with its value of `added`, which is (outputs, rows that are answered).
+
+        Every other slot gets a uniform mask, which nothing takes off.
+        """
+        evaluator, results, parts = self.evaluators[1], [], self.layout.parts
+        ring = evaluator.parameters
+        assert added is not None
+        for output, covers in enumerate(randomness.padded(added, parts * ring.degree, ring.plain_modulus)):
+            for part, cover in enumerate(covers.reshape(parts, -1)):
                 with watch.stage("join"):
-                    score = self._joined(output, part, state, reply)
-                    if added is not None:
-                        score = evaluator.add_plain(score, added[output].reshape(self.layout.parts, -1)[part])
+                    score = evaluator.add_plain(self._joined(output, part, state, reply), cover)
                     results.append(evaluator.release(score, keys[1]))
         return results
 

@@ -25,11 +25,12 @@ Answerer = Callable[[Sequence[bytes], Watch], list[bytes]]
 _EARLY_ANSWERS = 8
 
 
-def answerer(packing: Packing, evaluator: AnyEvaluator, keys: Any, draw: Drawer) -> Answerer:
+def answerer(packing: Packing, evaluator: AnyEvaluator, keys: Any, draw: Drawer, declared: int) -> Answerer:
+    """Of a batch, only the first `declared` rows are answered."""
     if isinstance(packing, RowPacking):
         return _RowAnswerer(packing, evaluator, keys, draw)
     assert isinstance(packing, BatchPacking)
-    return partial(_answer_batch, packing, evaluator, keys, draw)
+    return partial(_answer_batch, packing, evaluator, keys, draw, declared)
 
 
 def evaluated(evaluator: AnyEvaluator, inputs: Sequence[Any], factors: Values, constants: Values) -> Any:
@@ -82,6 +83,7 @@ def _answer_batch(
     evaluator: AnyEvaluator,
     keys: Any,
     draw: Drawer,
+    declared: int,
     sent: Sequence[bytes],
     watch: Watch,
 ) -> list[bytes]:
@@ -91,14 +93,23 @@ def _answer_batch(
             evaluated(evaluator, inputs, forms.factors[index], forms.constants[index]), keys
         )
 
+    def covered(row: int, forms: Forms) -> Forms:
+        """A piece's forms, with uniform constants for the rows that were not declared."""
+        shown = forms.constants[:, : max(0, declared - row)]
+        return Forms(forms.factors, randomness.padded(shown, packing.width, packing.ring.plain_modulus))
+
     answers: list[bytes] = []
     unread = iter(range(packing.sent))
     try:
-        for group in range(packing.groups):
-            for part in packing.parts:
-                inputs = evaluator.each(evaluator.load, [sent[next(unread)] for _ in range(packing.inputs)])
-                for forms in draw(group, part):
-                    answers += evaluator.each(partial(answer, inputs, forms), range(len(forms.constants)))
+        for part in packing.parts:
+            inputs = evaluator.each(evaluator.load, [sent[next(unread)] for _ in range(packing.inputs)])
+            drawn = (
+                map(partial(covered, row), draw(group, slice(row, row + packing.width)))
+                for group, row in part
+            )
+            for pieces in zip(*drawn, strict=True):
+                forms = Forms(*map(packing.filled, zip(*pieces, strict=True)))
+                answers += evaluator.each(partial(answer, inputs, forms), range(len(forms.constants)))
     finally:
         evaluator.rest()
     return answers

@@ -3,7 +3,8 @@
 Every such round has one shape. For each row the client sends some *groups* of *inputs*. For each group the
 server answers with some *outputs*, each of which is a secret linear form in that group's inputs.
 
-In a batch a slot is a row, so each input and each output is a ciphertext, and the server adds up products.
+In a batch a slot is a row, so each input and each output is a ciphertext, and the server adds up products. A
+short batch has too few rows to fill one, so several groups lie side by side in it.
 
 A single row's inputs all fit in one ciphertext. The server cannot add slots together without rotations, so it
 multiplies each input by its factor where it stands, and the client adds up the slots of a group. To work on
@@ -17,11 +18,13 @@ Copy c of the server's ciphertext k then holds output `k * copies + c` of every 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, product
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from silentwood.fhe.interfaces import Values
 from silentwood.fhe.parameters import Parameters
@@ -83,27 +86,46 @@ class RowPacking(Packing):
 
 
 class BatchPacking(Packing):
-    """Ciphertexts go by group, then by *part* of the rows, then by input or output."""
+    """All the rows of each group lie end to end, and are cut into *parts* that fill a ciphertext.
+
+    Ciphertexts go by part, and then by input or output.
+    """
 
     @property
-    def parts(self) -> list[slice]:
-        """The rows that share a ciphertext."""
-        return [slice(start, start + self.ring.degree) for start in range(0, self.rows, self.ring.degree)]
+    def width(self) -> int:
+        """The rows of a *piece*: those of one group in one part."""
+        return min(self.rows, self.ring.degree)
+
+    @property
+    def parts(self) -> list[list[tuple[int, int]]]:
+        """The group and the first row of each piece of each part."""
+        pieces = list(product(range(self.groups), range(0, self.rows, self.width)))
+        count = self.ring.degree // self.width
+        return [pieces[start : start + count] for start in range(0, len(pieces), count)]
 
     @property
     def sent(self) -> int:
-        return self.groups * len(self.parts) * self.inputs
+        return len(self.parts) * self.inputs
 
     @property
     def answered(self) -> int:
-        return self.groups * len(self.parts) * self.outputs
+        return len(self.parts) * self.outputs
+
+    def filled(self, pieces: Sequence[NDArray[Any]]) -> Values:
+        """Arrays with rows on the last axis, side by side, and then zeros up to the ring's degree."""
+        spare = np.zeros_like(
+            pieces[0], shape=(*pieces[0].shape[:-1], self.ring.degree - len(pieces) * self.width)
+        )
+        return np.concatenate((*pieces, spare), axis=-1)
 
     def pack(self, groups: Iterable[Values]) -> Iterator[Values]:
-        for inputs in groups:
-            for part in self.parts:
-                yield from inputs[:, part]
+        pieces = (piece for inputs in groups for piece in np.hsplit(inputs, self.rows // self.width))
+        for part in self.parts:
+            yield from self.filled(list(islice(pieces, len(part))))
 
     def unpack(self, answers: Iterable[Values]) -> Iterator[Values]:
         unread = iter(answers)
+        parts = (np.stack(list(islice(unread, self.outputs))) for _ in self.parts)
+        pieces = (piece for part in parts for piece in np.hsplit(part, self.ring.degree // self.width))
         for _ in range(self.groups):
-            yield np.hstack([np.stack(list(islice(unread, self.outputs))) for _ in self.parts])
+            yield np.hstack(list(islice(pieces, self.rows // self.width)))

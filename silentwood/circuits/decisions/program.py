@@ -30,6 +30,7 @@ class _Pending(NamedTuple):
     """What a query keeps before a deciding round."""
 
     masks: _Masks
+    declared: int
     answer: Answerer
 
 
@@ -56,15 +57,16 @@ class DecidingProgram(Program):
         self, number: int, keys: Sequence[Any], state: Any, sent: Sequence[bytes], watch: Watch
     ) -> tuple[list[bytes], Any]:
         if number == 0:
-            return self._scoring.begin(keys, sent, watch)
+            challenges, secret = self._scoring.begin(keys, sent, watch)
+            return challenges, (secret, state or self.layout.rows)
         if number < SCORING_ROUNDS:
-            masks = self._draw_masks()
-            answers = self._scoring.finish(keys, state, sent, watch, masks.scores)
+            (secret, declared), masks = state, self._draw_masks()
+            answers = self._scoring.finish(keys, secret, sent, watch, masks.scores[:, :declared])
         else:
-            masks = state.masks
+            masks, declared, answer = state
             with watch.stage("decide"):
-                answers = state.answer(sent, watch)
-        return answers, self._pending(number + 1, keys, masks) if number + 1 < len(keys) else None
+                answers = answer(sent, watch)
+        return answers, self._pending(number + 1, keys, masks, declared) if number + 1 < len(keys) else None
 
     def _draw_masks(self) -> _Masks:
         layout = self.layout
@@ -72,11 +74,13 @@ class DecidingProgram(Program):
         outcomes = randomness.below(layout.labels, len(layout.pairs) * layout.rows)
         return _Masks(scores.reshape(-1, layout.rows), outcomes.reshape(-1, layout.rows))
 
-    def _pending(self, number: int, keys: Sequence[Any], masks: _Masks) -> _Pending:
+    def _pending(self, number: int, keys: Sequence[Any], masks: _Masks, declared: int) -> _Pending:
         step = number - SCORING_ROUNDS
         draw = (self._pair, self._winner)[step] if self.layout.pairs else self._band
         packing = self.layout.packings[step]
-        return _Pending(masks, answerer(packing, self._evaluator, keys[number], partial(draw, masks)))
+        return _Pending(
+            masks, declared, answerer(packing, self._evaluator, keys[number], partial(draw, masks), declared)
+        )
 
     def _band(self, masks: _Masks, _: int, rows: slice) -> Iterator[Forms]:
         """Which tests pass follows from the band, so their outcomes need no hiding."""

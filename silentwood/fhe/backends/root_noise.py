@@ -90,7 +90,7 @@ class RootEstimate:
 
 
 class RootEstimator(Estimator):
-    """What `load` and `combine` give can be combined again, or take a plaintext and then be released."""
+    """What `load`, `rotate` and `combine` give can go on to those, or take a plaintext and be released."""
 
     def __init__(self, parameters: Parameters) -> None:
         super().__init__(parameters)
@@ -152,6 +152,19 @@ class RootEstimator(Estimator):
                 noise *= 1 / math.prod(self.parameters.primes[levels.start : level])
                 noise += self._rounding * draw
         return RootEstimate(levels.start, noise, (fingerprint + constant) % _PRIME)
+
+    def rotate(self, a: Any, step: int, keys: KeyPlan, plus: Any = None) -> Any:
+        """A rotation moves each root's noise to another root, and switches keys as a product does.
+
+        The noise is moved among the samples of one power, as if large noise always met a large secret again.
+        """
+        keys.require(self.parameters.galois_element(step), a.level)
+        switching, transforms = self._switching(a.level, False)
+        self.counts["rotations"] += 1
+        self.counts["transforms"] += transforms + 2 * a.level
+        draw, name = _rounded(a.fingerprint, a.level, -step)
+        moved = np.roll(a.noise.reshape(-1, _ROOTS_A_POWER), 1, axis=1).reshape(-1)
+        return RootEstimate(a.level, moved + (switching + self._rounding) * draw, name % _PRIME)
 
     def add_plain(self, a: Any, values: Values) -> Estimate:
         deviation = a.deviation * self._unit(a.level)
