@@ -9,11 +9,13 @@ Nothing here has a header or a length, so a peer can choose values but never a s
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from silentwood.errors import MalformedError
 from silentwood.fhe.interfaces import Values
@@ -50,6 +52,8 @@ def _words(buffer: bytearray, groups: int, width: int, member: int) -> Values:
 
 def pack(values: Values, width: int) -> bytes:
     """Little-endian bit packing of a multiple of 8 values, each below 2^width, for a width of 8 to 56."""
+    if width == 32:
+        return values.astype("<u4").tobytes()
     groups = values.reshape(-1, _GROUP)
     buffer = bytearray(len(groups) * width + 8)
     for member in range(_GROUP):
@@ -81,13 +85,22 @@ def pack_seeded(pair: Seeded, primes: Sequence[int]) -> bytes:
     return b"".join((pair.seed, *rows))
 
 
-def _unpack_seeded(data: memoryview, degree: int, primes: Sequence[int]) -> Seeded:
-    body, start = np.empty((len(primes), degree), dtype=np.int64), SEED_BYTES
-    for row, prime in zip(body, primes, strict=True):
+def _checked_rows(data: memoryview, degree: int, primes: Sequence[int]) -> Iterator[NDArray[np.integer[Any]]]:
+    """A seeded pair's residues under each prime in turn. Those of 32 bits are read where they lie."""
+    start = SEED_BYTES
+    for prime in primes:
         width = prime.bit_length()
-        row[:] = unpack(data[start : (start := start + degree * width // 8)], width)
+        packed = data[start : (start := start + degree * width // 8)]
+        row = np.frombuffer(packed, "<u4") if width == 32 else unpack(packed, width)
         if row.max() >= prime:
             raise MalformedError("a residue is not below its prime")
+        yield row
+
+
+def _unpack_seeded(data: memoryview, degree: int, primes: Sequence[int]) -> Seeded:
+    body = np.empty((len(primes), degree), dtype=np.int64)
+    for index, row in enumerate(_checked_rows(data, degree, primes)):
+        body[index] = row
     return Seeded(body, bytes(data[:SEED_BYTES]))
 
 
@@ -98,6 +111,13 @@ def fresh_size(parameters: Parameters) -> int:
 def unpack_fresh(data: bytes, parameters: Parameters) -> Seeded:
     expect_size("a ciphertext", data, fresh_size(parameters))
     return _unpack_seeded(memoryview(data), parameters.degree, parameters.primes[:-1])
+
+
+def check_fresh(data: bytes, parameters: Parameters) -> None:
+    """Refuse just what `unpack_fresh` would, in less time."""
+    expect_size("a ciphertext", data, fresh_size(parameters))
+    for _ in _checked_rows(memoryview(data), parameters.degree, parameters.primes[:-1]):
+        pass
 
 
 def key_primes(parameters: Parameters, level: int) -> list[int]:

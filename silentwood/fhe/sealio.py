@@ -1,20 +1,22 @@
 """Arrays into and out of SEAL's objects, through its serialisation.
 
 SEAL's parser only ever reads what is written here from checked arrays, never a peer's bytes.
+Seeded ciphertexts take a quicker way out, `seal_memory`, once the first of them has shown that it is right.
 """
 
 import functools
 import os
 import struct
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import tenseal.sealapi as seal
 import zstandard
 
+from silentwood.fhe import seal_memory
 from silentwood.fhe.codec import SEED_BYTES, Seeded
 from silentwood.fhe.interfaces import Values
 from silentwood.fhe.parameters import Parameters
@@ -98,6 +100,9 @@ def evaluated(operation: Callable[..., None], *operands: object) -> Any:
 class SealContext:
     """SEAL's context for a parameter set, with conversions. Without a `chain` it knows only the top level."""
 
+    # Whether `seal_memory` agreed with `save` on this process's first seeded ciphertext. None until then.
+    memory_agrees: ClassVar[bool | None] = None
+
     def __init__(self, parameters: Parameters, chain: bool) -> None:
         self.parameters = parameters
         chosen = seal.EncryptionParameters(seal.SCHEME_TYPE.BFV)
@@ -161,10 +166,25 @@ class SealContext:
         return _read_array(_members(ciphertext), _CIPHERTEXT.size).reshape(2, -1, self.parameters.degree)
 
     def seeded(self, serialisable: Any) -> Seeded:
-        return _read_seeded(_members(serialisable), self.parameters.degree)
+        """A fresh ciphertext."""
+        level, degree, read = self.parameters.top, self.parameters.degree, None
+        if SealContext.memory_agrees is not False:
+            with suppress(seal_memory.LayoutError):
+                read = seal_memory.read_ciphertext(serialisable, self.ids[level], (level, degree))
+        if read is not None and SealContext.memory_agrees:
+            return read
+        saved = _read_seeded(_members(serialisable), degree)
+        SealContext.memory_agrees = (
+            read is not None and read.seed == saved.seed and np.array_equal(read.body, saved.body)
+        )
+        return saved
 
     def seeded_key(self, serialisable: Any) -> list[Seeded]:
         """The pairs of the one switching key in a set of relinearisation or Galois keys."""
+        if SealContext.memory_agrees:
+            level = len(self.parameters.primes)
+            with suppress(seal_memory.LayoutError):
+                return seal_memory.read_key(serialisable, self.ids[level], (level, self.parameters.degree))
         data = _members(serialisable)
         at = 5 * _COUNT.size  # past the parameter id and the number of keys
         counts = np.frombuffer(data, "<u8", self.parameters.degree, at)

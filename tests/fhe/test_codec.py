@@ -1,3 +1,4 @@
+import itertools
 import os
 
 import numpy as np
@@ -9,12 +10,13 @@ from silentwood.fhe.backends.registry import open_backend
 from silentwood.fhe.client.keyring import SealKeyring
 from silentwood.fhe.modular import multiply_mod
 from silentwood.fhe.parameters import PACKED_PATHS, KeyPlan, Parameters, ntt_primes
+from support.batches import SMALL_RINGS
 from support.rings import INSECURE_PATHS
 
 PLAN = KeyPlan(INSECURE_PATHS, 3, 2, ((1, 4),))
 
 
-@pytest.mark.parametrize("width", [8, 20, 27, 44, 50, 56])
+@pytest.mark.parametrize("width", [8, 20, 27, 32, 44, 50, 56])
 def test_packing_is_little_endian(width):
     values = np.random.default_rng(width).integers(0, 2**width, 64)
     values[:2] = 2**width - 1
@@ -42,6 +44,25 @@ def test_a_key_residue_at_its_prime_is_refused():
     pairs = [material.public, *(pair for key in material.switching.values() for pair in key)]
     with pytest.raises(MalformedError, match="residue"):
         codec.unpack_keys(b"".join(map(codec.pack_seeded, pairs, codec._pair_primes(PLAN))), PLAN)
+
+
+@pytest.mark.parametrize("read", [codec.check_fresh, codec.unpack_fresh])
+def test_a_ciphertext_is_refused_for_any_residue_at_its_prime_or_for_its_size(read):
+    ring = SMALL_RINGS["bulk"][0]
+    primes = ring.primes[:-1]
+    assert 32 in map(int.bit_length, primes)
+    highest = np.repeat(primes, ring.degree).reshape(len(primes), -1) - 1
+    data = codec.pack_seeded(codec.Seeded(highest, bytes(codec.SEED_BYTES)), primes)
+    read(data, ring)
+    np.testing.assert_array_equal(codec.unpack_fresh(data, ring).body, highest)
+    for row, place in itertools.product(range(len(primes)), (*range(8), -1)):
+        body = highest.copy()
+        body[row, place] += 1
+        with pytest.raises(MalformedError, match="residue"):
+            read(codec.pack_seeded(codec.Seeded(body, bytes(codec.SEED_BYTES)), primes), ring)
+    for wrong in (data[:-1], data + b"\0"):
+        with pytest.raises(MalformedError, match="bytes"):
+            read(wrong, ring)
 
 
 def test_a_restored_keyring_decrypts_for_the_old_one():
