@@ -96,7 +96,7 @@ def misreading(change):
         ("_MEMORY", "/dev/zero"),
         ("_WRAPPER", struct.Struct("Q")),
         ("_WRAPPER", struct.Struct("8xQ")),
-        ("_WRAPPER", struct.Struct("24xQ")),
+        ("_WRAPPER", struct.Struct("32xQ")),
         ("_CIPHERTEXT", struct.Struct("4Q8x3Q32x2Q")),
         ("_CIPHERTEXT", struct.Struct("4Q8x3Q40xQ8xQ")),
         ("_SEED", struct.Struct("q16xB1x64s")),
