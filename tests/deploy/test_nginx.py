@@ -3,11 +3,11 @@
 import re
 import shutil
 import signal
-import socket
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,29 +19,14 @@ from silentwood import RefusedError, UnavailableError
 from silentwood.parties import framing
 from silentwood.transport.server.process import server_process
 from support import deciders, doomed, quick
+from support.nginx import PROGRAM, SHIPPED, running_nginx
 from support.sockets import PAGE, Visitor, ending, open_socket, trusting
 from support.streams import Held, bulk_program, metric, until
 
 pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[2]
-SHIPPED = (ROOT / "deploy" / "nginx.conf").read_text()
 FAIL_TIMEOUT = int(re.search(r"fail_timeout=(\d+)s", SHIPPED)[1])
-MAIN = """
-daemon off;
-worker_processes 2;
-pid nginx.pid;
-events {}
-http {
-    access_log off;
-    client_body_temp_path temp;
-    fastcgi_temp_path temp;
-    proxy_temp_path temp;
-    scgi_temp_path temp;
-    uwsgi_temp_path temp;
-    include silentwood.conf;
-}
-"""
 
 MODEL = quick.forest()
 X = quick.rows(50)
@@ -59,40 +44,8 @@ def certificates(require, tmp_path_factory):
 
 @pytest.fixture
 def nginx(require, certificates, tmp_path):
-    """Starts nginx before two replicas. Only addresses and paths change, but as asked."""
-    program = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
-    require(program, "needs nginx: apt-get install nginx")
-
-    @contextmanager
-    def start(first, second, mutual=False, hasty=False, web=()):
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            address = f"127.0.0.1:{probe.getsockname()[1]}"
-        changes = {
-            "listen 443 ssl http2": f"listen {address} ssl http2",
-            "127.0.0.1:50051": first,
-            "127.0.0.1:50052": second,
-            "/etc/silentwood": str(certificates),
-        }
-        changes |= dict(zip(("127.0.0.1:50061", "127.0.0.1:50062"), web, strict=False))
-        if mutual:
-            changes |= {"#ssl_": "ssl_", "#grpc_ssl_": "grpc_ssl_", "grpc://": "grpcs://"}
-            changes |= {"#proxy_ssl_": "proxy_ssl_", "http://": "https://"}
-        if hasty:
-            changes |= {" 600s;": " 3s;"}
-        assert all(text in SHIPPED for text in changes)
-        site = re.sub("|".join(map(re.escape, changes)), lambda match: changes[match[0]], SHIPPED)
-        (tmp_path / "silentwood.conf").write_text(site)
-        (tmp_path / "nginx.conf").write_text(MAIN)
-        with subprocess.Popen([program, "-p", tmp_path, "-c", "nginx.conf", "-e", "stderr"]) as process:
-            try:
-                # It writes this file once it listens.
-                until(lambda: (tmp_path / "nginx.pid").exists() or process.poll() is not None)
-                assert process.returncode is None
-                yield address
-            finally:
-                process.terminate()
-
-    return start
+    require(PROGRAM, "needs nginx: apt-get install nginx")
+    return partial(running_nginx, tmp_path, certificates)
 
 
 @pytest.fixture

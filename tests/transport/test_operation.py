@@ -19,7 +19,7 @@ from silentwood import InputError, RefusedError, UnavailableError
 from silentwood.parties.server.batches import MOST_ADMITTED, Line
 from silentwood.transport import contract
 from silentwood.transport.client import connection
-from silentwood.transport.server import host
+from silentwood.transport.server import running
 from silentwood.transport.server.event_loop import in_background
 from support import quick
 from support.streams import Held, RawStream, bulk_program, carry_batch, metric, stall, until
@@ -150,7 +150,7 @@ def test_one_that_only_stops_sending_is_told_so(events):
 
 def test_both_ends_drop_a_silent_peer(monkeypatch, events):
     """At a fortieth of the true times. If gRPC went by other settings, it would take over a minute."""
-    for module, name in (host, "SERVER_OPTIONS"), (connection, "CHANNEL_OPTIONS"):
+    for module, name in (running, "SERVER_OPTIONS"), (connection, "CHANNEL_OPTIONS"):
         options = dict(getattr(contract, name))
         assert options["grpc.keepalive_time_ms"] + options["grpc.http2.ping_timeout_ms"] == 80_000
         quicker = {key: ms // 40 for key, ms in options.items() if key.endswith("_ms")}

@@ -32,7 +32,7 @@ def no_sockets(monkeypatch):
     for name in ("insecure_channel", "secure_channel", "server", "aio.server"):
         monkeypatch.setattr(f"grpc.{name}", forbidden)
     monkeypatch.setattr(socket, "getaddrinfo", forbidden)
-    monkeypatch.setattr("silentwood.transport.server.host.start_http_server", forbidden)
+    monkeypatch.setattr("silentwood.transport.server.running.start_http_server", forbidden)
 
 
 def predict(server, **options):
