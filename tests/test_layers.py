@@ -10,7 +10,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 FOLDERS = ("silentwood", "parties", "protos", "simulations", "transport")
 
-SHARED = {"errors", "caching", "children", "cores", "files", "installation", "shortage", "text", "timing"}
+SHARED = {path.stem for path in (ROOT / "silentwood").glob("[a-z]*.py")}
 CORE = {"forest", "fhe", "circuits"}
 MAY_IMPORT = {
     "forest": set(),

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from silentwood.errors import ModelError
 from silentwood.importers.formats import catboost_binary, pickle, xgboost_binary
-from silentwood.importers.formats.compression import check_size, codec_of, unpacked, unzipped
+from silentwood.importers.formats.compression import check_size, is_compressed, unpacked, unzipped
 from silentwood.text import listed
 
 _PICKLE_SUFFIXES = {".pkl", ".pickle", ".joblib", ".sav", ".z"}
@@ -84,7 +84,7 @@ def models_among(members: Members) -> tuple[list[str], list[str]]:
     for name, data in members.items():
         if _is_model(data):
             models.append(name)
-        elif pickle.recognises(data) or (codec_of(data) and _PICKLE_SUFFIXES & {*Path(name).suffixes}):
+        elif pickle.recognises(data) or (is_compressed(data) and _PICKLE_SUFFIXES & {*Path(name).suffixes}):
             pickles.append(name)
     return models, pickles
 

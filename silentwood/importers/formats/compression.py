@@ -1,37 +1,23 @@
 """The content of a compressed file or of a zip archive's member, up to a limit that no header can raise."""
 
-import bz2
 import copy
-import lzma
-import re
+import io
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from itertools import accumulate
 
 from silentwood.errors import ModelError
+from silentwood.unpacking import codec_of, unpack_stream
 
-# These are all the ways in which joblib, tar and pandas compress. joblib's default is zlib.
-_STARTS = {
-    "zlib": re.compile(rb"\x1f\x8b|x[\x01\x5e\x9c\xda]"),
-    "bz2": re.compile(rb"BZh\d"),
-    "xz": re.compile(rb"\xfd7zXZ|\x5d\x00\x00"),
-    "lz4": re.compile(rb"\x04\x22\x4d\x18"),
-    "zstd": re.compile(rb"\x28\xb5\x2f\xfd"),
-}
-_DECOMPRESSORS: dict[str, Callable[[], Any]] = {
-    # With this window, zlib tells a gzip header from its own.
-    "zlib": lambda: zlib.decompressobj(32 + zlib.MAX_WBITS),
-    "bz2": bz2.BZ2Decompressor,
-    # A stream declares the memory that it needs. The highest level of xz takes 65 MiB.
-    "xz": lambda: lzma.LZMADecompressor(memlimit=1 << 27),
-}
-_PIECE = 1 << 12
+# joblib offers this too. Only Arrow, of our dependencies, reads it.
+_LZ4 = b"\x04\x22\x4d\x18"
+# The highest level of xz takes 65 MiB.
+_XZ_MEMORY = 1 << 27
 _MOST_STREAMS = 1 << 14
 
 
-def codec_of(data: bytes) -> str | None:
-    return next((name for name, start in _STARTS.items() if start.match(data)), None)
+def is_compressed(data: bytes) -> bool:
+    return data.startswith(_LZ4) or codec_of(data) is not None
 
 
 def check_size(size: int, limit: int) -> None:
@@ -41,14 +27,14 @@ def check_size(size: int, limit: int) -> None:
 
 def unpacked(data: bytes, limit: int) -> bytes:
     """Data that is not compressed comes back as it is."""
-    if (codec := codec_of(data)) is None:
+    if not is_compressed(data):
         return data
     pieces, size = [], 0
     try:
-        for piece in _streams(data, codec, limit) if codec in _DECOMPRESSORS else _by_arrow(data, codec):
+        for piece in _streams(data, codec) if (codec := codec_of(data)) else _lz4(data):
             pieces.append(piece)
             check_size(size := size + len(piece), limit)
-    except (zlib.error, lzma.LZMAError, EOFError, OSError):
+    except OSError:
         raise ModelError("the compressed file is damaged or cut short; copy or save it again") from None
     return b"".join(pieces)
 
@@ -60,32 +46,25 @@ def unzipped(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
         stored = copy.copy(member)
         stored.compress_type, stored.file_size = zipfile.ZIP_STORED, member.compress_size
         del stored.CRC
-        if sum(map(len, _streams(archive.read(stored), "bz2", member.file_size))) > member.file_size:
+        sizes = accumulate(map(len, _streams(archive.read(stored), "bzip2")))
+        if any(size > member.file_size for size in sizes):
             raise zipfile.BadZipFile("a member is larger than it declares")
     with archive.open(member) as file:
-        return b"".join(iter(lambda: file.read(_PIECE), b""))
+        return b"".join(iter(lambda: file.read(1 << 12), b""))
 
 
-def _streams(data: bytes, codec: str, limit: int) -> Iterator[bytes]:
-    """It stops one byte past the limit. Some tools write several streams in a row, and some add padding."""
-    at, room = 0, limit + 1
+def _streams(data: bytes, codec: str) -> Iterator[bytes]:
+    """Some tools write several streams in a row, and some add padding."""
+    file = io.BytesIO(data)
     for _ in range(_MOST_STREAMS):
-        stream = _DECOMPRESSORS[codec]()
-        while not stream.eof:
-            if not (given := data[at : at + _PIECE]):
-                raise EOFError
-            at += len(given)
-            yield (piece := stream.decompress(given, room))
-            if not (room := room - len(piece)):
-                return
-        at -= len(stream.unused_data)
-        if not _STARTS[codec].match(data, at):
+        yield from unpack_stream(file, codec, _XZ_MEMORY)
+        if codec_of(data[file.tell() : file.tell() + 16]) != codec:
             return
-    raise EOFError
+    raise OSError("there are too many streams")
 
 
-def _by_arrow(data: bytes, codec: str) -> Iterator[bytes]:
+def _lz4(data: bytes) -> Iterator[bytes]:
     import pyarrow
 
-    with pyarrow.CompressedInputStream(pyarrow.BufferReader(data), codec) as stream:
+    with pyarrow.CompressedInputStream(pyarrow.BufferReader(data), "lz4") as stream:
         yield from iter(lambda: stream.read(1 << 20), b"")

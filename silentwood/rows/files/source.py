@@ -3,11 +3,9 @@
 A pipe cannot be read twice, and a compressed file only slowly, so these are copied out to scratch space.
 """
 
-import bz2
 import io
 import lzma
 import os
-import re
 import stat
 import sys
 import zipfile
@@ -20,9 +18,12 @@ from silentwood.errors import InputError
 from silentwood.files import Scratch
 from silentwood.rows.scratch import IN_MEMORY, RowScratch
 from silentwood.text import terminal_safe
+from silentwood.unpacking import codec_of, unpack_stream
 
 _BLOCK = 1 << 20
 _MOST_WRAPPINGS = 3
+# A line of text could begin as the other codecs do.
+_CODECS = ("gzip", "bzip2", "xz", "zstd")
 
 
 class Source:
@@ -136,45 +137,17 @@ def _blocks(stream: Any, size: int = _BLOCK) -> Iterator[bytes]:
 
 def _unwrapped(source: Source) -> Iterator[bytes] | None:
     """What a compressed file holds, or None for any other."""
-    if source.start.startswith(b"\x1f\x8b"):
-        return _members(source, partial(zlib.decompressobj, wbits=31))
-    if re.match(rb"BZh[1-9](1AY|\x17rE)", source.start):
-        return _members(source, bz2.BZ2Decompressor)
-    if source.start.startswith(b"\xfd7zXZ\0"):
-        return _members(source, lzma.LZMADecompressor)
-    # What compresses in parallel begins with a frame that holds no content.
-    if re.match(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", source.start):
-        return _zstandard(source)
+    if (codec := codec_of(source.start)) and codec in _CODECS:
+        return _streams(source.stream(), codec)
     return _zipped(source) if source.start.startswith(b"PK\x03\x04") else None
 
 
-def _members(source: Source, begin: Callable[[], Any]) -> Iterator[bytes]:
-    """What each of some compressed files holds, where they were joined end to end.
-
-    The libraries' own streams may end in silence, where a file is cut short or something else follows it.
-    """
-    member = begin()
-    # A kilobyte of zstd can stand for 32 MB. bzip2 and xz can stand for more, but take a limit.
-    limit = [_BLOCK] if hasattr(member, "needs_input") else []
-    for block in _blocks(source.stream(), 1024):
-        # Zeros may pad the space after a member.
-        while block := block.lstrip(b"\0") if member.eof else block:
-            member = begin() if member.eof else member
-            yield member.decompress(block, *limit)
-            while limit and not (member.eof or member.needs_input):
-                yield member.decompress(b"", *limit)
-            block = member.unused_data if member.eof else b""
-    if not member.eof:
-        raise EOFError
-
-
-def _zstandard(source: Source) -> Iterator[bytes]:
-    import zstandard
-
-    try:
-        yield from _members(source, zstandard.ZstdDecompressor().decompressobj)
-    except zstandard.ZstdError as error:
-        raise ValueError from error
+def _streams(file: IO[bytes], codec: str) -> Iterator[bytes]:
+    """What each of some compressed files holds, where they were joined end to end. Zeros may pad each."""
+    while block := file.read(1024):
+        if rest := block.lstrip(b"\0"):
+            file.seek(-len(rest), os.SEEK_CUR)
+            yield from unpack_stream(file, codec)
 
 
 def _zipped(source: Source) -> Iterator[bytes] | None:
