@@ -88,6 +88,21 @@ def _feature(feature: Feature) -> str:
     return feature.name if feature.low is None else f"{feature.name}: {feature.low!r} to {feature.high!r}"
 
 
+def _features(schema: Schema) -> Lines:
+    """A line for each column, which may be a feature and be read by formulas too. Then the derived ones."""
+    plain = {feature.column: feature for feature in schema.features if not feature.formula}
+    texts: dict[int, list[str]] = {}
+    for each in schema.inputs:
+        texts.setdefault(each.column, []).extend(map(repr, each.categories or ()))
+    for given in schema.given.features:
+        line = _feature(plain[given.column]) if given.column in plain else given.name
+        if given.column in texts:
+            line += "; also read by formulas" if given.column in plain else ": read by formulas"
+            line += f", with the texts {', '.join(texts[given.column])}" if texts[given.column] else ""
+        yield f"  column {given.column + 1}", line
+    yield from (("  derived", _feature(feature)) for feature in schema.features if feature.formula)
+
+
 def _scores(manifest: Manifest) -> Lines:
     schema = manifest.schema
     yield (
@@ -117,11 +132,7 @@ def _published(manifest: Manifest) -> Lines:
     yield from _decision(schema) if schema.decides else _scores(manifest)
     matched = "name" if schema.named else "position"
     yield "features", f"{len(schema.given.features)} of {schema.columns} columns, matched by {matched}"
-    for feature in schema.features:
-        yield "  derived" if feature.formula else f"  column {feature.column + 1}", _feature(feature)
-    for feature in schema.inputs:
-        texts = f", with the texts {', '.join(map(repr, feature.categories))}" if feature.categories else ""
-        yield f"  column {feature.column + 1}", f"{feature.name}: read by formulas{texts}"
+    yield from _features(schema)
     for title, lines in [
         ("before it encrypts", input_lines(schema)),
         ("from its scores", output_lines(schema)),

@@ -116,3 +116,11 @@ def test_inspect_says_what_a_decision_shows_and_no_edge(run, model_file):
     assert not any(secret in shown + err for secret in ("4321", "5678", "sigmoid", "2^"))
     assert "labels 0, 1" in run(model_file, "--labels-only", "--no-bulk")[1]
     assert "numbers with commas" in run(model_file, "--bands", "0.1;0.5")[0]
+
+
+def test_a_column_that_formulas_read_too_is_listed_once(run, model_file):
+    formula = "`âge\x1bc` = 7777.5 * (colour == 'red') + bonus"
+    shown = run(model_file, "--derive", formula, "--no-bulk")[1]
+    assert shown.count("column 1") == 1
+    assert "one of 'blue', 'green', 'red'; also read by formulas, with the texts 'red'" in shown
+    assert "column 2 bonus: read by formulas derived" in shown

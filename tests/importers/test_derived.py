@@ -314,6 +314,16 @@ def test_a_first_step_that_gives_an_array_takes_its_names_from_the_proof(tmp_pat
     assert_predicts(forest, model, GAPPED[NUMBERS])
 
 
+@pytest.mark.parametrize("inside", [False, True])
+def test_a_pipelines_notes_count_raw_columns_and_derived_features_apart(inside):
+    model = prepared(small("forest"), WIDER)
+    if inside:
+        model = make_pipeline(Ratio(), model)
+    notes = load(model.fit(ROWS if inside else with_ratio(ROWS), LABELS), derive=RATIO).notes
+    counts = [note for note in notes if "raw" in note]
+    assert counts == ["clients give 4 raw columns, and derive 1 feature"]
+
+
 def test_the_steps_after_the_owners_stay_secret():
     model, derive = OWN_CODE["function"]
     schema = load(model.fit(ROWS, LABELS), derive=derive).schema

@@ -20,7 +20,7 @@ from silentwood.importers.stand_ins import StandIn, plain_name
 from silentwood.importers.wrappers.blend import Blend
 from silentwood.importers.wrappers.columns import is_single, restated
 from silentwood.importers.wrappers.members import Member
-from silentwood.text import listed, quoted
+from silentwood.text import counted, listed, quoted
 
 PREDICTION = "prediction"
 
@@ -49,6 +49,9 @@ def with_formulas(forest: Forest, formulas: Sequence[Assignment], own: OwnCode, 
         made = {at: compiler.value(index, categories[at]).expression for at, index in computed.items()}
     _refuse_unused(formulas, used | compiler.used, forest.schema)
     schema = _schema(forest.schema, names, renamed, made, categories, compiler)
+    if made:
+        given, derived = counted(len(schema.given.features), "raw column"), counted(len(made), "feature")
+        forest = replace(forest, notes=(*forest.notes, f"clients give {given}, and derive {derived}"))
     return _restated(forest, schema)
 
 

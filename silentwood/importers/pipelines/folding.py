@@ -97,9 +97,8 @@ def fold_pipeline(pipeline: StandIn, reading: Reading, read: Callable[[StandIn, 
         final = replace(final, wide=None)
         traced = traced_to(final, traced.journal.rows)
         wide = _folded(final, traced, splits_of(final, midpoints))
-    return _with_32_bits(
-        replace(wide, notes=(*notes, *remarks, *notes_on(traced, steps))), traced, final, midpoints
-    )
+    notes += [*remarks, *notes_on(traced, steps, bool(reading.own_code.formulas))]
+    return _with_32_bits(replace(wide, notes=tuple(notes)), traced, final, midpoints)
 
 
 def _replaces(reading: Reading) -> bool:

@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 
-from silentwood.forest.schema import MAX_COLUMNS
 from silentwood.importers.assembly import note_on_none
 from silentwood.importers.libraries.sklearn import NEWEST_VERSION
 from silentwood.importers.pipelines.releases import INSTALLED, OLDEST
 from silentwood.importers.pipelines.step_copies import saving_release
 from silentwood.importers.pipelines.tracing import Trace
 from silentwood.importers.stand_ins import StandIn
+from silentwood.text import counted
 
 
-def notes_on(traced: Trace, steps: Sequence[StandIn]) -> Sequence[str]:
-    sent = "columns, raw or derived" if traced.raws[-1].position >= MAX_COLUMNS else "raw columns"
-    notes = [f"the pipeline's steps are folded into the trees: clients send {len(traced.raws)} {sent}"]
+def notes_on(traced: Trace, steps: Sequence[StandIn], derives: bool) -> Sequence[str]:
+    """Where the owner `derives` features, the formulas have yet to settle which columns clients give."""
+    sent = "" if derives else f": clients send {counted(len(traced.raws), 'raw column')}"
+    notes = [f"the pipeline's steps are folded into the trees{sent}"]
     if types := {column.arithmetic for column in traced.inner_columns() if column.arithmetic}:
         rounding = {column.raw for column in traced.inner_columns() if column.arithmetic}
         sure = traced.journal.rows.stated or all(raw.recorded or raw.vocabulary for raw in rounding)
