@@ -117,7 +117,7 @@ class Client:
 
     def encode(self, rows: Any) -> OrderKeys:
         """Order keys, a row of them for each row of an array or a DataFrame."""
-        return row_keys(self.schema, rows)
+        return row_keys(self.schema, rows, max_bytes=self._max_bytes)
 
     def ask(self, row: OrderKeys, *, upload: bool | None = None) -> Query:
         """The conversation that scores one encoded row. It sends the keys first if the server lacks them."""

@@ -96,6 +96,7 @@ def command(
                 note,
                 keep=keep or (),
                 strict=strict,
+                max_bytes=connecting["max_bytes"],
                 watch=lambda count: checking(f"{count:,} rows checked"),
             )
         )

@@ -88,15 +88,17 @@ def check_rows(
     *,
     keep: Sequence[str] = (),
     strict: bool = False,
+    max_bytes: int | None = None,
     watch: Callable[[int], None] = lambda _: None,
 ) -> CheckedRows:
     """Check every row of a file. `watch` hears how many are done.
 
     `keep` names the columns to copy, and `strict` refuses a category that the model has not seen.
+    `max_bytes` bounds what derived features add to the rows.
     """
     with ExitStack() as stack:
         checked = stack.enter_context(CheckedRows(schema))
-        for part in checked_parts(schema, table, note, keep=keep, strict=strict):
+        for part in checked_parts(schema, table, note, keep=keep, strict=strict, max_bytes=max_bytes):
             checked.kept_names = tuple(kept_names(part.columns, part.kept))
             checked.append(part.order_keys(), kept_cells(part.columns, part.kept))
             watch(len(checked))

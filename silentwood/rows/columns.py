@@ -1,7 +1,7 @@
 """Columns: the one form that files and Python objects take before their cells are given a meaning."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -79,6 +79,22 @@ class Columns:
     def source(self) -> str:
         """What a message calls the whole."""
         return self.file or "the input"
+
+    def span(self, rows: slice) -> "Columns":
+        """Some consecutive rows of these."""
+        taken = range(self.rows)[rows]
+
+        def cut(columns: Sequence[Cells]) -> OnDemand:
+            return OnDemand(len(columns), lambda column: columns[column][rows])
+
+        return replace(
+            self,
+            cells=cut(self.cells),
+            rows=len(taken),
+            start=self.start + taken.start,
+            lines=None if self.lines is None else self.lines[rows],
+            stored=None if self.stored is None else cut(self.stored),
+        )
 
     def title(self, column: int) -> str:
         """What a message calls a column. Files count from 1 and Python from 0."""

@@ -70,9 +70,9 @@ def read_labelled(
 def _model_features(schema: Schema, columns: Columns, target: int, note: Note) -> dict[str, Any]:
     import pandas
 
-    [part] = checked_parts(schema, columns, note, label=target)
+    values = np.concatenate([part.values for part in checked_parts(schema, columns, note, label=target)])
     features = {}
-    for feature, column in zip(schema.features, part.values.T, strict=True):
+    for feature, column in zip(schema.features, values.T, strict=True):
         features[feature.name] = column
         if feature.categories is not None:
             unseen = [_UNSEEN] if (column == len(feature.categories)).any() else []

@@ -1,6 +1,9 @@
 """Rows of any kind as the values and order keys of a model's published features.
 
 Every cell that a feature needs is checked before `row_values` or `row_keys` returns anything.
+
+A server's formulas can make thousands of features of one cell. So derived features are made for a few rows at
+a time, and a client gives `max_bytes`, the most that they may add to all its rows together.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,8 +16,8 @@ from numpy.typing import NDArray
 
 from silentwood.errors import InputError
 from silentwood.forest.formulas.evaluating import evaluate
-from silentwood.forest.order_keys import ABSENT, OrderKeys, order_keys, value_type
-from silentwood.forest.schema import Feature, Schema
+from silentwood.forest.order_keys import ABSENT, OrderKeys, key_type, order_keys, value_type
+from silentwood.forest.schema import MAX_FEATURES, Feature, Schema
 from silentwood.rows.categories import CategoryCoder
 from silentwood.rows.columns import Columns
 from silentwood.rows.expectation import Expectation
@@ -23,10 +26,13 @@ from silentwood.rows.matching import goes_by_name, match
 from silentwood.rows.numbers import Numbers
 from silentwood.rows.objects import object_columns
 from silentwood.rows.options import Note, unsaid, warn
+from silentwood.text import counted
 from silentwood.timing import evenly
 
 _PART_SECONDS = 1e-3
 _VALUE_SECONDS = 200e-9
+# The most values of a part that has derived features: 500 rows of the widest schema.
+_PART_VALUES = 500 * MAX_FEATURES
 
 # float64 for a schema of 64 bits, and otherwise float32.
 FeatureValues = NDArray[np.floating[Any]]
@@ -66,9 +72,12 @@ def row_values(schema: Schema, rows: Any, note: Note = warn, *, strict: bool = F
     return _joined([part.values for part in checked_parts(schema, rows, note, strict=strict)])
 
 
-def row_keys(schema: Schema, rows: Any, note: Note = warn, *, strict: bool = False) -> OrderKeys:
+def row_keys(
+    schema: Schema, rows: Any, note: Note = warn, *, strict: bool = False, max_bytes: int | None = None
+) -> OrderKeys:
     """(rows, published features), as the order keys that a query encrypts."""
-    return _joined([part.order_keys() for part in checked_parts(schema, rows, note, strict=strict)])
+    parts = checked_parts(schema, rows, note, strict=strict, max_bytes=max_bytes)
+    return _joined([part.order_keys() for part in parts])
 
 
 def _joined(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
@@ -83,6 +92,7 @@ def checked_parts(
     keep: Sequence[str] = (),
     label: int | None = None,
     strict: bool = False,
+    max_bytes: int | None = None,
 ) -> Iterator[CheckedPart]:
     """The rows in order, in one part or more. A fault in a later part is raised when it is reached."""
     read = _reader(schema, rows)
@@ -110,7 +120,11 @@ def checked_parts(
         )
     void = [] if goes_by_name(given, first) else _passed_over_as_void(given, first, kept)
 
+    count = 0
     for columns in chain([first], parts):
+        count += columns.rows
+        if max_bytes is not None:
+            _check_room(schema, len(given.features), count, max_bytes)
         for column in void:
             if not columns.is_void(column):
                 raise InputError(
@@ -129,14 +143,33 @@ def checked_parts(
         if columns.stored is not None:
             absent = ~np.column_stack([columns.stored[column] for _, column in pairs])
             values[absent] = 0
-        if given is not schema:
-            values, absent = _with_derived(schema, values, absent)
-        with np.errstate(all="ignore"), _padded(schema, values):
-            values = values.astype(value_type(schema.bits), copy=False)
-        yield CheckedPart(schema, columns, kept, values, absent)
+        if given is schema:
+            yield _rounded(CheckedPart(schema, columns, kept, values, absent))
+            continue
+        step = max(1, _PART_VALUES // len(schema.features))
+        for start in range(0, max(1, columns.rows), step):
+            span = slice(start, start + step)
+            made = _with_derived(schema, values[span], None if absent is None else absent[span])
+            yield _rounded(CheckedPart(schema, columns.span(span), kept, *made))
     for index, coder in coders.items():
         if index < plain:
             coder.finish(note)
+
+
+def _check_room(schema: Schema, columns: int, rows: int, max_bytes: int) -> None:
+    """Refuse rows whose order keys take over `max_bytes` more than one for each of their `columns` would."""
+    added = (len(schema.features) - columns) * np.dtype(key_type(schema.bits)).itemsize
+    if added * rows > max_bytes:
+        raise InputError(
+            f"the model's formulas make {len(schema.features)} features of {counted(columns, 'column')}, so "
+            f"over {max_bytes // added:,} rows would pass this client's limit of {max_bytes} bytes: give "
+            "fewer rows at a time, or raise --max-mib (max_bytes in Python) if you trust the server"
+        )
+
+
+def _rounded(part: CheckedPart) -> CheckedPart:
+    with np.errstate(all="ignore"), _padded(part.schema, part.values):
+        return part._replace(values=part.values.astype(value_type(part.schema.bits), copy=False))
 
 
 def _padded(schema: Schema, values: FeatureValues) -> AbstractContextManager[None]:

@@ -140,7 +140,8 @@ class Remote(FittedEstimator):
             raise
 
     def _encode(self, X: Any, options: JobOptions) -> OrderKeys:
-        return row_keys(self.schema, X, self._note, strict=(self._options | options)["strict"])
+        strict = (self._options | options)["strict"]
+        return row_keys(self.schema, X, self._note, strict=strict, max_bytes=self._client._max_bytes)
 
     def _job(self, rows: Any, options: JobOptions, **more: Any) -> Job:
         return Job(self._querier, rows, overridden(self._options, options), self._note, **more)
