@@ -94,7 +94,7 @@ def check_rows(
     """Check every row of a file. `watch` hears how many are done.
 
     `keep` names the columns to copy, and `strict` refuses a category that the model has not seen.
-    `max_bytes` bounds what derived features add to the rows.
+    `max_bytes` bounds what formulas add to the rows.
     """
     with ExitStack() as stack:
         checked = stack.enter_context(CheckedRows(schema))

@@ -26,7 +26,6 @@ from silentwood.rows.matching import goes_by_name, match
 from silentwood.rows.numbers import Numbers
 from silentwood.rows.objects import object_columns
 from silentwood.rows.options import Note, unsaid, warn
-from silentwood.text import counted
 from silentwood.timing import evenly
 
 _PART_SECONDS = 1e-3
@@ -157,13 +156,14 @@ def checked_parts(
 
 
 def _check_room(schema: Schema, columns: int, rows: int, max_bytes: int) -> None:
-    """Refuse rows whose order keys take over `max_bytes` more than one for each of their `columns` would."""
-    added = (len(schema.features) - columns) * np.dtype(key_type(schema.bits)).itemsize
-    if added * rows > max_bytes:
+    """Formulas add to a row if they make more features than its `columns`, or more answers than scores."""
+    features = (len(schema.features) - columns) * np.dtype(key_type(schema.bits)).itemsize
+    answers = 8 * (len(schema.formula.results) - schema.outputs) if schema.formula else 0
+    if (added := max(features, answers)) * rows > max_bytes:
         raise InputError(
-            f"the model's formulas make {len(schema.features)} features of {counted(columns, 'column')}, so "
-            f"over {max_bytes // added:,} rows would pass this client's limit of {max_bytes} bytes: give "
-            "fewer rows at a time, or raise --max-mib (max_bytes in Python) if you trust the server"
+            f"the model's formulas add {added} bytes to each row, so over {max_bytes // added:,} rows would "
+            f"pass this client's limit of {max_bytes} bytes: give fewer rows at a time, or raise --max-mib "
+            "(max_bytes in Python) if you trust the server"
         )
 
 

@@ -3,6 +3,7 @@
 import sys
 import tracemalloc
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -76,8 +77,15 @@ def test_the_limit_counts_only_what_formulas_add_and_all_the_parts_of_a_file(tmp
     table = read_table(saved(tmp_path, 100))
     assert len(row_keys(fanned(0), table, unsaid, max_bytes=1)) == 100
     assert len(row_keys(fanned(4), table, unsaid, max_bytes=1600)) == 100
-    with pytest.raises(InputError, match="5 features of 1 column, so over 99 rows would pass"):
+    with pytest.raises(InputError, match="add 16 bytes to each row, so over 99 rows would pass"):
         row_keys(fanned(4), table, unsaid, max_bytes=1599)
+
+
+def test_the_limit_counts_answers_that_a_formula_makes_of_one_score():
+    schema = replace(fanned(0), link="formula", formula=formula_of([input_at(0)] * 11))
+    assert len(row_keys(schema, np.zeros((20, 1)), max_bytes=1600)) == 20
+    with pytest.raises(InputError, match="add 80 bytes to each row, so over 20 rows"):
+        row_keys(schema, np.zeros((21, 1)), max_bytes=1600)
 
 
 def test_every_kind_of_client_keeps_to_its_limit(tmp_path, monkeypatch):

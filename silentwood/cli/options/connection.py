@@ -65,7 +65,7 @@ def _connect_options(
         ),
     ] = None,
     max_mib: Annotated[
-        int, _option("Refuse keys, a query or derived features that take more.", metavar="MIB", min=1)
+        int, _option("Refuse keys, a query or formulas that take more memory.", metavar="MIB", min=1)
     ] = MAX_BYTES >> 20,
 ) -> ConnectOptions:
     quieten_grpc()
