@@ -6,6 +6,7 @@ import tempfile
 import threading
 from collections import Counter
 from dataclasses import replace
+from itertools import product
 
 import lightgbm
 import numpy as np
@@ -32,6 +33,7 @@ from support.batches import assert_batch, batch_scores, forest_of, ladder, small
 from support.boosters import assert_margins, edge_rows, trained
 from support.local import LocalRun
 from support.natives import assert_matches, awkward, frame, keys_of, sample
+from support.paper import tree_of
 
 
 @settings(max_examples=5)
@@ -118,6 +120,26 @@ def test_the_longest_paths_of_each_ring(bits, depth, circuit, leftwards):
     plan = small_plan(forest)
     assert plan.layout.manifest.circuit == describe(forest).circuit == circuit
     assert sorted(batch_scores(plan, rows)[:, 0]) == list(range(depth + 1))
+
+
+def test_equal_products_are_made_once():
+    """An oblivious tree has the same condition at every node of a depth."""
+    cuts, leaves = [order_key(0)] * 6, np.random.default_rng(0).random(64)
+
+    def node(depth, leaf, shift):
+        if depth == 6:
+            return [leaves[leaf]]
+        feature = (depth + shift * leaf) % 6
+        return feature, (cuts[depth],), node(depth + 1, 2 * leaf, shift), node(depth + 1, 2 * leaf + 1, shift)
+
+    rows = order_keys(np.array(list(product((-1, 1), repeat=6))))
+    counts = []
+    for shift in (0, 1):
+        forest = forest_of([tree_of(node(0, 0, shift))], features=6)
+        plan = small_plan(forest)
+        np.testing.assert_allclose(batch_scores(plan, rows), forest.scores(rows), atol=1e-8)
+        counts.append(plan.figures()["relinearisations"])
+    assert counts[0] < counts[1] - 20
 
 
 def test_a_deeper_tree_is_refused_by_its_depth():

@@ -1,31 +1,34 @@
 """From comparisons to the sums of leaves, limb by limb.
 
-A tree's value is its leftmost leaf, plus a step for each right branch that the row takes. Whether it takes
+A tree's value is its leftmost leaf, plus a change for each right branch that the row takes. Whether it takes
 one is a balanced product of the conditions on the way, shared along the tree. A left branch is then a
 difference.
+
+A way is cut in two at the middle of the tree's depth. All the branches under one node there have the same
+first factor, so their second factors are added up, and multiplied by it once. In an *oblivious* tree, such as
+CatBoost's, every node of a depth has the same condition, so all those nodes share their second factors too.
 """
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
-from silentwood.circuits.bulk.graph import ONE, ZERO, Form, Graph, separated
+from silentwood.circuits.bulk.graph import ONE, ZERO, Form, Graph
 from silentwood.circuits.bulk.layout import LIMBS
 from silentwood.fhe.interfaces import Values
 from silentwood.forest.model import LEAF, Tree
 
 # A step holds all its operands in memory, so a sum of many more than this is made in several.
-_OPERANDS = 32
+_OPERANDS = 40
 # A condition of more comparisons than this is too noisy to multiply as it is.
 _QUIET_TERMS = 3
 
 # A feature, and cuts of which a row that goes right is above an odd number.
 FeatureCuts = tuple[int, tuple[int, ...]]
-# The nodes on the way, each with whether the way goes right there.
-Way = tuple[tuple[int, bool], ...]
+# For each node on a way down a tree: twice the number of its condition, plus 1 if the way goes right.
+Way = tuple[int, ...]
 
 
 def path_length(tree: Tree) -> int:
@@ -64,70 +67,114 @@ def condition(graph: Graph, comparisons: Sequence[Form], depth: int) -> Form:
     return graph.node((), form) if graph.depth(form) < depth else form
 
 
+class _Ways:
+    """For one tree, whether a row meets every condition of a way. Equal ways are multiplied once."""
+
+    def __init__(self, graph: Graph, conditions: Sequence[Form]) -> None:
+        self._graph = graph
+        self.made: dict[Way, Form] = {(2 * number + 1,): form for number, form in enumerate(conditions)}
+        self.made[()] = ONE
+
+    def taken(self, way: Way) -> Form:
+        form = self.made.get(way)
+        if form is None:
+            if way[-1] & 1:
+                form = self._graph.sum([self.halves(way, len(way))])
+            else:
+                form = self.taken(way[:-1]).minus(self.taken((*way[:-1], way[-1] + 1)))
+            self.made[way] = form
+        return form
+
+    def halves(self, way: Way, middle: int) -> tuple[Form, Form]:
+        """Two factors. A way is cut at `middle` if it is longer, and else at a power of 2."""
+        if len(way) <= middle:
+            middle = 1 << (len(way) - 1).bit_length() >> 1
+        return self.taken(way[:middle]), self.taken(way[middle:])
+
+
+def _changes(limbed: LimbTree) -> tuple[list[int], list[list[int]]]:
+    """The limbs of a tree's leftmost leaf, and for each node what taking its right branch adds to them."""
+    tree, nodes = limbed.tree, np.arange(len(limbed.limbs))
+    is_leaf = tree.feature == LEAF
+    leftmost = np.where(is_leaf, nodes, tree.left)
+    while not is_leaf[leftmost].all():
+        leftmost = leftmost[leftmost]
+    limbs = limbed.limbs[leftmost]
+    return limbs[0].tolist(), (limbs[np.where(is_leaf, nodes, tree.right)] - limbs).tolist()
+
+
+def _right_branches(tree: Tree, numbers: Mapping[int, int]) -> list[tuple[int, Way]]:
+    """Each split and the way into its right branch, children first. `numbers` are the splits' conditions."""
+    left, right = tree.left.tolist(), tree.right.tolist()
+    branches: list[tuple[int, Way]] = []
+    pending: list[tuple[int, Way]] = [(0, ())]
+    while pending:
+        node, way = pending.pop()
+        if node in numbers:
+            branch = (*way, 2 * numbers[node] + 1)
+            branches.append((node, branch))
+            pending += (left[node], (*way, 2 * numbers[node])), (right[node], branch)
+    return branches[::-1]
+
+
 class LeafSums:
     """A running sum for each challenge."""
 
     def __init__(self, graph: Graph, challenges: int) -> None:
         self._graph = graph
         self._sums = [ZERO] * challenges
-        # What is yet to be added: for each challenge and each first factor, the second factors.
-        self._pending: defaultdict[int, defaultdict[Form, list[tuple[Form, int]]]] = defaultdict(
-            lambda: defaultdict(list)
-        )
-        self._branches = 0
+        # What is yet to be added. By challenges and first factor: the second factors, with their limbs.
+        self._pending: defaultdict[tuple[int, ...], defaultdict[Form, list[tuple[Form, list[int]]]]]
+        self._pending = defaultdict(lambda: defaultdict(list))
+        self._operands: set[Form | int] = set()
 
     def add(self, limbed: LimbTree, conditions: Mapping[FeatureCuts, Form]) -> None:
-        tree = limbed.tree
+        tests = {test: number for number, test in enumerate(dict.fromkeys(limbed.tests.values()))}
+        ways = _Ways(self._graph, [conditions[test] for test in tests])
+        branches = _right_branches(limbed.tree, {node: tests[test] for node, test in limbed.tests.items()})
+        middle = (max((len(way) for _, way in branches), default=0) + 1) // 2
+        (first, changes), challenges = _changes(limbed), tuple(limbed.challenges)
+        self._note(challenges, ONE, ONE, first)
+        for node, way in branches:
+            if any(changes[node]):
+                # The branches below may have needed this way whole, and then it takes no further product.
+                a, b = (ONE, ways.made[way]) if way in ways.made else ways.halves(way, middle)
+                self._note(challenges, a, b, changes[node])
 
-        @cache
-        def taken(way: Way) -> Form:
-            if not way:
-                return ONE
-            node, right = way[-1]
-            if not right:
-                return taken(way[:-1]).minus(taken((*way[:-1], (node, True))))
-            return conditions[limbed.tests[node]] if len(way) == 1 else self._graph.sum([halves(way)])
-
-        def halves(way: Way) -> tuple[Form, Form]:
-            half = 1 << (len(way) - 1).bit_length() >> 1
-            return taken(way[:half]), taken(way[half:])
-
-        def leftmost(node: int) -> Values:
-            while tree.feature[node] != LEAF:
-                node = tree.left[node]
-            limbs: Values = limbed.limbs[node]
-            return limbs
-
-        self._note(ONE, ONE, limbed.challenges, leftmost(0))
-        pending: list[tuple[int, Way]] = [(0, ())]
-        while pending:
-            node, way = pending.pop()
-            if tree.feature[node] == LEAF:
-                continue
-            right = (*way, (node, True))
-            pending += [(int(tree.right[node]), right), (int(tree.left[node]), (*way, (node, False)))]
-            if (step := leftmost(tree.right[node]) - leftmost(node)).any():
-                self._note(*halves(right), limbed.challenges, step)
-        taken.cache_clear()
-
-    def _note(self, a: Form, b: Form, challenges: Sequence[int], factors: Values) -> None:
-        for challenge, factor in zip(challenges, factors.tolist(), strict=True):
-            if factor:
-                self._pending[challenge][a].append((b, factor))
-        self._branches += 1
-        if self._branches >= _OPERANDS:
+    def _note(self, challenges: tuple[int, ...], a: Form, b: Form, limbs: list[int]) -> None:
+        if not (a.terms and b.terms):
+            constant, b = (a.constant, b) if b.terms else (b.constant, a)
+            a, limbs = ONE, [constant * limb for limb in limbs]
+        self._pending[challenges][a].append((b, limbs))
+        self._operands.update((a, *(node for node, _ in b.terms)))
+        if len(self._operands) >= _OPERANDS:
             self._flush()
 
     def _flush(self) -> None:
-        for challenge, grouped in self._pending.items():
-            products, linear = separated((a, Form.of(others)) for a, others in grouped.items())
-            self._sums[challenge] = self._graph.final(
-                products, Form.of([(self._sums[challenge], 1), *linear])
-            )
+        for challenges, grouped in self._pending.items():
+            linear = grouped.pop(ONE, [])
+            for limb, challenge in enumerate(challenges):
+                products = [(a, b) for a, others in grouped.items() if (b := _weighted(others, limb)).terms]
+                plain, total = _weighted(linear, limb), self._sums[challenge]
+                total = Form(total.terms + plain.terms, total.constant + plain.constant)
+                self._sums[challenge] = (
+                    self._graph.final(products, total) if products or plain.terms else total
+                )
         self._pending.clear()
-        self._branches = 0
+        self._operands.clear()
 
     def finish(self) -> list[int]:
         """The node of each challenge."""
         self._flush()
         return [self._graph.final((), total).terms[0][0] for total in self._sums]
+
+
+def _weighted(forms: Sequence[tuple[Form, list[int]]], limb: int) -> Form:
+    """The sum of forms, each times one of its limbs. A node may come twice, which only `final` allows."""
+    terms, constant = [], 0
+    for form, limbs in forms:
+        if factor := limbs[limb]:
+            constant += factor * form.constant
+            for node, own in form.terms:
+                terms.append((node, factor * own))
+    return Form(tuple(terms), constant)
