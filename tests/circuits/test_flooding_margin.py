@@ -1,6 +1,7 @@
 """The planners' estimates of noise against SEAL's measure, above all where noises are alike.
 
-To try more seeds: `PYTHONPATH=tests python tests/circuits/test_flooding_margin.py bulk|packed FIRST LAST`.
+To try more seeds: `PYTHONPATH=tests python tests/circuits/test_flooding_margin.py CIRCUIT FIRST LAST`.
+The circuit is packed, bulk or bulk-short.
 """
 
 import sys
@@ -34,6 +35,30 @@ from support.rings import INSECURE_SCORES
 )
 def test_a_hostile_batch_is_no_noisier_than_its_estimate(seed):
     assert min(margins(hostile_forest(seed), "bulk")) > 0
+
+
+@pytest.mark.parametrize(
+    "seed", [14, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(31, 36))]
+)
+def test_a_hostile_short_batch_is_no_noisier_than_its_estimate(seed):
+    assert min(margins(hostile_forest(seed), "bulk-short")) > 0
+
+
+def test_the_estimate_follows_the_noise_of_rotations():
+    """With so small a special prime, they are far noisier than the ciphertext that they turn."""
+    plan = KeyPlan(chained("insecure_turning", 256, 47, 8, 32, 20), 3, 11, ((1, 11),), combining=True)
+    keyring, real = keyrings.SealKeyring(plan), open_backend("numba", 1).evaluator(plan.parameters)
+    estimator, keys = RootEstimator(plan.parameters), real.load_keys(plan, keyring.evaluation_keys)
+    query = keyring.encrypt(np.arange(256))
+    turned, estimate = real.load(query), estimator.load(query)
+    fresh = keyring.noise_budget(real.residues(turned))
+    for _ in range(15):
+        turned, estimate = real.rotate(turned, 1, keys), estimator.rotate(estimate, 1, plan)
+    measured, estimated = (
+        keyring.noise_budget(real.residues(turned)),
+        estimator.add_plain(estimate, None).budget,
+    )
+    assert estimated <= measured < min(estimated + 5, fresh - 20)
 
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 5, 6, 9])
@@ -145,14 +170,15 @@ def test_the_estimate_holds_against_seal(rounds, depth, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("short", [False, True])
 @pytest.mark.parametrize(("bits", "depth", "copies"), [(32, 16, 100), (64, 64, 1)])
-def test_the_estimate_holds_on_the_noisiest_trees(bits, depth, copies, monkeypatch):
+def test_the_estimate_holds_on_the_noisiest_trees(bits, depth, copies, short, monkeypatch):
     """A path that always goes left is the longest sum, and the copies of a tree have the same noise."""
     cuts = [(1, (0xC0 << bits - 8) + 37 * index) for index in range(depth)]
     leaves = np.random.default_rng(0).random(depth + 1)
     forest = forest_of([ladder(cuts, leaves, leftwards=True)] * copies, bits=bits)
     rows = np.array([[0], *([cut] for _, cut in cuts)], dtype=np.uint64)
-    plan = compile_bulk(forest, 2 << 30, 8 << 30)
+    plan = compile_bulk(forest, 2 << 30, 8 << 30, short)
     np.testing.assert_allclose(measured_scores(plan, rows, monkeypatch), forest.scores(rows), atol=1e-6)
 
 
@@ -161,5 +187,5 @@ if __name__ == "__main__":
     for seed in range(int(first), int(last) + 1):
         # The small packed ring cannot hold the longest conditions.
         with suppress(ModelError):
-            found = margins(hostile_forest(seed, 256 if circuit == "bulk" else 16), circuit)
+            found = margins(hostile_forest(seed, 16 if circuit == "packed" else 256), circuit)
             print(seed, *found.round(1), flush=True)

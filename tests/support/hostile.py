@@ -118,7 +118,7 @@ def margins(forest, circuit):
         plan = PackedPlan(forest, INSECURE_WIDE_RINGS if forest.schema.bits == 64 else INSECURE_RINGS)
     else:
         with mock.patch.object(planning, "rehearse", return_value=(math.inf, {})):
-            plan = planning.BulkPlan(forest, 1 << 30, 1 << 30, SCALED_RINGS)
+            plan = planning.BulkPlan(forest, 1 << 30, 1 << 30, SCALED_RINGS, circuit == "bulk-short")
     rows = near_cuts(forest, plan.layout.rows, np.random.default_rng(0))
     measured, _ = measured_budgets(plan, rows[0] if circuit == "packed" else rows)
     return np.subtract(measured, estimated_budgets(plan))
