@@ -25,11 +25,13 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import IO, Any, Self
 
 from silentwood.errors import SilentWoodError
 
 _GREETING = b"a child of silentwood\n"
+# The most that Linux gives a pipe by default.
+_PIPE_BYTES = 1 << 20
 
 
 class ChildError(SilentWoodError, RuntimeError):
@@ -99,6 +101,15 @@ def run_python(
     return bytes(output)
 
 
+def _widen(pipe: IO[bytes]) -> None:
+    """So that a writer need not wait for a reader that is busy. Popen's `pipesize` fails if it is refused."""
+    if sys.platform == "linux":
+        import fcntl
+
+        with suppress(OSError):
+            fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+
+
 class Child:
     """`kind(*arguments)` in a process of its own. Whatever goes wrong there raises `ChildError` here.
 
@@ -115,6 +126,8 @@ class Child:
         )
         assert self._process.stdin and self._process.stdout
         self._calls, self._replies = self._process.stdin, self._process.stdout
+        _widen(self._calls)
+        _widen(self._replies)
         self._name = kind.__name__.strip("_").lower()
         # They go with the first call, so that several children can be starting at once.
         self._arguments: tuple[object, ...] | None = arguments

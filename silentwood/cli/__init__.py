@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated
 
 from silentwood.cli import signals
+from silentwood.cli.heap import share_one_heap
 from silentwood.installation import advice
 from silentwood.text import one_line
 
@@ -77,6 +78,9 @@ def main() -> None:
     if wanted in ("serve", "predict"):
         # Neither multiplies matrices, and OpenBLAS's threads would spin on every core as it loads.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if wanted == "predict":
+        # Each batch is sent by a new thread, so with a heap for each, memory would grow with the job.
+        share_one_heap()
     # Imports make many objects and little garbage. Scan them seldom, and not at all as the process ends.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)

@@ -3,16 +3,15 @@
 import errno
 import os
 import sys
-from contextlib import suppress
 from typing import Any
 
+from silentwood.cli.heap import share_one_heap
 from silentwood.errors import SilentWoodError, writing
 from silentwood.files import temporary_folder
 from silentwood.installation import advice
 from silentwood.shortage import DISK_FULL, causes, shortage, ulimit
 
 _STDOUT = "standard output"
-_M_ARENA_MAX = -8
 
 
 def prepare() -> None:
@@ -20,12 +19,9 @@ def prepare() -> None:
     if (stdout := sys.__stdout__) is not None and stdout is sys.stdout:
         file: Any = getattr(stdout.buffer, "raw", stdout.buffer)
         file.write = writing(_STDOUT)(file.write)
-    if sys.platform == "linux" and ulimit("AS"):
-        import ctypes
-
+    if ulimit("AS"):
         # glibc would spend 64 MiB of the limit on each thread, and gRPC hangs if it cannot start one.
-        with suppress(AttributeError):
-            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+        share_one_heap()
 
 
 def explain(error: Exception, command: str) -> str | None:

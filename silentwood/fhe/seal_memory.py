@@ -19,7 +19,7 @@ Whatever is not as expected raises `LayoutError`, and the caller then asks `save
 
 import os
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def read_ciphertext(item: object, ring_id: Sequence[int], shape: tuple[int, int]
     return _ciphertext(_wrapped(item), ring_id, shape)
 
 
-def read_key(item: object, ring_id: Sequence[int], shape: tuple[int, int]) -> list[Seeded]:
+def read_key(item: object, ring_id: Sequence[int], shape: tuple[int, int]) -> Iterator[Seeded]:
     """The ciphertexts of the one switching key in a seeded set: one for each prime but the last."""
     primes, degree = shape
     start, end = _fields(_KEY_SET, _wrapped(item))
@@ -60,7 +60,9 @@ def read_key(item: object, ring_id: Sequence[int], shape: tuple[int, int]) -> li
     if [last - first for first, last in filled] != [(primes - 1) * _CIPHERTEXT.size]:
         raise LayoutError("a set of keys does not hold just one")
     first, last = filled[0]
-    return [_ciphertext(address, ring_id, shape) for address in range(first, last, _CIPHERTEXT.size)]
+    # As a generator, this keeps `item` alive, and with it all that these addresses point to.
+    for address in range(first, last, _CIPHERTEXT.size):
+        yield _ciphertext(address, ring_id, shape)
 
 
 def _ciphertext(address: int, ring_id: Sequence[int], shape: tuple[int, int]) -> Seeded:

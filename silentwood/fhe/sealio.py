@@ -179,22 +179,22 @@ class SealContext:
         )
         return saved
 
-    def seeded_key(self, serialisable: Any) -> list[Seeded]:
+    def seeded_key(self, serialisable: Any) -> Iterator[Seeded]:
         """The pairs of the one switching key in a set of relinearisation or Galois keys."""
+        level, degree, given = len(self.parameters.primes), self.parameters.degree, 0
         if SealContext.memory_agrees:
-            level = len(self.parameters.primes)
             with suppress(seal_memory.LayoutError):
-                return seal_memory.read_key(serialisable, self.ids[level], (level, self.parameters.degree))
+                for pair in seal_memory.read_key(serialisable, self.ids[level], (level, degree)):
+                    yield pair
+                    given += 1
+                return
         data = _members(serialisable)
         at = 5 * _COUNT.size  # past the parameter id and the number of keys
-        counts = np.frombuffer(data, "<u8", self.parameters.degree, at)
+        counts = np.frombuffer(data, "<u8", degree, at)
         at += _COUNT.size * (int(counts.nonzero()[0][0]) + 1)  # past the empty places, and this key's count
         size = _HEADER.unpack_from(data, at)[-1]
-        starts = range(at, at + size * self.parameters.top, size)
-        return [
-            _read_seeded(data[start + _HEADER.size : start + size], self.parameters.degree)
-            for start in starts
-        ]
+        for start in range(at, at + size * self.parameters.top, size)[given:]:
+            yield _read_seeded(data[start + _HEADER.size : start + size], degree)
 
     def switching_keys(self, item: Any, keys: Mapping[int, Sequence[Seeded]], places: int) -> Any:
         """Fill a set of keys from whole keys by their place in it."""

@@ -1,4 +1,4 @@
-"""A batch is encrypted in child processes, and by the parent whatever becomes of them."""
+"""A batch is encrypted by the parent and its children, and by the parent alone if they fail."""
 
 import os
 import signal
@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from silentwood import children
 from silentwood.fhe.backends.registry import open_backend
 from silentwood.fhe.client import encrypters
 from silentwood.fhe.client.keyring import SealKeyring
@@ -17,6 +18,8 @@ from silentwood.fhe.parameters import KeyPlan
 from support.batches import SMALL_RINGS
 
 COUNT = 50
+# A head start, and then a third of the rest.
+SHARE = 8 + 14
 
 
 @pytest.fixture
@@ -30,7 +33,7 @@ def encrypt(monkeypatch):
     monkeypatch.setattr(encrypters, "spare_cores", lambda: 2)
     monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: started.append(popen(*a, **k)) or started[-1])
 
-    def run(midway=lambda children: None, after=10):
+    def run(midway=lambda started: None, after=10):
         opened = []
         for data in keyring.encrypt_each((np.full(256, value) for value in range(COUNT)), COUNT):
             opened.append(keyring.decrypt(evaluator.release(evaluator.load(data), keys))[0])
@@ -48,11 +51,13 @@ def customise(code, folder, monkeypatch):
     monkeypatch.syspath_prepend(folder)
 
 
-def test_children_do_it_all_whatever_is_on_the_path_and_whatever_is_printed(encrypt, tmp_path, monkeypatch):
+def test_children_take_a_share_whatever_is_on_the_path_and_whatever_is_printed(
+    encrypt, tmp_path, monkeypatch
+):
     printing = "import os; print('a banner', flush=True); os.write(1, b'\\xff' * 99999); print('held back')"
     customise(printing, tmp_path, monkeypatch)
     monkeypatch.setattr(sys, "path", [*sys.path, Path("notebooks"), b"bytes", None, "a\0b"])
-    assert encrypt() == 0
+    assert encrypt() == SHARE
 
 
 @pytest.mark.parametrize(
@@ -78,10 +83,23 @@ def test_or_if_no_thread_can_be_started(encrypt, monkeypatch):
     assert encrypt() == COUNT
 
 
-@pytest.mark.parametrize(("fate", "after"), [("SIGKILL", 10), ("SIGSTOP", 10), ("SIGKILL", COUNT - 4)])
+@pytest.mark.parametrize(("fate", "after"), [("SIGKILL", 10), ("SIGSTOP", 10), ("SIGKILL", COUNT - 12)])
 def test_the_parent_does_the_rest_if_a_child_dies_or_hangs(fate, after, encrypt, monkeypatch):
-    def strike(children):
+    def strike(started):
         monkeypatch.setattr(encrypters, "_PATIENCE_SECONDS", 1)
-        os.kill(children[0].pid, getattr(signal, fate))
+        os.kill(started[0].pid, getattr(signal, fate))
 
-    assert COUNT - after - 2 <= encrypt(strike, after) <= COUNT - after
+    # The children had made two in three since the head start, and may have been up to six ahead.
+    theirs = (after - 8) * 2 // 3
+    assert COUNT - theirs - 6 <= encrypt(strike, after) <= COUNT - theirs
+
+
+def test_a_pipe_that_cannot_be_widened_serves_as_it_is(encrypt, monkeypatch):
+    monkeypatch.setattr(children, "_PIPE_BYTES", -1)
+    assert encrypt() == SHARE
+
+
+@pytest.mark.parametrize(("cores", "spare"), [(1, 0), (2, 1), (4, 3), (64, 3)])
+def test_the_parent_keeps_a_core(cores, spare, monkeypatch):
+    monkeypatch.setattr(encrypters, "usable_cores", lambda: cores)
+    assert encrypters.spare_cores() == spare

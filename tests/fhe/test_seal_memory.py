@@ -1,6 +1,7 @@
 """Seeded ciphertexts leave SEAL by its memory or by `save`, and are the same either way."""
 
 import ctypes
+import itertools
 import struct
 import sys
 
@@ -79,7 +80,7 @@ def test_only_the_first_ciphertext_is_saved(saves):
 
 def test_a_key_is_saved_until_a_ciphertext_has_agreed(saves):
     context, generator, _ = tools()
-    context.seeded_key(generator.create_relin_keys())
+    list(context.seeded_key(generator.create_relin_keys()))
     assert saves == ["RelinKeys"]
 
 
@@ -116,6 +117,16 @@ def test_if_only_keys_are_laid_out_otherwise_they_are_saved(skipped, saves, monk
     assert saves == ["Ciphertext", "RelinKeys", "GaloisKeys"]
 
 
+def test_a_key_that_fails_halfway_is_finished_by_save(saves, monkeypatch):
+    def halfway(*arguments, read=seal_memory.read_key):
+        yield from itertools.islice(read(*arguments), 2)
+        raise LayoutError
+
+    monkeypatch.setattr(seal_memory, "read_key", halfway)
+    check_a_keyring()
+    assert saves == ["Ciphertext", "RelinKeys", "GaloisKeys"]
+
+
 def test_memory_may_become_unreadable_later(saves, monkeypatch):
     check_a_keyring()
     monkeypatch.setattr(seal_memory, "_MEMORY", "/no/such/file")
@@ -137,7 +148,7 @@ def test_nothing_but_a_seeded_ciphertext_of_the_ring_is_read():
             with pytest.raises(LayoutError):
                 seal_memory.read_ciphertext(item, context.ids[SHAPE[0]], shape)
         with pytest.raises(LayoutError):
-            seal_memory.read_key(item, context.ids[KEY_SHAPE[0]], KEY_SHAPE)
+            next(seal_memory.read_key(item, context.ids[KEY_SHAPE[0]], KEY_SHAPE))
 
 
 def test_a_ciphertext_that_points_to_other_words_is_not_read():

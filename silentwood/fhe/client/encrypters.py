@@ -1,7 +1,7 @@
-"""Encryption on several cores. SEAL's bindings hold the GIL, so each core gets a child process.
+"""Encryption on several cores. SEAL's bindings hold the GIL, so each further core gets a child process.
 
-A child is given the secret key, and then one plaintext at a time. The children take turns, so their
-ciphertexts come back in order. If any of them cannot start, fails or hangs, the parent does all that is left.
+A child is given the secret key. Plaintexts are then dealt in turn to the parent and the children, and their
+ciphertexts are collected in that order. If a child cannot start, fails or hangs, the parent does the rest.
 """
 
 import subprocess
@@ -9,7 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
-from itertools import cycle
+from itertools import cycle, islice
 
 from silentwood.children import Child, ChildError
 from silentwood.cores import usable_cores
@@ -18,15 +18,18 @@ from silentwood.fhe.interfaces import Values
 Encrypt = Callable[[Values], bytes]
 
 # More would outrun a gigabit network, and each takes 80 MB.
-_MOST_CHILDREN = 4
+_MOST_CHILDREN = 3
+# The ciphertexts that the parent makes alone, while its children import.
+_HEAD_START = 8
+# Dealing runs this far ahead of collecting, so that a pause in one process does not stop the others.
+_ROUNDS_AHEAD = 2
 # Far longer than a start or an encryption takes, but less than a server waits for our next message.
 _PATIENCE_SECONDS = 20.0
 
 
 def spare_cores() -> int:
     """The children that are worth starting."""
-    cores = usable_cores()
-    return min(cores, _MOST_CHILDREN) if cores > 1 else 0
+    return min(usable_cores() - 1, _MOST_CHILDREN)
 
 
 class _Encrypter:
@@ -41,22 +44,26 @@ def encrypt_apart(
 ) -> Iterator[bytes]:
     """The ciphertexts, in order. `make` must pickle, and gives a child its way to encrypt. `own` is ours."""
     unread = iter(plaintexts)
-    pending: deque[tuple[Child, Values]] = deque()
+    # Each plaintext that has been dealt, and the child that has it, if any.
+    dealt: deque[tuple[Child | None, Values]] = deque()
+
+    def collect(leaving: int) -> Iterator[bytes]:
+        while len(dealt) > leaving:
+            child, values = dealt[0]
+            yield own(values) if child is None else child.receive(_soon())
+            dealt.popleft()
+
     options = {"stderr": subprocess.DEVNULL, "environment": {"OPENBLAS_NUM_THREADS": "1"}}
     with suppress(ChildError), ExitStack() as stack:
-        team = [stack.enter_context(Child(_Encrypter, make, **options)) for _ in range(children)]
+        team = [None, *(stack.enter_context(Child(_Encrypter, make, **options)) for _ in range(children))]
+        yield from map(own, islice(unread, _HEAD_START))
         for child, values in zip(cycle(team), unread):
-            pending.append((child, values))
-            # After the first round, the oldest plaintext is this child's last one.
-            ready = child.receive(_soon()) if len(pending) > children else None
-            child.send("encrypt", values, deadline=_soon())
-            if ready is not None:
-                yield ready
-                pending.popleft()
-        while pending:
-            yield pending[0][0].receive(_soon())
-            pending.popleft()
-    yield from (own(values) for _, values in pending)
+            dealt.append((child, values))
+            if child is not None:
+                child.send("encrypt", values, deadline=_soon())
+            yield from collect(leaving=_ROUNDS_AHEAD * len(team))
+        yield from collect(leaving=0)
+    yield from (own(values) for _, values in dealt)
     yield from map(own, unread)
 
 

@@ -1,8 +1,10 @@
 """The client's keys. SEAL alone makes and uses a secret key."""
 
-from collections.abc import Callable, Iterable, Iterator
+import io
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +20,9 @@ from silentwood.fhe.parameters import PRIME_BITS, RELINEARISATION, SPECTRUM, Key
 from silentwood.fhe.randomness import below
 from silentwood.fhe.sealio import SealContext, evaluated, saved_words, seal_context
 
-# Fewer ciphertexts than this are made sooner than a child process starts.
+# On fewer ciphertexts than this, a child process would save little more time than it takes to start.
 _WORTH_CHILDREN = 48
-# A child's memory grows with the ring's degree. Theirs may add up to this, which is about 300 MB.
+# A child's memory grows with the ring's degree. Theirs may add up to this, which is about 250 MB.
 _CHILDREN_DEGREES = 1 << 16
 
 
@@ -90,7 +92,8 @@ class SealKeyring(Keyring):
         writing = _Secret.of(seal_context(parameters, chain=False), residues)
         reading = _Secret.of(seal_context(replace(parameters, primes=parameters.primes[:1])), residues[:1])
         self.plan = plan
-        self._writing, self._secret_key = writing
+        self._residues = residues
+        self._writing = writing.context
         self._reading = reading.context
         self._encryptor = seal.Encryptor(writing.context.native, writing.key)
         self._decryptor = seal.Decryptor(reading.context.native, reading.key)
@@ -108,25 +111,28 @@ class SealKeyring(Keyring):
         return self._writing.seeded(self._encryptor.encrypt_symmetric(seal.Plaintext(1)))
 
     def _generate(self, generator: seal.KeyGenerator) -> bytes:
-        """The evaluation keys, as `codec.unpack_keys` reads them."""
-        plan, primes = self.plan, self.plan.parameters.primes
+        """The evaluation keys, as `codec.unpack_keys` reads them. One pair at a time is held unpacked."""
+        plan, keys = self.plan, io.BytesIO()
+        # A public key is an encryption of zero, and only in that form do the bindings seed it.
+        keys.write(self._packed(self._zero(), range(plan.public)))
+        for name, level in plan.switching.items():
+            keys.writelines(self._switching_key(generator, name, level))
+        return keys.getvalue()
 
-        def packed(name: int | None) -> bytes:
-            if name is None:
-                # A public key is an encryption of zero, and only in that form do the bindings seed it.
-                zero = self._zero()
-                return codec.pack_seeded(Seeded(zero.body[: plan.public], zero.seed), primes[: plan.public])
-            relinearises, level = name == RELINEARISATION, plan.switching[name]
-            key = generator.create_relin_keys() if relinearises else generator.create_galois_keys([name])
-            kept = codec.key_primes(plan.parameters, level)
-            pairs = (Seeded(pair.body[kept], pair.seed) for pair in self._writing.seeded_key(key)[:level])
-            return b"".join(codec.pack_seeded(pair, [primes[index] for index in kept]) for pair in pairs)
+    def _switching_key(self, generator: seal.KeyGenerator, name: int, level: int) -> Iterator[bytes]:
+        relinearises = name == RELINEARISATION
+        key = generator.create_relin_keys() if relinearises else generator.create_galois_keys([name])
+        for pair in islice(self._writing.seeded_key(key), level):
+            yield self._packed(pair, codec.key_primes(self.plan.parameters, level))
 
-        return b"".join(map(packed, [None, *plan.switching]))
+    def _packed(self, pair: Seeded, kept: Sequence[int]) -> bytes:
+        """Under just the primes with these indices."""
+        primes = self.plan.parameters.primes
+        return codec.pack_seeded(Seeded(pair.body[list(kept)], pair.seed), [primes[index] for index in kept])
 
     def secret(self) -> bytes:
         """The secret key's residues in SEAL's NTT order, bit-packed. It must never reach a peer."""
-        return codec.pack(saved_words(self._secret_key), PRIME_BITS)
+        return codec.pack(self._residues, PRIME_BITS)
 
     @property
     def evaluation_keys(self) -> bytes:
@@ -156,11 +162,8 @@ class SealKeyring(Keyring):
             from silentwood.fhe.client.encrypters import encrypt_apart, spare_cores
 
             if children := min(spare_cores(), _CHILDREN_DEGREES // self.plan.parameters.degree):
-                parameters = self.plan.parameters
-                residues = saved_words(self._secret_key).reshape(-1, parameters.degree)
-                return encrypt_apart(
-                    plaintexts, partial(_encrypter, parameters, residues), self.encrypt, children
-                )
+                make = partial(_encrypter, self.plan.parameters, self._residues)
+                return encrypt_apart(plaintexts, make, self.encrypt, children)
         return super().encrypt_each(plaintexts, count)
 
     def _released(self, data: bytes, scalar: bool) -> seal.Ciphertext:
@@ -189,7 +192,5 @@ class SealKeyring(Keyring):
 
     def noise_budget(self, residues: Values) -> int:
         """SEAL's measure, in bits, for (2, level, degree) coefficients."""
-        parameters = self.plan.parameters
-        secret = saved_words(self._secret_key).reshape(-1, parameters.degree)
-        context, key = _Secret.of(seal_context(parameters), secret)
+        context, key = _Secret.of(seal_context(self.plan.parameters), self._residues)
         return int(seal.Decryptor(context.native, key).invariant_noise_budget(context.ciphertext(residues)))
