@@ -1,7 +1,6 @@
 """A model's mark: a few bytes that change with its trees or edges, and are the same on every machine."""
 
 import hashlib
-from itertools import chain
 
 import numpy as np
 
@@ -18,8 +17,8 @@ def mark_of(forest: Forest) -> bytes:
         digest.update(np.asarray(form.edges, "<i8").tobytes())
         for tree in form.trees:
             shape = [len(tree.feature), tree.output, tree.values.shape[1]]
-            for numbers in (shape, tree.feature, tree.left, tree.right, list(map(len, tree.cuts))):
+            for numbers in (shape, tree.feature, tree.left, tree.right, tree.flat_cuts.widths):
                 digest.update(np.asarray(numbers, "<i8").tobytes())
-            digest.update(np.fromiter(chain.from_iterable(tree.cuts), "<u8").tobytes())
+            digest.update(np.asarray(tree.flat_cuts.cuts, "<u8").tobytes())
             digest.update(np.asarray(tree.values[tree.feature == LEAF], "<f8").tobytes())
     return digest.digest()[:MARK_BYTES]

@@ -1,15 +1,28 @@
 """What a path asks of one feature: a *condition*, which holds or not for order key 0, and changes above cuts.
 
-A forest has millions of them, so each is a number. Numbers sort by feature, and are odd where key 0 holds. So
-to negate a condition is to flip the lowest bit.
+A forest's comparisons are numbered in order of feature and cut. A condition is a *term* for each of its cuts:
+twice the comparison's number, plus 1 if the condition stops holding there. So `3 < key <= 8` starts to hold
+above 3 and stops above 8, and its failures are `1 - (key > 3) + (key > 8)`. To negate a condition is to flip
+the lowest bit of its terms.
+
+A forest has millions of conditions, so many are kept end to end in one array, with the *width* of each.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-FEATURE_SHIFT = 40
+import numpy as np
+from numpy.typing import NDArray
 
-# Conditions in order of feature.
+from silentwood.fhe.interfaces import Values
+
+IntArray = NDArray[np.integer[Any]]
+# The terms of its conditions, in ascending order.
 Path = tuple[int, ...]
+
+_TERM_BITS = 32
+# Where a key goes at a node. One that fails the condition goes nowhere, which is 0.
+_LEFT, _RIGHT = 1, 2
 
 
 class Comparison(NamedTuple):
@@ -17,54 +30,61 @@ class Comparison(NamedTuple):
     cut: int
 
 
-def _parted(holds: bool, cuts: tuple[int, ...], test: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:
-    """The cuts of what is left of a condition on either side of a node. Only the left can start true."""
-    own, tested, right = set(cuts), set(test), False
-    lefts, rights = [], []
-    for cut in sorted(own | tested):
-        held, was_right = holds, right
-        holds, right = holds ^ (cut in own), right ^ (cut in tested)
-        if (held > was_right) != (holds > right):
-            lefts.append(cut)
-        if (held & was_right) != (holds & right):
-            rights.append(cut)
-    return tuple(lefts), tuple(rights)
+def ranges(starts: IntArray, widths: IntArray) -> Values:
+    """So many indices from each start, end to end."""
+    indices = np.repeat(starts + widths - np.cumsum(widths, dtype=np.int64), widths)
+    indices += np.arange(len(indices))
+    return indices
 
 
-def always(feature: int) -> int:
-    """The number of the condition that a feature has before any test. None of its others is less."""
-    return feature << FEATURE_SHIFT | 1
+def owned(numbers: IntArray, owners: Values, widths: IntArray | int = 1) -> Values:
+    """So many numbers for each owner, which goes in their high bits. Ascending runs then make one."""
+    marked = np.repeat(owners << _TERM_BITS, widths)
+    marked |= numbers
+    return marked
 
 
-class Conditions(dict[tuple[int, tuple[int, ...]], tuple[int, int]]):
-    """One forest's conditions.
+def parted(
+    terms: IntArray, widths: IntArray, tests: IntArray, test_widths: IntArray
+) -> tuple[Values, Values]:
+    """What is left of each condition on either side of a node, whose `tests` are numbers of comparisons.
 
-    For a number and the cuts of a node on its feature, it holds the numbers of what is left of the condition
-    on either side of the node. A side that has no cuts is 0.
+    Gives the terms and the widths of all the left sides, and then of all the right ones. A side with no terms
+    is the same for every key. It then holds only if it is a left side, and the right one has none either.
     """
+    count, starts = len(widths), np.cumsum(widths) - widths
+    holds_at_0 = (widths == 0) | np.append(terms, 0)[starts] & 1
+    # Walk up the cuts of both. Here the lowest bit tells a node's cut from a condition's.
+    both = owned(terms & ~1, np.arange(count), widths), owned(tests << 1 | 1, np.arange(count), test_widths)
+    steps = np.sort(np.concatenate(both), kind="stable")
+    tested = np.cumsum(steps & 1)
+    at = np.flatnonzero(np.diff(steps >> 1, append=-1))
+    steps, tested = steps[at], tested[at]
+    owners = steps >> _TERM_BITS
+    holds = ((holds_at_0 + starts)[owners] + at + 1 - tested) & 1
+    above = holds << ((tested - (np.cumsum(test_widths) - test_widths)[owners]) & 1)
+    below = np.where(np.diff(owners, prepend=-1), holds_at_0[owners], np.roll(above, 1))
+    found, counts = [], []
+    for side in _LEFT, _RIGHT:
+        held = below == side
+        changes = np.flatnonzero(held != (above == side))
+        found.append(steps[changes] & (1 << _TERM_BITS) - 2 | held[changes])
+        counts.append(np.bincount(owners[changes], minlength=count))
+    return np.concatenate(found), np.concatenate(counts)
 
-    def __init__(self) -> None:
-        self._cuts: list[tuple[int, ...]] = [()]
-        self._indices = {self._cuts[0]: 0}
 
-    def __missing__(self, key: tuple[int, tuple[int, ...]]) -> tuple[int, int]:
-        (number, test), sides = key, []
-        feature, starts_true = number >> FEATURE_SHIFT << FEATURE_SHIFT, number & 1
-        for cuts in _parted(bool(starts_true), self.cuts(number), test):
-            if (index := self._indices.setdefault(cuts, len(self._cuts))) == len(self._cuts):
-                self._cuts.append(cuts)
-            sides.append(index and feature | index << 1 | starts_true)
-            starts_true = 0
-        return self.setdefault(key, (sides[0], sides[1]))
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """What one forest's terms mean: the feature and the cut of each comparison."""
 
-    def cuts(self, number: int) -> tuple[int, ...]:
-        return self._cuts[number % (1 << FEATURE_SHIFT) >> 1]
+    features: Values
+    cuts: NDArray[np.uint64]
 
     def failures(self, path: Path) -> tuple[int, list[tuple[Comparison, int]]]:
         """The path's count of failed conditions, as a constant and signed comparisons."""
         terms = [
-            (Comparison(number >> FEATURE_SHIFT, cut), 1 if (number + index) & 1 else -1)
-            for number in path
-            for index, cut in enumerate(self.cuts(number))
+            (Comparison(self.features.item(term >> 1), self.cuts.item(term >> 1)), 1 if term & 1 else -1)
+            for term in path
         ]
-        return sum(1 - number % 2 for number in path), terms
+        first_signs = {comparison.feature: sign for comparison, sign in reversed(terms)}
+        return sum(sign < 0 for sign in first_signs.values()), terms

@@ -5,38 +5,37 @@ path is dropped. Its count of failed conditions is an affine function of compari
 Equal paths are equal values, which is the paper's path clustering.
 """
 
-from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import compress
+from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
-from silentwood.circuits.conditions import FEATURE_SHIFT, Conditions, Path, always
+from silentwood.circuits.conditions import Conditions, IntArray, Path, ranges
+from silentwood.circuits.descent import LENGTH, NEGATED, SIZE, START, WIDTH, reached
 from silentwood.circuits.scores import to_fixed
 from silentwood.errors import ModelError
 from silentwood.fhe.interfaces import Values
-from silentwood.forest.model import LEAF, Forest, Tree
+from silentwood.forest.model import Forest
 
 
 @dataclass(frozen=True, eq=False)
 class PathSet:
     """Paths that cover every row once: the ends of a binary tree, whose `nodes` are in preorder.
 
-    For each node, `sizes` counts the paths under it and `lengths` its conditions. `leaves` is in fixed
-    point, as (paths, outputs).
+    `descent.py` describes the table of nodes and its pool. `leaves` is in fixed point, as (paths, outputs).
     """
 
     conditions: Conditions
-    nodes: list[Path]
-    sizes: Values
-    lengths: Values
+    pool: IntArray
+    nodes: IntArray
     leaves: Values
 
     @property
     def paths(self) -> list[Path]:
-        return list(compress(self.nodes, (self.sizes == 1).tolist()))
+        terms, widths = terms_of([self])
+        listed = terms.tolist()
+        return [tuple(listed[start:end]) for start, end in pairwise((0, *widths.cumsum().tolist()))]
 
     @property
     def false_paths(self) -> int:
@@ -48,36 +47,34 @@ class PathSet:
         The subtree gains a zero leaf for each way of missing its prefix, and a zero leaf takes its place.
         So each has exactly one true path, and their leaves sum to this tree's.
         """
-        fitting = np.where(self.sizes + self.lengths <= room + 1, self.sizes, 0)
+        nodes, sizes = self.nodes, self.nodes[SIZE]
+        fitting = sizes * (sizes + nodes[LENGTH] <= room + 1)
         root = int(fitting.argmax())
-        size, prefix = int(fitting[root]), self.nodes[root]
-        if size < 2:
+        if (size := int(fitting[root])) < 2:
             return None
-        end, first = root + 2 * size - 1, int((self.sizes[:root] == 1).sum())
-        zeros = np.zeros((len(prefix) + 1, self.leaves.shape[1]), dtype=np.int64)
+        end, first = root + 2 * size - 1, int(np.count_nonzero(sizes[:root] == 1))
+        _, length, start, width, _ = nodes[:, root].tolist()
+        zeros = np.zeros((length + 1, self.leaves.shape[1]), dtype=np.int64)
 
-        spine, spine_sizes = [], []
-        for index, condition in enumerate(prefix):
-            spine += [prefix[:index], (*prefix[:index], condition ^ 1)]
-            spine_sizes += [size + len(prefix) - index, 1]
+        # For each condition of the prefix: a node with those before it, and a leaf that also fails it.
+        features = self.conditions.features[self.pool[start : start + width] >> 1]
+        bounds = [0, *(np.flatnonzero(features[1:] != features[:-1]) + 1).tolist(), width][: length + 1]
+        spine: list[int] = []
+        for index, (low, high) in enumerate(pairwise(bounds)):
+            spine += size + length - index, index, start, low, 0
+            spine += 1, index + 1, start, high, high - low
         part = PathSet(
             self.conditions,
-            spine + self.nodes[root:end],
-            np.concatenate((np.array(spine_sizes, dtype=np.int64), self.sizes[root:end])),
-            np.concatenate((np.arange(1, len(spine) + 1) // 2, self.lengths[root:end])),
+            self.pool,
+            np.concatenate((np.array(spine, nodes.dtype).reshape(-1, len(nodes)).T, nodes[:, root:end]), 1),
             np.concatenate((zeros[1:], self.leaves[first : first + size])),
         )
 
-        before = self.sizes[: root + 1]
-        holds_root = np.arange(root + 1) + 2 * before - 1 > root
-        rest = PathSet(
-            self.conditions,
-            self.nodes[: root + 1] + self.nodes[end:],
-            np.concatenate((before - holds_root * (size - 1), self.sizes[end:])),
-            np.concatenate((self.lengths[: root + 1], self.lengths[end:])),
-            np.concatenate((self.leaves[:first], zeros[:1], self.leaves[first + size :])),
-        )
-        return part, rest
+        left = np.concatenate((nodes[:, : root + 1], nodes[:, end:]), 1)
+        holds_root = 2 * sizes[: root + 1] > np.arange(root + 1, 0, -1, dtype=nodes.dtype)
+        left[SIZE, np.flatnonzero(holds_root)] -= size - 1
+        leaves = np.concatenate((self.leaves[:first], zeros[:1], self.leaves[first + size :]))
+        return part, PathSet(self.conditions, self.pool, left, leaves)
 
     def pieces(self, room: int) -> Iterator["PathSet"]:
         """Sets of at most `room` false paths each, whose leaves sum to this tree's."""
@@ -88,6 +85,19 @@ class PathSet:
             part, rest = parts
             yield part
         yield rest
+
+
+def terms_of(trees: Sequence[PathSet]) -> tuple[IntArray, IntArray]:
+    """The terms of all the trees' paths, end to end, and the width of each path."""
+    nodes = np.concatenate([tree.nodes for tree in trees], axis=1)
+    ends = nodes.compress(nodes[SIZE] == 1, axis=1)
+    places, stops = ranges(ends[START], ends[WIDTH]), np.cumsum(ends[WIDTH])
+    bounds = pairwise((0, *stops[np.cumsum([len(tree.leaves) for tree in trees]) - 1].tolist()))
+    terms = np.concatenate(
+        [tree.pool.take(places[start:end]) for tree, (start, end) in zip(trees, bounds, strict=True)]
+    )
+    terms[ranges(stops - ends[NEGATED], ends[NEGATED])] ^= 1
+    return terms, ends[WIDTH]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,52 +113,11 @@ class PathForest:
     shared_paths: int
 
 
-def _reachable(tree: Tree, top: int, conditions: Conditions) -> tuple[list[Path], list[int]]:
-    """The paths and the numbers, in preorder, of the leaves that rows reach and the nodes that part rows."""
-    features, lefts, rights = tree.feature.tolist(), tree.left.tolist(), tree.right.tolist()
-    cuts, untested = tree.cuts, {feature: always(feature) for feature in set(features)}
-    paths, numbers = [], []
-    pending: list[tuple[int, Path]] = [(0, ())]
-    while pending:
-        node, path = pending.pop()
-        held = list(path)
-        while (feature := features[node]) != LEAF:
-            test = cuts[node]
-            if test and test[-1] >= top:
-                test = test[: bisect_left(test, top)]
-            at = bisect_left(held, number := untested[feature])
-            known = at < len(held) and held[at] >> FEATURE_SHIFT == feature
-            left, right = conditions[held[at] if known else number, test]
-            if left and right:
-                paths.append(path)
-                numbers.append(node)
-                held[at : at + known] = (right,)
-                pending.append((rights[node], tuple(held)))
-                held[at] = left
-                path = tuple(held)
-            node = rights[node] if right and not left else lefts[node]
-        paths.append(path)
-        numbers.append(node)
-    return paths, numbers
-
-
-def _sizes(ends: NDArray[np.bool_]) -> Values:
-    """The leaves under each node of a preorder. A subtree ends where its leaves first outnumber the rest."""
-    count, places = len(ends), np.arange(len(ends))
-    balance = np.cumsum(2 * ends - 1)
-    marks = np.sort(balance * count + places)
-    start = (balance + 2 * ~ends) * count + places
-    sizes: Values = (marks[marks.searchsorted(start)] - start) // 2 + 1
-    return sizes
-
-
-def _path_set(tree: Tree, forest: Forest, scale_bits: int, conditions: Conditions) -> PathSet:
-    nodes, numbers = _reachable(tree, (1 << forest.schema.bits) - 1, conditions)
-    ends = tree.feature[numbers] == LEAF
-    fixed = to_fixed(tree.values[numbers][ends], scale_bits)
-    leaves = np.zeros((len(fixed), forest.schema.outputs), dtype=np.int64)
-    leaves[:, tree.output : tree.output + fixed.shape[1]] = fixed
-    return PathSet(conditions, nodes, _sizes(ends), np.fromiter(map(len, nodes), np.int64), leaves)
+def _spelt(tree: PathSet) -> list[bytes]:
+    """Each path in a form that is small, and quick to hash."""
+    terms, widths = terms_of([tree])
+    data, ends = terms.tobytes(), np.cumsum(widths) * terms.itemsize
+    return [data[start:end] for start, end in pairwise((0, *ends.tolist()))]
 
 
 def path_forest(forest: Forest, scale_bits: int, *, merge: bool = True) -> PathForest:
@@ -159,16 +128,19 @@ def path_forest(forest: Forest, scale_bits: int, *, merge: bool = True) -> PathF
     """
     base = to_fixed(forest.base, scale_bits)
     merged: dict[object, PathSet] = {}
-    distinct: set[Path] = set()
-    reachable, conditions = 0, Conditions()
-    for tree in forest.trees:
-        new = _path_set(tree, forest, scale_bits, conditions)
-        paths = frozenset(new.paths)
+    distinct: set[bytes] = set()
+    reachable = 0
+    for tree, found in zip(forest.trees, reached(forest), strict=True):
+        leaves = np.zeros((len(found.ends), forest.schema.outputs), dtype=np.int64)
+        outputs = slice(tree.output, tree.output + tree.values.shape[1])
+        leaves[:, outputs] = to_fixed(tree.values[found.ends], scale_bits)
+        new = PathSet(found.conditions, found.pool, found.nodes, leaves)
+        paths = frozenset(spelt := _spelt(new))
         reachable += len(paths)
         distinct |= paths
-        if merge and (new.leaves == new.leaves[0]).all():
-            base += new.leaves[0]
+        if merge and (leaves == leaves[0]).all():
+            base += leaves[0]
         elif (kept := merged.setdefault(paths if merge else object(), new)) is not new:
-            rows = {path: row for row, path in enumerate(new.paths)}
-            kept.leaves[:] += new.leaves[[rows[path] for path in kept.paths]]
+            rows = {path: row for row, path in enumerate(spelt)}
+            kept.leaves[:] += leaves[[rows[path] for path in _spelt(kept)]]
     return PathForest(list(merged.values()), base, reachable, reachable - len(distinct))

@@ -7,7 +7,9 @@ Key 0 is above no cut, so left is always the side of a missing value.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +18,13 @@ from silentwood.forest.order_keys import OrderKeys
 from silentwood.forest.schema import Schema
 
 LEAF = -1
+
+
+class FlatCuts(NamedTuple):
+    """How many cuts each node of a tree has, and all of them end to end."""
+
+    widths: NDArray[np.int32]
+    cuts: NDArray[np.uint64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +41,16 @@ class Tree:
     values: NDArray[np.float64]
     output: int = 0
 
+    @cached_property
+    def flat_cuts(self) -> FlatCuts:
+        widths = np.fromiter(map(len, self.cuts), np.int32, len(self.cuts))
+        return FlatCuts(widths, np.fromiter(chain.from_iterable(self.cuts), np.uint64, int(widths.sum())))
+
     def leaves(self, order_keys: OrderKeys) -> NDArray[np.intp]:
         """The node at which each row ends."""
         # Everything becomes a rank among the tree's cuts, and a node's cuts a stretch of one sorted list.
-        counts = np.fromiter(map(len, self.cuts), np.intp, len(self.cuts))
-        distinct, ranks = np.unique(np.fromiter(chain(*self.cuts), np.uint64), return_inverse=True)
+        counts, cuts = self.flat_cuts
+        distinct, ranks = np.unique(cuts, return_inverse=True)
         stride = len(distinct) + 1
         listed = np.repeat(np.arange(len(counts)), counts) * stride + ranks
         starts = np.cumsum(counts) - counts
@@ -80,6 +94,18 @@ class Forest:
             if index != LEAF:
                 tests.setdefault(index, set()).add(cuts)
         return tests
+
+    def cuts(self) -> dict[int, NDArray[np.uint64]]:
+        """The distinct cuts on each feature that is tested, in ascending order."""
+        if not self.trees:
+            return {}
+        tested = np.flatnonzero(
+            np.bincount(np.concatenate([t.feature[t.feature != LEAF] for t in self.trees]))
+        )
+        features = np.concatenate([tree.feature.repeat(tree.flat_cuts.widths) for tree in self.trees])
+        cuts = np.concatenate([tree.flat_cuts.cuts for tree in self.trees])[np.argsort(features)]
+        runs = np.split(cuts, np.sort(features).searchsorted(tested[1:]))
+        return dict(zip(tested.tolist(), map(np.unique, runs), strict=False))
 
     def scores(self, keys: OrderKeys) -> NDArray[np.float64]:
         """What a client gets, as (rows, outputs): the scores, or if the model decides its label's index."""

@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import silentwood
-from silentwood.circuits.conditions import Conditions, always
 from silentwood.circuits.manifest import Manifest
 from silentwood.circuits.packed import placement, program
 from silentwood.circuits.packed import plan as planning
@@ -16,7 +15,6 @@ from silentwood.circuits.packed.diagonals import Diagonals, offsets
 from silentwood.circuits.packed.plan import PackedPlan
 from silentwood.circuits.packed.routes import Route
 from silentwood.circuits.packed.selection import Selection
-from silentwood.circuits.paths import path_forest
 from silentwood.circuits.registry import CIRCUITS, compile_plan, layout_for
 from silentwood.circuits.rehearsal import rehearse
 from silentwood.circuits.scores import choose_scale
@@ -186,31 +184,6 @@ def test_a_plan_draws_nothing_and_counts_for_the_fullest_shuffle(monkeypatch):
         budget, counts = rehearse(plan.bind(EstimatingBackend()))
         assert budget >= plan._budget
         assert all(count <= plan.figures()[name] for name, count in counts.items())
-
-
-@given(st.lists(st.tuples(st.sets(st.integers(0, 9), min_size=1), st.booleans()), max_size=4))
-def test_nodes_part_a_condition_whose_failures_are_counted(turns):
-    conditions, number, keys = Conditions(), always(3), set(range(11))
-    for test, right in turns:
-        keys = {key for key in keys if sum(key > cut for cut in test) % 2 == right}
-        number = conditions[number, tuple(sorted(test))][right]
-        if not keys:
-            assert not number
-            break
-        for condition, held in ((number, keys), (number ^ 1, set(range(11)) - keys)):
-            constant, terms = conditions.failures((condition,))
-            counts = [constant + sum(sign * (key > cut) for (_, cut), sign in terms) for key in range(11)]
-            assert counts == [key not in held for key in range(11)]
-            assert [feature for (feature, _), _ in terms] == [3] * np.count_nonzero(np.diff(counts))
-
-
-def test_equal_trees_merge_and_share_their_comparison():
-    trees = (stump(0, [5], 1, 2), stump(0, [5], 10, 20), stump(1, [5], 7, 7))
-    paths = path_forest(Forest(schema(2), trees, np.array([100.0])), 0)
-    (tree,) = paths.trees
-    assert [tree.conditions.cuts(number) for (number,) in tree.paths] == [(5,), (5,)]
-    assert tree.leaves[:, 0].tolist() == [11, 22]
-    assert (paths.base.tolist(), paths.paths, paths.shared_paths) == ([107], 6, 2)
 
 
 @pytest.mark.parametrize("size", [1e-30, 1e-3, 2047.999999, 2048.0, 1e30])

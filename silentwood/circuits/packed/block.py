@@ -7,12 +7,12 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
-from silentwood.circuits.conditions import FEATURE_SHIFT
 from silentwood.circuits.packed.diagonals import count, offsets
 from silentwood.circuits.packed.placement import Placement, place
 from silentwood.circuits.packed.routes import Route
 from silentwood.circuits.packed.segments import Segments
 from silentwood.circuits.packed.selection import Selection
+from silentwood.circuits.paths import terms_of
 from silentwood.fhe.interfaces import Values, Weights
 
 
@@ -36,45 +36,33 @@ class Block:
     leaves: Values
 
 
-def _ranks(counts: Values) -> Values:
-    """0 to count - 1 for each count, end to end."""
-    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-
-
 class Failures:
     """`Conditions.failures` for all of a block, as arrays.
 
-    A comparison has a feature and a cut. A term has a path, a comparison and a sign.
+    A comparison has a number in the forest, a feature and a cut. A term has a path, a comparison and a sign.
     """
 
     def __init__(self, segments: Segments) -> None:
         self.segments = segments
         trees = list(chain(*segments))
-        paths = [path for tree in trees for path in tree.paths]
-        numbers, conditions = np.unique(
-            np.fromiter(chain.from_iterable(paths), np.int64), return_inverse=True
-        )
-        owners = np.repeat(np.arange(len(paths)), np.fromiter(map(len, paths), np.int64))
-
-        tested = [trees[0].conditions.cuts(number) for number in numbers.tolist()]
-        widths = np.fromiter(map(len, tested), np.int64)
-        cuts, ranks = np.unique(np.fromiter(chain.from_iterable(tested), np.uint64), return_inverse=True)
-        pairs, of_cut = np.unique(
-            np.repeat(numbers >> FEATURE_SHIFT, widths) * len(cuts) + ranks, return_inverse=True
-        )
+        terms, widths = terms_of(trees) if trees else (np.zeros(0, dtype=np.int64),) * 2
+        self.paths = np.arange(len(widths), dtype=np.int16).repeat(widths)
+        self.signs = (terms & 1).astype(np.int8) * np.int8(2) - np.int8(1)
+        numbers = (terms >> 1).astype(np.intp)
+        used = np.zeros(numbers.max(initial=-1) + 1, dtype=np.bool_)
+        used[numbers] = True
+        self.numbers = np.flatnonzero(used)
+        places = np.empty(len(used), dtype=np.min_scalar_type(len(self.numbers)))
+        places[self.numbers] = np.arange(len(self.numbers))
+        self.terms = places.take(numbers)
         # A forest with no split still runs a comparison, so that its challenge is made like any other.
-        self.features = pairs // len(cuts) if tested else np.zeros(1, dtype=np.int64)
-        self.cuts = cuts[pairs % len(cuts)] if tested else np.zeros(1, dtype=np.uint64)
-        starts_true = numbers[conditions] % 2 == 1
+        self.features = trees[0].conditions.features[self.numbers] if len(terms) else np.zeros(1, np.int64)
+        self.cuts = trees[0].conditions.cuts[self.numbers] if len(terms) else np.zeros(1, np.uint64)
 
-        counts = widths[conditions]
-        ranks = _ranks(counts)
-        self.constants = np.bincount(owners[~starts_true], minlength=len(paths))
-        self.paths = np.repeat(owners, counts).astype(np.int16)
-        self.terms = of_cut[np.repeat((np.cumsum(widths) - widths)[conditions], counts) + ranks].astype(
-            np.int32
-        )
-        self.signs = np.where(np.repeat(starts_true, counts) != ranks % 2, 1, -1).astype(np.int8)
+        # A condition fails for key 0 if its first term takes a failure away.
+        features, counted = self.features.astype(np.int32).take(self.terms), self.signs < 0
+        counted[1:] &= (features[1:] != features[:-1]) | (self.paths[1:] != self.paths[:-1])
+        self.constants = np.bincount(self.paths.compress(counted), minlength=len(widths))
 
 
 def _repeated(slots: Values, spacing: int, width: int) -> Values:
@@ -111,9 +99,11 @@ def build_block(failures: Failures, selection: Selection, misses: Counter[Route]
     """The block for these paths, or None if their comparisons cannot be gathered. `misses` is `place`'s."""
     layout, segments = selection.layout, failures.segments
     sizes = np.array([sum(len(tree.leaves) for tree in trees) for trees in segments])
-    of_term = np.repeat(np.arange(len(segments)), sizes)[failures.paths]
+    of_term = np.repeat(np.arange(len(segments)), sizes).take(failures.paths)
+    # Each term's place in a table of (comparisons, segments).
+    places = failures.terms.astype(np.intp) * len(segments) + of_term
     tests = np.zeros((len(failures.cuts), len(segments)), dtype=np.bool_)
-    tests[failures.terms, of_term] = True
+    tests.reshape(-1)[places] = True
     tests[~tests.any(axis=1), 0] = True
     placement = place(failures.features, tests, selection, misses)
     if placement is None:
@@ -130,7 +120,7 @@ def build_block(failures: Failures, selection: Selection, misses: Counter[Route]
         masks=_masks(placement, layout.width),
         constants=failures.constants,
         paths=failures.paths,
-        cells=cells[failures.terms, of_term % stride],
+        cells=np.tile(cells, len(segments) // stride).take(places),
         signs=-failures.signs if selection.mirrored else failures.signs,
         leaves=np.concatenate([no_leaves, *(tree.leaves for trees in segments for tree in trees)]),
     )

@@ -3,13 +3,18 @@
 A comparison is *wanted* at the residues, modulo the stride, of the segments that test it. A shift takes a
 result to one residue, so a site reaches few cells at each, or none. The choice is greedy, with sets of
 sites as the bits of integers. A comparison that no site can take to all its residues is computed again.
+
+A large forest makes a million such choices, and short integers are quicker. So each *family* of lanes numbers
+its own sites. A family is the lanes of one feature of the last group, and every feature's lanes are in one.
 """
 
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,26 +46,52 @@ class Placement:
     cells: Values
 
 
+class _Family(NamedTuple):
+    """Its sites' ascending indices in the grid, and the row and the column of each."""
+
+    indices: list[int]
+    places: list[list[int]]
+
+
+@lru_cache(maxsize=8)
+def _families(starts: tuple[int, ...], lanes: int, count: int, width: int) -> list[_Family]:
+    """For a grid whose rows start at these slots."""
+    slots = np.add.outer(starts, np.arange(lanes)).reshape(-1)
+    members = (np.flatnonzero(np.arange(len(slots)) % lanes % count == family) for family in range(count))
+    return [_Family(own.tolist(), np.column_stack(np.divmod(slots[own], width)).tolist()) for own in members]
+
+
 class _Demand:
-    """The features of a block's comparisons, set against the lanes that carry them."""
+    """The features of a block's comparisons, set against the lanes that carry them.
+
+    `ranks` gives each comparison's feature as an index into the other arrays and lists.
+    """
 
     def __init__(self, features: Values, selection: Selection) -> None:
         layout = selection.layout
         self.selection = selection
-        self.features: list[int] = features.tolist()
-        self.lanes: dict[int, int] = {}
+        tested, self.firsts, self.ranks, cuts = np.unique(
+            features, return_index=True, return_inverse=True, return_counts=True
+        )
+        self.groups: list[int] = (tested // layout.lanes).tolist()
+        self.carriers = np.array([layout.lane_features(group) for group in self.groups]) == tested[:, None]
+        self.lanes = self.carriers.sum(axis=1)
+        self.family_count = (len(layout.manifest.schema.features) - 1) % layout.lanes + 1
+        self.families: list[int] = (tested % layout.lanes % self.family_count).tolist()
         # For each group, the most comparisons that one lane must take.
         self._most: dict[int, float] = {}
-        carriers = []
-        for feature, cuts in zip(
-            *(part.tolist() for part in np.unique(features, return_counts=True)), strict=True
-        ):
-            group = feature // layout.lanes
-            carriers.append(layout.lane_features(group) == feature)
-            lanes = np.flatnonzero(carriers[-1]).tolist()
-            self.lanes[feature] = sum(1 << lane for lane in lanes)
-            self._most[group] = max(self._most.get(group, 0), cuts / len(lanes))
-        self.carriers = np.array(carriers, dtype=np.float64)
+        for group, load in zip(self.groups, (cuts / self.lanes).tolist(), strict=True):
+            self._most[group] = max(self._most.get(group, 0), load)
+
+    def own_sites(self, sites_of_lane: int) -> list[int]:
+        """Each feature's, among those of its family: all, or those of one lane."""
+        lanes, count = self.selection.layout.lanes, self.family_count
+        own = []
+        for first, carriers in zip(self.carriers.argmax(axis=1).tolist(), self.lanes.tolist(), strict=True):
+            kin = len(range(first % count, lanes, count))
+            every = (1 << kin * sites_of_lane) - 1
+            own.append(every if carriers == kin else every // ((1 << kin) - 1) << first // count)
+        return own
 
     def passes(self, spacing: int) -> dict[int, int]:
         """The fewest passes for each group."""
@@ -77,68 +108,98 @@ def _follow(
 ) -> Placement | None:
     layout, period, stride = demand.selection.layout, route.diagonals.period, route.diagonals.stride
     grid = demand.selection.sites(route.spacing)
-    rows, columns = (part.tolist() for part in np.divmod(grid.reshape(-1), layout.width))
-    every_site = (1 << grid.size) - 1
-    first_lane = every_site // ((1 << layout.lanes) - 1)
-    own_sites = {feature: lanes * first_lane for feature, lanes in demand.lanes.items()}
-    shifts: list[list[tuple[int, int]]] = [[] for _ in range(stride)]
-    for number, shift in enumerate(offsets(route.babies + route.giants).tolist()):
-        shifts[shift % stride].append((number, shift))
+    families = _families(tuple(grid[:, 0].tolist()), layout.lanes, demand.family_count, layout.width)
+    shifts: list[list[int]] = [[] for _ in range(stride)]
+    for shift in offsets(route.babies + route.giants).tolist():
+        shifts[shift % stride].append(shift)
 
-    passes = demand.passes(route.spacing)
-    turns = {group: [0] * grid.size for group in passes}
-    vacant = dict.fromkeys(passes, every_site)
-    # For each residue, the sites that are not yet known to reach only filled cells.
-    hopeful = [every_site] * stride
-    filled = bytearray(2 * period)
-    entries: list[tuple[int, ...]] = []
+    passes, size = demand.passes(route.spacing), grid.size
+    # For each family and residue, the sites that are not yet known to reach only filled cells.
+    hopes = [[(1 << len(family.indices)) - 1] * stride for family in families]
+    own = demand.own_sites(len(grid))
+    vacant = own.copy()
+    filled = [bytearray(period), bytearray(period)]
+    # For each result: its comparison, its turn at its site, that site, and how many of `columns` it fills.
+    results: list[int] = []
+    columns: list[int] = []
 
     # A feature that could compute each comparison afresh for each residue need not look for the best site.
-    room = {f: lanes.bit_count() * len(grid) * passes[f // layout.lanes] for f, lanes in demand.lanes.items()}
-    for feature, residues in zip(demand.features, wanted, strict=True):
-        room[feature] -= len(residues)
-
-    shortage = {feature: min(0, room[feature]) / lanes.bit_count() for feature, lanes in demand.lanes.items()}
-    urgency = [-len(residues) for residues in wanted], [shortage[feature] for feature in demand.features]
-    for index in np.lexsort(urgency).tolist():
-        feature, left = demand.features[index], wanted[index]
-        group = feature // layout.lanes
-        while left:
-            sites, served = vacant[group] & own_sites[feature], []
+    counts = np.fromiter(map(len, wanted), np.int64)
+    room = demand.lanes * len(grid) * [passes[g] for g in demand.groups] - np.add.reduceat(
+        counts, demand.firsts
+    )
+    order = np.lexsort((-counts, (room.clip(max=0) / demand.lanes)[demand.ranks]))
+    states = [
+        (group, *families[family], hopes[family], [0] * len(families[family].indices), short)
+        for group, family, short in zip(demand.groups, demand.families, (room < 0).tolist(), strict=True)
+    ]
+    for index, feature in zip(order.tolist(), demand.ranks[order].tolist(), strict=True):
+        group, indices, places, hopeful, turns, short = states[feature]
+        left = wanted[index]
+        # The search starts somewhere else each time, so that no feature fills the cells of another.
+        earlier = (1 << bisect_left(indices, len(columns) * _SCATTER % size)) - 1
+        while True:
+            sites, served = vacant[feature], []
             for residue in left:
                 if fewer := sites & hopeful[residue]:
                     sites = fewer
                     served.append(residue)
             if not served:
-                if not spare_passes or not all(own_sites[feature] & hopeful[residue] for residue in left):
+                if not spare_passes or not all(own[feature] & hopeful[residue] for residue in left):
                     return None
-                spare_passes, passes[group], vacant[group] = spare_passes - 1, passes[group] + 1, every_site
+                spare_passes, passes[group] = spare_passes - 1, passes[group] + 1
+                for other, its_group in enumerate(demand.groups):
+                    if its_group == group:
+                        vacant[other] = own[other]
                 continue
-            # The search starts somewhere else each time, so that no feature fills the cells of another.
-            site = (sites & (1 << len(entries) * _SCATTER % grid.size) - 1 or sites).bit_length() - 1
-            start, column = rows[site] * period, columns[site]
-            found = {}
+            site = (sites & earlier or sites).bit_length() - 1
+            row, start = places[site]
+            taken, found = filled[row], []
             for residue in served:
-                for number, shift in shifts[(column - residue) % stride]:
-                    if not filled[cell := start + (column - shift) % period]:
-                        found[residue] = number, cell
+                for shift in shifts[(start - residue) % stride]:
+                    if not taken[column := (start - shift) % period]:
+                        found.append(column)
                         break
                 else:
                     hopeful[residue] ^= 1 << site
-            if not found or (len(found) < len(served) and room[feature] < 0):
+            if not found or (short and len(found) < len(served)):
                 continue
-            for number, cell in found.values():
-                filled[cell] = True
-                entries.append((index, group, turns[group][site], site, number, cell))
-            turns[group][site] += 1
-            if turns[group][site] == passes[group]:
-                vacant[group] ^= 1 << site
-            left = [residue for residue in left if residue not in found]
+            for column in found:
+                taken[column] = 1
+            columns += found
+            results += index, turns[site], indices[site], len(found)
+            turns[site] += 1
+            if turns[site] == passes[group]:
+                vacant[feature] ^= 1 << site
+            if len(found) == len(left):
+                break
+            left = left.copy()
+            for column in found:
+                left.remove(column % stride)
+            earlier = (1 << bisect_left(indices, len(columns) * _SCATTER % size)) - 1
+    return _placement(route, demand, passes, np.array(results).reshape(-1, 4), np.array(columns))
 
-    comparisons, owners, turn, taken, numbers, cells = np.array(entries, dtype=np.int64).T
+
+def _placement(
+    route: Route, demand: _Demand, passes: dict[int, int], results: Values, columns: Values
+) -> Placement:
+    """What `_follow` chose, with an entry for each cell."""
+    period, grid = route.diagonals.period, demand.selection.sites(route.spacing)
+    comparisons, turns, indices, _ = results.repeat(results[:, -1], axis=0).T
     groups = [group for group in sorted(passes) for _ in range(passes[group])]
-    in_pass = np.searchsorted(groups, owners) + turn
-    return Placement(route, groups, comparisons, in_pass, grid.reshape(-1)[taken], numbers, cells)
+    in_pass = np.searchsorted(groups, demand.groups)[demand.ranks[comparisons]] + turns
+    sites = grid.reshape(-1)[indices]
+    rows, starts = np.divmod(sites, demand.selection.layout.width)
+    # Of several shifts that go equally far, the first is taken.
+    distances, firsts = np.unique(offsets(route.babies + route.giants) % period, return_index=True)
+    shifts = firsts[distances.searchsorted((starts - columns) % period)]
+    return Placement(route, groups, comparisons, in_pass, sites, shifts, rows * period + columns)
+
+
+def _ways(lanes: int, stride: int, shifts: Axes) -> NDArray[np.float64]:
+    """As (lanes, residues), how many of the shifts take the one to the other."""
+    counts = np.bincount(offsets(shifts) % stride, minlength=stride).astype(np.float64)
+    return counts[(np.arange(lanes)[:, np.newaxis] - np.arange(stride)) % stride]
 
 
 def place(
@@ -150,6 +211,7 @@ def place(
     `misses` counts the times that each route has failed the model's blocks since it last served one.
     """
     demand, layout = _Demand(features, selection), selection.layout
+    carriers = demand.carriers.astype(np.float64)
     fewest = cache(lambda spacing: sum(demand.passes(spacing).values()))
     # The sites of a lane that one shift takes to different cells.
     apart = cache(lambda period: len(selection.sites(max(period, layout.run << selection.mirrored))))
@@ -166,13 +228,12 @@ def place(
     @cache
     def needs(stride: int) -> Values:
         """The cells that each feature needs at each residue."""
-        return np.add.reduceat(wanted(stride), np.unique(features, return_index=True)[1], dtype=np.int64)
+        return np.add.reduceat(wanted(stride), demand.firsts, dtype=np.int64)
 
     @cache
     def crowding(stride: int, shifts: Axes) -> float:
         """The most cells that a feature needs at a residue, for each way that its lanes have there."""
-        reached = (np.arange(layout.lanes)[:, np.newaxis] - offsets(shifts)) % stride
-        ways = demand.carriers @ (reached[..., np.newaxis] == np.arange(stride)).sum(axis=1)
+        ways = carriers @ _ways(layout.lanes, stride, shifts)
         return float((needs(stride) / np.maximum(ways, 1e-9)).max())
 
     @cache
@@ -180,13 +241,13 @@ def place(
         return bool(needs(stride).sum(axis=0).max() <= _MOST_LOAD * 2 * period // stride)
 
     # A route may first add no pass. It comes up again, with leave to add one, once that would be as cheap.
-    trials = [
-        (cost + route.pass_cost * (fewest(route.spacing) + spare), spare, route)
-        for route, cost in routes(layout.width, layout.distribution.segments).items()
-        for spare in (0, 1)
-    ]
-    trials.sort(key=lambda trial: trial[0] + _MISS_COST * misses.get(trial[2], 0))
-    for _, spare, route in trials:
+    fixed = routes(layout.width, layout.distribution.segments)
+    known = list(fixed)
+    passes = np.array([fewest(route.spacing) for route in known]) + np.arange(2)[:, np.newaxis]
+    costs = np.array(list(fixed.values())) + np.array([route.pass_cost for route in known]) * passes
+    costs += _MISS_COST * np.array([misses.get(route, 0) for route in known])
+    for trial in np.argsort(costs.T, axis=None, kind="stable").tolist():
+        route, spare = known[trial >> 1], trial & 1
         period, stride = route.diagonals.period, route.diagonals.stride
         if roomy(period, stride) and crowding(stride, route.babies + route.giants) <= apart(period):
             if placement := _follow(route, demand, listed(stride), spare):

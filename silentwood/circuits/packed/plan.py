@@ -1,11 +1,12 @@
 """A forest cut into blocks, each of which leaves room for flooding."""
 
-import gc
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from silentwood.circuits.circuit import Plan
 from silentwood.circuits.manifest import Manifest
@@ -36,18 +37,6 @@ _PAIRED_PASS = 1.4
 _PAIRED_QUERY = 2
 # The working memory of a pass, in ciphertexts.
 _PASS_PAIRS = 32
-
-
-@contextmanager
-def _uncollected() -> Iterator[None]:
-    """A large forest's paths are millions of tuples with no cycle. Seeking one takes a third of the time."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def _selections(drafts: Sequence[Failures], layout: PackedLayout) -> list[Selection]:
@@ -82,7 +71,6 @@ class _Planned(NamedTuple):
 class PackedPlan(Plan):
     layout: PackedLayout
 
-    @_uncollected()
     def __init__(self, forest: Forest, rings: Rings | None = None) -> None:
         rings = rings or rings_for(forest.schema.bits)
         manifest = Manifest(forest.schema, "packed", choose_scale(forest, rings[1].plain_modulus), blocks=1)
@@ -90,9 +78,8 @@ class PackedPlan(Plan):
         paths = path_forest(forest, manifest.scale_bits)
         drafts = [Failures(segments) for segments in deal(paths.trees, layout.distribution)]
         self._base = paths.base
-        tested = (zip(d.features.tolist(), d.cuts.tolist(), strict=True) for d in drafts if len(d.terms))
         self._sizes = {
-            "comparisons": len(set[object]().union(*tested)),
+            "comparisons": len(np.unique(np.concatenate([draft.numbers for draft in drafts]))),
             "paths": paths.paths,
             "shared_paths": paths.shared_paths,
         }

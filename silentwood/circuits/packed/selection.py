@@ -14,8 +14,8 @@ It serves a model that fits one such pass. Even then it is skipped where its few
 dearer, or where its extra bit of noise would need a second block.
 """
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -23,6 +23,12 @@ from silentwood.circuits.packed.diagonals import Axes, count
 from silentwood.circuits.packed.layout import RUNS, PackedLayout
 from silentwood.fhe.interfaces import Values, Weights
 from silentwood.fhe.parameters import SWAP
+
+
+@cache
+def _constant(value: int, bits: int) -> Values:
+    """All of a selector's weights are equal, so every pass takes its own from one such array."""
+    return np.full(1 << bits, value, dtype=np.int64)
 
 
 @dataclass(frozen=True)
@@ -80,4 +86,5 @@ class Selection:
         cells = cells + np.int16(equal) * (values == digits)
         slots = np.broadcast_to(row * width + column, chosen.shape)[chosen]
         rows, weight = (2, -1) if self.mirrored else (4, 1)
-        return Weights.from_entries(rows, columns, cells[chosen], slots, np.broadcast_to(weight, slots.shape))
+        weights = _constant(weight, len(slots).bit_length())[: len(slots)]
+        return replace(Weights.from_entries(rows, columns, cells[chosen], slots, weights), values=weights)

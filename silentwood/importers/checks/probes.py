@@ -71,14 +71,14 @@ def checked(
 
 def probes(forest: Forest) -> Iterator[Reals]:
     """Rows of ordinary values and codes, then with missing values, then with unseen categories."""
-    features, tests = forest.schema.features, forest.tests()
+    features, cuts = forest.schema.features, forest.cuts()
     random = np.random.default_rng(0)
     values = np.zeros((max(8, min(_ROWS, _CELLS // len(features))), len(features)))
     for index, feature in enumerate(features):
         if feature.categories is not None:
             values[:, index] = random.choice(len(feature.categories) or [np.nan], len(values))
-        elif index in tests:
-            values[:, index] = random.choice(_beside(tests[index], forest.schema.bits), len(values))
+        elif index in cuts:
+            values[:, index] = random.choice(_beside(cuts[index], forest.schema.bits), len(values))
     yield values
     some = values[: len(values) // 4]
     chosen = random.random(some.shape) < 0.25
@@ -90,10 +90,9 @@ def probes(forest: Forest) -> Iterator[Reals]:
         yield np.where(chosen & (unseen > 0), unseen, some)
 
 
-def _beside(tests: set[tuple[int, ...]], bits: int) -> Reals:
+def _beside(cuts: NDArray[np.uint64], bits: int) -> Reals:
     """The last value below each cut, and the first above it."""
-    cuts = [cut for cut in sorted(set().union(*tests)) if cut > ABSENT]
-    below = key_values(cuts, bits)
+    below = key_values(cuts[cuts > ABSENT], bits)
     values = np.concatenate([below, np.nextafter(below, np.inf), [0]]).astype(np.float64)
     return values[np.abs(values) < _HUGE]
 
