@@ -32,12 +32,16 @@ class ProtocolError(SilentWoodError):
 
 
 class RefusedError(SilentWoodError):
-    """The server declined a well-formed request, for the `reason` given."""
+    """The server declined a well-formed request, for the `reason` given.
 
-    def __init__(self, reason: Reason, detail: str) -> None:
+    With the reason `over_budget`, `left` is the rows that the budget still allows, if the server said.
+    """
+
+    def __init__(self, reason: Reason, detail: str, left: int | None = None) -> None:
         super().__init__(reason, detail)
         self.reason = reason
         self.detail = detail
+        self.left = left
 
     def __str__(self) -> str:
         return f"the server refused: {self.detail}"

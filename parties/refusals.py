@@ -12,7 +12,7 @@ def write_refusal(error: BaseException) -> Refusal:
     if isinstance(error, ProtocolError):
         return Refusal(reason=Refusal.REASON_MALFORMED, detail=error.detail)
     if isinstance(error, RefusedError):
-        return Refusal(reason=f"REASON_{error.reason.upper()}", detail=error.detail)
+        return Refusal(reason=f"REASON_{error.reason.upper()}", detail=error.detail, left=error.left)
     return Refusal(reason=Refusal.REASON_INTERNAL, detail="it failed on this request; its log says why")
 
 
@@ -26,4 +26,4 @@ def read_refusal(refusal: Refusal) -> ProtocolError | RefusedError:
     reason, detail = reason_of(refusal), one_line(refusal.detail)
     if reason == "malformed":
         return ProtocolError("client", detail)
-    return RefusedError(cast(Reason, reason), detail)
+    return RefusedError(cast(Reason, reason), detail, refusal.left if refusal.HasField("left") else None)

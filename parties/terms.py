@@ -5,7 +5,7 @@ All of it follows from the manifest alone. A client bounds a manifest here befor
 
 import hashlib
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from silentwood.circuits.circuit import Layout
 from silentwood.circuits.manifest import Manifest
@@ -26,8 +26,14 @@ MAX_CIPHERTEXTS = 1 << 17
 MAX_REVISION = 200
 MAX_OTHER_OFFERS = 8
 MAX_MARK_BYTES = 16
-# What this client names in its greeting. `needs` says which models call for each.
-UNDERSTOOD = ("formulas", "decisions")
+# What this client names in its greeting. `needs` says which models call for the first two. Without the last,
+# a client is shown the `basic_offers`, and its batches spend their whole size of a budget.
+SHORT_BATCHES = "short-batches"
+UNDERSTOOD = ("formulas", "decisions", SHORT_BATCHES)
+
+BatchSize = Literal["full", "short"]
+# In the order in which they are offered.
+BATCH_SIZES: tuple[BatchSize, ...] = ("full", "short")
 
 
 class Flight(NamedTuple):
@@ -100,6 +106,20 @@ def offers_digest(digests: Sequence[bytes]) -> str:
     if len(digests) == 1:
         return digests[0].hex()
     return hashlib.sha256(b"".join([b"silentwood offers 1", *digests])).hexdigest()
+
+
+def batch_size(message: wire.Manifest) -> BatchSize:
+    """The size of a further offer, by its name alone, so that none is read before it is wanted."""
+    return "short" if message.circuit.endswith("-short") else "full"
+
+
+def basic_offers(offers: Iterable[Terms], budget: int | None) -> list[Terms]:
+    """Those for a client that does not name `SHORT_BATCHES`. It has no use for a batch above the budget."""
+    return [
+        terms
+        for terms in offers
+        if batch_size(terms.message) != "short" and not (budget and budget < terms.layout.rows)
+    ]
 
 
 def write_offer(manifest: Manifest) -> wire.Offer:

@@ -1,4 +1,4 @@
-# Made by protoc 21.6 from the silentwood.proto whose SHA-256 begins 4a3c8dabc0de7c9c.
+# Made by protoc 21.6 from the silentwood.proto whose SHA-256 begins f865a48ba9d3d7d6.
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
@@ -8,18 +8,22 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Booked(_message.Message):
-    __slots__ = ["keys_held"]
+    __slots__ = ["keys_held", "rows"]
     KEYS_HELD_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
     keys_held: bool
-    def __init__(self, keys_held: bool = ...) -> None: ...
+    rows: int
+    def __init__(self, keys_held: bool = ..., rows: _Optional[int] = ...) -> None: ...
 
 class Booking(_message.Message):
-    __slots__ = ["key_digest", "manifest_digest"]
+    __slots__ = ["key_digest", "manifest_digest", "rows"]
     KEY_DIGEST_FIELD_NUMBER: _ClassVar[int]
     MANIFEST_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
     key_digest: bytes
     manifest_digest: bytes
-    def __init__(self, manifest_digest: _Optional[bytes] = ..., key_digest: _Optional[bytes] = ...) -> None: ...
+    rows: int
+    def __init__(self, manifest_digest: _Optional[bytes] = ..., key_digest: _Optional[bytes] = ..., rows: _Optional[int] = ...) -> None: ...
 
 class Cancel(_message.Message):
     __slots__ = []
@@ -178,16 +182,18 @@ class Offer(_message.Message):
     def __init__(self, circuit: _Optional[str] = ..., scale_bits: _Optional[int] = ..., blocks: _Optional[int] = ..., repetition: _Optional[int] = ...) -> None: ...
 
 class Offers(_message.Message):
-    __slots__ = ["budgeted", "manifest", "mark", "others"]
+    __slots__ = ["budget", "budgeted", "manifest", "mark", "others"]
     BUDGETED_FIELD_NUMBER: _ClassVar[int]
+    BUDGET_FIELD_NUMBER: _ClassVar[int]
     MANIFEST_FIELD_NUMBER: _ClassVar[int]
     MARK_FIELD_NUMBER: _ClassVar[int]
     OTHERS_FIELD_NUMBER: _ClassVar[int]
+    budget: int
     budgeted: bool
     manifest: Manifest
     mark: bytes
     others: _containers.RepeatedCompositeFieldContainer[Offer]
-    def __init__(self, manifest: _Optional[_Union[Manifest, _Mapping]] = ..., others: _Optional[_Iterable[_Union[Offer, _Mapping]]] = ..., budgeted: bool = ..., mark: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, manifest: _Optional[_Union[Manifest, _Mapping]] = ..., others: _Optional[_Iterable[_Union[Offer, _Mapping]]] = ..., budgeted: bool = ..., mark: _Optional[bytes] = ..., budget: _Optional[int] = ...) -> None: ...
 
 class Query(_message.Message):
     __slots__ = ["chunk", "key_digest", "manifest_digest", "marked"]
@@ -202,10 +208,11 @@ class Query(_message.Message):
     def __init__(self, manifest_digest: _Optional[bytes] = ..., key_digest: _Optional[bytes] = ..., chunk: _Optional[_Union[Chunk, _Mapping]] = ..., marked: bool = ...) -> None: ...
 
 class Refusal(_message.Message):
-    __slots__ = ["detail", "reason"]
+    __slots__ = ["detail", "left", "reason"]
     class Reason(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = []
     DETAIL_FIELD_NUMBER: _ClassVar[int]
+    LEFT_FIELD_NUMBER: _ClassVar[int]
     REASON_BUSY: Refusal.Reason
     REASON_DRAINING: Refusal.Reason
     REASON_FIELD_NUMBER: _ClassVar[int]
@@ -219,8 +226,9 @@ class Refusal(_message.Message):
     REASON_UNKNOWN_KEYS: Refusal.Reason
     REASON_UPGRADE: Refusal.Reason
     detail: str
+    left: int
     reason: Refusal.Reason
-    def __init__(self, reason: _Optional[_Union[Refusal.Reason, str]] = ..., detail: _Optional[str] = ...) -> None: ...
+    def __init__(self, reason: _Optional[_Union[Refusal.Reason, str]] = ..., detail: _Optional[str] = ..., left: _Optional[int] = ...) -> None: ...
 
 class Reply(_message.Message):
     __slots__ = ["chunk"]

@@ -182,7 +182,28 @@ def test_a_released_pin_holds_when_either_side_is_upgraded_and_still_covers_batc
     options = ["--raw", "--bulk", "--expect", pin, "--batch-stats", stats]
     output = versions[client].predict(address(server, "trained.json"), "rows.csv", *options)
     np.testing.assert_allclose(np.array(column(output, -1), float), native["trained.json"], atol=1e-5)
-    assert [json.loads(line)["rows"] for line in stats.read_text().splitlines()] == [ROWS]
+    (batch,) = map(json.loads, stats.read_text().splitlines())
+    assert batch["rows"] == ROWS and batch["bytes_sent"] > 3 * 13e6, (
+        "a full batch, as the pin covers no other"
+    )
+
+
+@pytest.mark.parametrize("budget", ["5000", "20000"])
+def test_a_released_client_meets_a_budget_as_before_and_takes_the_digest_that_is_shown_for_it(
+    release, versions, native, address, budget
+):
+    since("0.2.0", release)
+    released, today = versions["released"], versions["today"]
+    places = [address(version, "trained.json", "--budget", budget) for version in ("released", "today")]
+    inspect = ["-m", "silentwood", "inspect", "--server"]
+    pin = re.search(r"digest for 0\.2 +(\w+)", today.python(*inspect, places[1]))[1]
+    reports = [released.python(*inspect, place, "--expect", pin).replace(place, "") for place in places]
+    assert reports[0] == reports[1]
+    if budget == "20000":
+        for client, place in (today, places[0]), (released, places[1]):
+            predict = ["-m", "silentwood", "predict", "rows.csv", "--server", place, "--bulk"]
+            client.python(*predict)
+            assert "3616 left" in client.run(*predict).stderr
 
 
 @pytest.mark.parametrize("model", ["trained.json", "lightgbm.txt"])
@@ -203,6 +224,7 @@ def test_a_released_key_file_of_several_sets_is_used_as_it_is(release, versions,
     ways = [["rows.csv", "--keys", keys, way] for way in ("--no-bulk", "--bulk")]
     before = [versions["released"].predict(place, *way) for way in ways]
     written = keys.read_bytes()
+    ways[1] += ["--batches", "full"]  # So few rows would now take a short batch, with keys of its own.
     for way, output in zip(ways, before, strict=True):
         assert versions["today"].predict(place, *way, "--stats", stats) == output
         assert [json.loads(line)["key_bytes"] for line in stats.read_text().splitlines()] == [0] * ROWS

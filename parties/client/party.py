@@ -22,9 +22,12 @@ from silentwood.parties.client.key_store import ClientKeys, KeyStore
 from silentwood.parties.client.query import Batch, Progress, Query
 from silentwood.parties.errors import RefusedError
 from silentwood.parties.terms import (
+    BATCH_SIZES,
     MAX_OTHER_OFFERS,
     UNDERSTOOD,
+    BatchSize,
     Terms,
+    batch_size,
     key_digest,
     manifest_digest,
     offered_manifest,
@@ -38,6 +41,7 @@ from silentwood.rows.values import row_keys
 __all__ = ["MAX_BYTES", "Client", "Conversation", "Greeting", "Query", "Scores"]
 
 MAX_BYTES = 1 << 30
+_NOT_OFFERED = "the server does not offer it"
 
 
 class Client:
@@ -45,6 +49,9 @@ class Client:
 
     It takes the widest order keys on offer, up to `bits`. `expect` pins the offers by their digest. An offer
     is not taken if its keys, or what the client must hold of one query, would take over `max_bytes`.
+
+    A `budgeted` server counts the client's rows. If it gives its `budget`, a batch declares its rows and
+    spends only those. If that is 0, a batch spends its whole size.
     """
 
     def __init__(
@@ -62,6 +69,7 @@ class Client:
                 "the expected digest is 64 hexadecimal digits, as `silentwood inspect` prints it"
             )
         self.budgeted = False
+        self.budget = 0
         self.mark = ""
         self._max_bytes = max_bytes
         self._bits = bits or 64
@@ -70,7 +78,7 @@ class Client:
         self._unanswered = Unanswered()
         self._terms: Terms | None = None
         self._others: list[Manifest] = []
-        self._offered = False
+        self._offered = self._short_unpinned = False
 
     @property
     def terms(self) -> Terms:
@@ -85,22 +93,39 @@ class Client:
 
     @property
     def digest(self) -> str:
-        """What `expect` takes. It covers every offer."""
+        """What `expect` takes. It covers every offer, or with a pin from before short batches, the rest."""
         return offers_digest([self.terms.digest, *map(manifest_digest, self._others)])
 
     @property
+    def batches(self) -> dict[BatchSize, Terms]:
+        """The terms of each size of batch that can be used, the larger first."""
+        return {size: terms for size, terms in self._batches.items() if isinstance(terms, Terms)}
+
+    @property
     def bulk(self) -> Terms | None:
-        """The terms of a batch, or None for the reason `no_bulk`."""
-        return None if isinstance(self._bulk, str) else self._bulk
+        """The terms of the largest batch, or None for the reason `no_bulk`."""
+        return next(iter(self.batches.values()), None)
 
     @property
     def no_bulk(self) -> str:
-        return self._bulk if isinstance(self._bulk, str) else ""
+        return self.why_no(None)
 
     @property
     def batch_rows(self) -> int:
-        """The rows that a batch holds, or 0 without bulk."""
+        """The most rows that a batch holds, or 0 without bulk."""
         return 0 if self.bulk is None else self.bulk.layout.rows
+
+    @property
+    def short_batch_rows(self) -> int:
+        """The rows that a short batch holds, or 0 without those."""
+        return self.batches["short"].layout.rows if "short" in self.batches else 0
+
+    def why_no(self, size: BatchSize | None) -> str:
+        """Why batches of that size cannot be used, or with None those of any size. Empty if they can."""
+        reasons = [terms for each, terms in reversed(self._batches.items()) if size in (None, each)]
+        if any(isinstance(terms, Terms) for terms in reasons):
+            return ""
+        return next((str(why) for why in reasons if why != _NOT_OFFERED), _NOT_OFFERED)
 
     @property
     def accepted(self) -> int:
@@ -125,15 +150,25 @@ class Client:
         upload = not keys.accepted if upload is None else upload
         return Query(self.terms, keys, row, upload, self._unanswered, self._offered)
 
-    def ask_batch(self, rows: OrderKeys, *, progress: Callable[[Progress], None] | None = None) -> Query:
-        """The conversation that scores up to `batch_rows` encoded rows, at the cost of that many."""
-        if self.bulk is None:
-            raise InputError(f"these rows cannot go in bulk: {self.no_bulk}")
+    def ask_batch(
+        self,
+        rows: OrderKeys,
+        *,
+        size: BatchSize | None = None,
+        progress: Callable[[Progress], None] | None = None,
+    ) -> Query:
+        """The conversation that scores encoded rows in a batch: by default the smallest that holds them."""
+        if size not in (None, *BATCH_SIZES):
+            raise InputError(f"a batch's size is 'short' or 'full', not {size!r}")
+        if why := self.why_no(size):
+            raise InputError(f"these rows cannot go in {f'a {size} batch' if size else 'bulk'}: {why}")
         rows = self._checked(rows, 2, "rows")
-        if not 1 <= len(rows) <= self.batch_rows:
-            raise InputError(f"a batch holds 1 to {self.batch_rows} rows, not {len(rows)}")
-        batch = Batch(self.bulk, self.keys(self.bulk), rows, True, self._unanswered, self._offered)
-        batch.report = progress
+        offers = [terms for each, terms in self.batches.items() if size in (None, each)]
+        if not 1 <= len(rows) <= offers[0].layout.rows:
+            raise InputError(f"a batch holds 1 to {offers[0].layout.rows} rows, not {len(rows)}")
+        terms = next(terms for terms in reversed(offers) if len(rows) <= terms.layout.rows)
+        batch = Batch(terms, self.keys(terms), rows, True, self._unanswered, self._offered)
+        batch.report, batch.declares = progress, bool(self.budget)
         return batch
 
     def predict(self, scores: Any) -> NDArray[Any]:
@@ -186,11 +221,17 @@ class Client:
         )
 
     @cached_property
-    def _bulk(self) -> Terms | str:
-        if self._expect not in (None, self.digest):
+    def _batches(self) -> dict[BatchSize, Terms | str]:
+        return {size: self._batch(size) for size in BATCH_SIZES}
+
+    def _batch(self, size: BatchSize) -> Terms | str:
+        """The terms of that size, or why there are none."""
+        if self._expect == self.terms.digest.hex() and (self._others or self._short_unpinned):
             return "the expected digest pins single rows alone"
-        reason = "the server does not offer it"
-        for message in self._others:
+        if size == "short" and self._short_unpinned:
+            return "the expected digest does not cover short batches"
+        reason = _NOT_OFFERED
+        for message in (each for each in self._others if batch_size(each) == size):
             try:
                 terms = read_terms(message)
             except MalformedError as error:
@@ -200,6 +241,22 @@ class Client:
                 return self._excess(terms) or terms
         return reason
 
+    def _pinned(self, first: Terms, others: list[Manifest]) -> list[Manifest]:
+        """The further offers: all, or under a pin that leaves out short batches, the rest."""
+
+        def digest(messages: list[Manifest]) -> str:
+            return offers_digest([first.digest, *map(manifest_digest, messages)])
+
+        if self._expect in (None, digest(others)):
+            return others
+        basic = [message for message in others if batch_size(message) != "short"]
+        if self._expect in (digest(basic), first.digest.hex()):
+            return basic
+        detail = f"its manifest has the digest {digest(others)}, not the expected {self._expect}"
+        if basic == others:
+            detail += "; if the server is of release 0.2, ask its owner for the digest for 0.2"
+        raise RefusedError("stale_manifest", detail)
+
     def _agree(self, offers: Offers, offered: bool) -> None:
         if len(offers.others) > MAX_OTHER_OFFERS:
             raise MalformedError(f"it makes over {MAX_OTHER_OFFERS} further offers")
@@ -208,18 +265,14 @@ class Client:
             raise MalformedError("its first offer is not for single rows of a width that was asked for")
         if self._terms is not None and self._terms.digest != terms.digest:
             raise RefusedError("stale_manifest", "its model has changed; start afresh with a new client")
-        others = [offered_manifest(offers.manifest, offer) for offer in offers.others]
-        if self._expect not in (None, terms.digest.hex()):
-            digest = offers_digest([terms.digest, *map(manifest_digest, others)])
-            if digest != self._expect:
-                raise RefusedError(
-                    "stale_manifest", f"its manifest has the digest {digest}, not the expected {self._expect}"
-                )
+        shown = [offered_manifest(offers.manifest, offer) for offer in offers.others]
+        others = self._pinned(terms, shown)
         if excess := self._excess(terms):
             raise InputError(excess)
         self._terms, self._others, self._offered = terms, others, offered
-        self.budgeted, self.mark = offers.budgeted, mark
-        vars(self).pop("_bulk", None)
+        self._short_unpinned = len(others) < len(shown)
+        self.budgeted, self.budget, self.mark = offers.budgeted or offers.budget > 0, offers.budget, mark
+        vars(self).pop("_batches", None)
 
 
 class Greeting(Conversation):

@@ -152,14 +152,17 @@ class Batch(Query):
 
     Its flights encrypt as they are drawn from, and stop once the conversation has failed or is cancelled.
     `report` hears of each message that is sent, and of each heartbeat while the server has the turn.
+    If it `declares` its rows, the booking shows their count, so that no more are spent of a budget.
     """
 
+    declares = False
     report: Callable[[Progress], None] | None = None
     _progress = Progress("keys")
 
     def start(self) -> Iterable[bytes]:
         digests = {"manifest_digest": self._terms.digest, "key_digest": self._keys.digest}
-        return [framing.write(ClientMessage, self._send("booked"), 0, "booking", digests)]
+        booking = {**digests, "rows": len(self._rows) if self.declares else None}
+        return [framing.write(ClientMessage, self._send("booked"), 0, "booking", booking)]
 
     def receive(self, message: bytes) -> Iterable[bytes]:
         flight = super().receive(message)
@@ -172,6 +175,11 @@ class Batch(Query):
     def _advance(self, body: str, message: ServerMessage) -> Iterable[bytes]:
         if body != "booked":
             return super()._advance(body, message)
+        size = self._terms.layout.rows
+        if self.declares and (message.booked.rows or size) != len(self._rows):
+            # The greeting came from another replica.
+            detail = f"a replica would count this batch as {message.booked.rows or size} rows; upgrade it"
+            raise RefusedError("no_bulk", detail)
         return self._query() if message.booked.keys_held else self._send_keys()
 
     def _tell(self, progress: Progress) -> None:

@@ -14,7 +14,7 @@ Receipt = tuple[float, int]
 
 
 class Budget:
-    """No client starts on more than `rows` in any `seconds`. A batch counts as all the rows it can hold."""
+    """No client starts on more than `rows` in any `seconds`."""
 
     def __init__(self, rows: int, seconds: float, clock: Callable[[], float] = time.monotonic) -> None:
         if rows < 1 or not 0 < seconds < math.inf:
@@ -37,17 +37,22 @@ class Budget:
             left = self._rows - self._spent[client]
             if rows <= left:
                 return
-            lacking, wait = rows - left, self._seconds
+            lacking, wait = min(rows, self._rows) - left, 0.0
             for when, count in receipts:
-                if (lacking := lacking - count) <= 0:
-                    wait = when - start
-                    break
+                if lacking > 0:
+                    lacking, wait = lacking - count, when - start
             budget = f"its budget of {self._rows} queries in {self._seconds:g} s"
             state = f"{left} left of {budget}, and a batch counts as {rows}" if left else f"spent {budget}"
-            raise RefusedError("over_budget", f"this client has {state}; try again in {math.ceil(wait)} s")
+            advice = (
+                "ask about fewer rows" if left and rows > self._rows else f"try again in {math.ceil(wait)} s"
+            )
+            raise RefusedError("over_budget", f"this client has {state}; {advice}", left)
 
-    def spend(self, client: str, rows: int = 1) -> Receipt:
+    def spend(self, client: str, rows: int = 1, replacing: Receipt | None = None) -> Receipt:
+        """Rows that were set aside by an earlier receipt count from now instead."""
         with self._lock:
+            if replacing is not None:
+                self.refund(client, replacing)
             self.check(client, rows)
             self._receipts[client].append((self._clock(), rows))
             self._spent[client] += rows

@@ -8,6 +8,10 @@ Along the way an exchange comes to hold the client's keys, a batch's room and di
 one round leaves for the next. Another thread may end it in the middle of a step that is reading these, so
 they are let go only once it has ended and no thread is `working` on it.
 
+A booking that declares its rows sets them aside in the budget at once. So a client's batches get the budget
+in the order in which they were booked, and one that does not fit is refused before it is sent. The rows are
+given back unless the batch begins to compute. Its program is told their count, and masks all other answers.
+
 It checks every size and digest before it keeps a byte. The secret state lives here alone, beside the offer
 that it began with, so every round meets the same model whatever is reloaded.
 """
@@ -24,7 +28,7 @@ from typing import Any, Literal, NamedTuple, cast
 from silentwood.circuits.circuit import Program
 from silentwood.circuits.watch import AbandonedError, Watch
 from silentwood.errors import MalformedError
-from silentwood.fhe.codec import unpack_fresh
+from silentwood.fhe.codec import check_fresh
 from silentwood.fhe.interfaces import Backend
 from silentwood.parties import framing
 from silentwood.parties.errors import RefusedError
@@ -68,6 +72,8 @@ class Exchange:
         self._entry: Entry | None = None
         self._spool: Upload | None = None
         self._payload: framing.Payload | None = None
+        self._declared: int | None = None
+        self._set_aside: Receipt | None = None
         self._receipt: Receipt | None = None
         self._secret: Any = None
 
@@ -89,8 +95,16 @@ class Exchange:
 
     def check(self, message: ClientMessage) -> None:
         """Refuse a conversation at its first message, before anything is planned or waited for."""
-        if self._commons.budget is not None:
-            self._commons.budget.check(self._client, self.offer.terms.layout.rows)
+        budget, most = self._commons.budget, self.offer.terms.layout.rows
+        if message.booking.HasField("rows"):
+            if not 1 <= (rows := message.booking.rows) <= most:
+                raise MalformedError(f"the booking declares {rows} rows, and this batch holds 1 to {most}")
+            self._declared = rows
+        if budget is not None and self._declared:
+            with self.working():
+                self._set_aside = budget.spend(self._client, self._declared)
+        elif budget is not None:
+            budget.check(self._client, most)
         if message.HasField("query"):
             self._commons.keys.release(self._borrow(message.query.key_digest))
 
@@ -148,7 +162,7 @@ class Exchange:
             self._entry = self._borrow(content.key_digest)
         keep = None if self._spool is None else self._spool.append
         terms = self.offer.terms
-        check = partial(unpack_fresh, parameters=terms.layout.key_plans[self.round].parameters)
+        check = partial(check_fresh, parameters=terms.layout.key_plans[self.round].parameters)
         return framing.Payload(self.theirs, terms.sent[self.round].sizes, keep, check)
 
     @property
@@ -168,7 +182,9 @@ class Exchange:
                 return
             if self._entry is not None:
                 self._commons.keys.release(self._entry)
-            self._entry = self._payload = self._secret = None
+            if self._commons.budget is not None and self._set_aside is not None:
+                self._commons.budget.refund(self._client, self._set_aside)
+            self._entry = self._payload = self._secret = self._set_aside = None
             self._held.close()
 
     @contextmanager
@@ -219,7 +235,8 @@ class Exchange:
         self._entry = self._commons.keys.borrow(self._client, self._name(key_digest))
         held = self._entry is not None
         self.state = "keyed" if held else "booked"
-        return [framing.write(ServerMessage, self.ours, self.theirs, "booked", {"keys_held": held})]
+        booked = {"keys_held": held, "rows": self._declared}
+        return [framing.write(ServerMessage, self.ours, self.theirs, "booked", booked)]
 
     def _load(self, items: Sequence[bytes]) -> list[bytes]:
         program = self._program
@@ -234,10 +251,9 @@ class Exchange:
 
     def _answer(self, sent: Sequence[bytes]) -> list[bytes]:
         number = self.round
-        with self._admitted() if number == 0 else nullcontext():
-            items, self._secret = self._program.answer(
-                number, self._keys.keys, self._secret, sent, self.watch
-            )
+        state = self._secret if number else self._declared
+        with nullcontext() if number else self._admitted():
+            items, self._secret = self._program.answer(number, self._keys.keys, state, sent, self.watch)
         self._receipt = None  # Once an answer is on its way, no failure gives the budget back.
         self.round += 1
         if self.offer.terms.answered[number].body == "challenge":
@@ -261,5 +277,6 @@ class Exchange:
                 turn.take(Fraction(1), self.ended)
                 stack.callback(turn.give_back, Fraction(1))
             if budget is not None:
-                self._receipt = budget.spend(self._client, terms.layout.rows)
+                set_aside, self._set_aside = self._set_aside, None
+                self._receipt = budget.spend(self._client, self._declared or terms.layout.rows, set_aside)
             yield

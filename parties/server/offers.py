@@ -18,7 +18,10 @@ from silentwood.parties import framing
 from silentwood.parties.server.mark import mark_of
 from silentwood.parties.server.switch_interval import giving_way
 from silentwood.parties.terms import (
+    BATCH_SIZES,
+    BatchSize,
     Terms,
+    basic_offers,
     key_digest,
     offered_manifest,
     offers_digest,
@@ -30,6 +33,8 @@ from silentwood.protos import silentwood_pb2 as wire
 
 BULK_MEMORY_BYTES = 2 << 30
 BULK_DISK_BYTES = 16 << 30
+# The most that a greeting's field can say.
+_MOST_BUDGET = (1 << 64) - 1
 
 
 def _mib(size: int) -> str:
@@ -114,17 +119,15 @@ def _accepted(message: wire.Manifest) -> Terms:
         raise ModelError(f"no client would accept this model's manifest: {error}") from None
 
 
-def _bulk_offer(forest: Forest, first: wire.Manifest, offering: Offering) -> Offer:
+def _bulk_offer(forest: Forest, first: wire.Manifest, offering: Offering, size: BatchSize) -> Offer:
     """Plans nothing. Raises `ModelError` to say why there is none."""
     if offering.no_bulk:
         raise ModelError(offering.no_bulk)
     if offering.circuit != "packed":
         raise ModelError(f"it goes with the circuit packed, not {offering.circuit}")
-    memory, disk = offering.bulk_memory_bytes, offering.bulk_disk_bytes
-    terms = _accepted(offered_manifest(first, write_offer(registry.describe_bulk(forest, memory))))
-    offer = Offer(terms, partial(registry.compile_bulk, forest, memory, disk - _spool_bytes(terms)))
-    if offering.budget is not None and offering.budget < terms.layout.rows:
-        raise ModelError(f"a batch counts as {terms.layout.rows} queries, which is more than --budget")
+    memory, disk, short = offering.bulk_memory_bytes, offering.bulk_disk_bytes, size == "short"
+    terms = _accepted(offered_manifest(first, write_offer(registry.describe_bulk(forest, memory, short))))
+    offer = Offer(terms, partial(registry.compile_bulk, forest, memory, disk - _spool_bytes(terms), short))
     if offer.spool_bytes > disk:
         raise ModelError(
             f"a batch takes {_mib(offer.spool_bytes)} of disk, which is more than --bulk-disk-mib"
@@ -136,25 +139,51 @@ def _bulk_offer(forest: Forest, first: wire.Manifest, offering: Offering) -> Off
 
 
 class Offers:
-    """A forest's offers at its own width: `row`, which is planned here, and `bulk` or else `no_bulk`."""
+    """A forest's offers at its own width: `row`, which is planned here, and the `batches`.
+
+    A size that is not among those has its reason in `not_offered`.
+    """
 
     def __init__(self, forest: Forest, offering: Offering) -> None:
         with giving_way():
             plan = registry.compile_plan(forest, offering.circuit)
         self.row = Offer(_accepted(write_manifest(plan.layout.manifest, offering.revision)), lambda: plan)
-        self.bulk: Offer | None = None
-        self.no_bulk = ""
-        try:
-            self.bulk = _bulk_offer(forest, self.row.terms.message, offering)
-        except ModelError as error:
-            self.no_bulk = str(error)
+        self.batches: dict[BatchSize, Offer] = {}
+        self.not_offered: dict[BatchSize, str] = {}
+        self._budget = offering.budget
+        for size in BATCH_SIZES:
+            try:
+                self.batches[size] = _bulk_offer(forest, self.row.terms.message, offering, size)
+            except ModelError as error:
+                self.not_offered[size] = str(error)
 
     def __iter__(self) -> Iterator[Offer]:
-        return filter(None, (self.row, self.bulk))
+        return iter((self.row, *self.batches.values()))
+
+    @property
+    def bulk(self) -> Offer | None:
+        """The largest batch."""
+        return next(iter(self.batches.values()), None)
+
+    @property
+    def no_bulk(self) -> str:
+        """Why there are no batches, or none of one size."""
+        if not self.batches:
+            return self.not_offered["short"]
+        return "".join(f"no {size} batches: {why}" for size, why in self.not_offered.items())
+
+    @property
+    def basic(self) -> list[Terms]:
+        return basic_offers((offer.terms for offer in self), self._budget)
 
     @property
     def digest(self) -> str:
         return offers_digest([offer.terms.digest for offer in self])
+
+    @property
+    def basic_digest(self) -> str:
+        """The pin that holds with a client or a server that has no short batches, and with any later one."""
+        return offers_digest([terms.digest for terms in self.basic])
 
 
 class Edition:
@@ -190,15 +219,17 @@ class Edition:
         with self._lock:
             self.offering = offering
             for offers in filter(None, (self.widest, self.narrow)):
-                offers.bulk, offers.no_bulk = None, offering.no_bulk
+                offers.batches, offers.not_offered = {}, dict.fromkeys(BATCH_SIZES, offering.no_bulk)
 
-    def greeting(self, offers: Offers) -> wire.Offers:
-        first, *others = (offer.terms for offer in offers)
+    def greeting(self, offers: Offers, short_batches: bool) -> wire.Offers:
+        """For a client that understands `short_batches`, or else just what a server without them says."""
+        first, *others = (offer.terms for offer in offers) if short_batches else offers.basic
         return wire.Offers(
             manifest=first.message,
             others=[write_offer(terms.layout.manifest) for terms in others],
             budgeted=self.offering.budget is not None,
             mark=self.mark,
+            budget=min(self.offering.budget or 0, _MOST_BUDGET) if short_batches else 0,
         )
 
     def _offers(self, forest: Forest) -> Offers:

@@ -116,9 +116,10 @@ class Server:
             old, new = self.edition, self._ready(Edition(forest, self._offering, self.backend))
             if old.narrow not in (None, old.widest):
                 new.plan_narrow()
-            if new.widest.bulk and old.widest.bulk and old.widest.bulk.program:
-                with suppress(ModelError):  # A batch is then refused, and single rows go on.
-                    new.widest.bulk.prepare(self.backend)
+            for size, offer in old.widest.batches.items():
+                if offer.program and size in new.widest.batches:
+                    with suppress(ModelError):  # Such a batch is then refused, and the other offers go on.
+                        new.widest.batches[size].prepare(self.backend)
             self.edition = new
 
     def pad(self) -> None:

@@ -29,7 +29,7 @@ from silentwood.parties.errors import ProtocolError, RefusedError
 from silentwood.parties.refusals import write_refusal
 from silentwood.parties.server.exchange import Commons, Exchange, State
 from silentwood.parties.server.offers import Edition, Offer
-from silentwood.parties.terms import check_understood
+from silentwood.parties.terms import SHORT_BATCHES, check_understood
 from silentwood.protos.silentwood_pb2 import ClientMessage, Hello, ServerMessage
 
 # The messages that each state takes. A payload's last chunk leads to "working", and its work leads on.
@@ -200,7 +200,7 @@ class Session:
         if offers is None:
             raise _NotYetError("plan", edition.plan_narrow)
         if hello.bits:
-            message = self._write("offers", edition.greeting(offers))
+            message = self._write("offers", edition.greeting(offers, SHORT_BATCHES in hello.understands))
         else:
             message = self._write("manifest", offers.row.terms.message)
         return Work("hello", lambda: [message])

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -21,15 +21,21 @@ from silentwood.errors import InputError, ModelError
 from silentwood.forest.formulas.printing import input_lines, output_lines
 from silentwood.forest.model import LEAF, Forest
 from silentwood.forest.schema import Feature, Schema
-from silentwood.parties.terms import Terms
+from silentwood.parties.terms import BatchSize, Terms, basic_offers, offers_digest
 from silentwood.rows.options import ReadOptions
 from silentwood.text import terminal_safe
-from silentwood.transport.client.choice import break_even
+from silentwood.transport.client.costs import break_even
 from silentwood.transport.client.remote import ConnectOptions, connect
 
+if TYPE_CHECKING:
+    from silentwood.parties.server.offers import Offers
+
+# The terms of each size, the larger first, or why it is not on offer.
+BatchTerms = dict[BatchSize, Terms | str]
 Lines = Iterator[tuple[str, object]]
 Figures = dict[str, int]
 
+_TITLES: dict[BatchSize, str] = {"full": "A batch", "short": "A short batch"}
 # Beyond these, in seconds, a row or a batch is called slow.
 SLOW_ROW = 5.0
 SLOW_BATCH = 1800.0
@@ -63,17 +69,22 @@ def _query(terms: Terms, figures: Figures | None) -> Lines:
         yield "NTTs", f"{figures['transforms']}; the server's time is about proportional to this"
 
 
-def _batch(single: Terms, bulk: Terms | None, no_bulk: str, figures: Figures | None = None) -> Lines:
-    if bulk is None:
-        yield "not on offer", no_bulk
+def _batch(single: Terms, batches: BatchTerms, size: BatchSize, figures: Figures | None = None) -> Lines:
+    if isinstance(bulk := batches[size], str):
+        yield "not on offer", bulk
         return
-    from silentwood.circuits.bulk.layout import GROUP_TREES, RINGS, longest_path
+    from silentwood.circuits.bulk.layout import GROUP_TREES, RINGS, SHORT, longest_path
 
-    manifest = bulk.layout.manifest
-    yield "rows", f"{bulk.layout.rows}; chosen unasked for {break_even(single, bulk)} rows or more"
+    manifest, usable = bulk.layout.manifest, [each for each in batches.values() if isinstance(each, Terms)]
+    fewest = break_even(bulk, [*usable, single], single)
+    chosen = f"chosen unasked from {fewest} rows" if fewest else "chosen only if asked for"
+    yield "rows", f"{bulk.layout.rows}; {chosen}"
     yield from _query(bulk, figures)
+    if bulk is not usable[0]:
+        yield "circuit", f"{manifest.circuit}, which tells no more than a full batch, and is as much work"
+        return
     limits = {name: longest_path(ring, manifest.schema.bits) for name, (ring, _) in RINGS.items()}
-    most = limits[manifest.circuit]
+    most = limits[manifest.circuit.removesuffix(SHORT)]
     least = 1 + max((limit for limit in limits.values() if limit < most), default=0)
     length = f"{least} to {most}" if least > 1 else f"at most {most}"
     yield "circuit", f"{manifest.circuit}, which tells that the longest path has {length} conditions"
@@ -142,8 +153,14 @@ def _published(manifest: Manifest) -> Lines:
             yield from (("", line) for line in lines)
 
 
-def _names(digest: str, mark: str, revision: str) -> Lines:
+def _digests(digest: str, basic: str) -> Lines:
     yield "digest", digest
+    if basic != digest:
+        yield "digest for 0.2", basic
+        yield "", "pin this one while any client or replica is of release 0.2; it leaves out short batches"
+
+
+def _names(mark: str, revision: str) -> Lines:
     yield "mark", f"{mark}, which changes with the model" if mark else "none"
     if revision:
         yield "revision", revision
@@ -189,6 +206,10 @@ def _sampled(forest: Forest, nodes: int) -> Figures:
     return figures | {"memory_bytes": BULK_MEMORY_BYTES, "thread_bytes": 0, "disk_bytes": disk}
 
 
+def _offered(offers: "Offers") -> BatchTerms:
+    return {**offers.not_offered, **{size: offer.terms for size, offer in offers.batches.items()}}
+
+
 def _inspect_model(forest: Forest, circuit: str, revision: str, bulk: bool) -> None:
     from silentwood.parties.server.mark import mark_of
     from silentwood.parties.server.offers import Offering, Offers
@@ -204,22 +225,24 @@ def _inspect_model(forest: Forest, circuit: str, revision: str, bulk: bool) -> N
     machine = Machine.measure()
     memory = resident + machine.memory_bytes(single, row)
     expected = [_expected(machine, single, row, memory)]
-    if offers.bulk is None:
-        _show("A batch", _batch(single, None, offers.no_bulk))
-    else:
-        terms = offers.bulk.terms
+    batches = _offered(offers)
+    for size, title in _TITLES.items():
+        if (offer := offers.batches.get(size)) is None or offer is not offers.bulk:
+            _show(title, _batch(single, batches, size))
+            continue
         try:
-            batch = offers.bulk.plan().figures() if nodes <= 2 * _LARGE else _sampled(wide or forest, nodes)
+            batch = offer.plan().figures() if nodes <= 2 * _LARGE else _sampled(wide or forest, nodes)
         except ModelError as error:
-            _show("A batch", [("would be refused", error)], _batch(single, terms, ""))
+            _show(title, [("would be refused", error)], _batch(single, batches, size))
         else:
-            _show("A batch", _batch(single, terms, "", batch))
-            memory += machine.memory_bytes(terms, batch) + nodes * BULK_PLAN_BYTES_A_NODE
-            expected.append(_expected(machine, terms, batch, memory))
+            _show(title, _batch(single, batches, size, batch))
+            memory += machine.memory_bytes(offer.terms, batch) + nodes * BULK_PLAN_BYTES_A_NODE
+            expected.append(_expected(machine, offer.terms, batch, memory))
     answers = "decisions" if forest.schema.decides else "scores"
     _show(
         f"A client learns its {answers}, how long they took, which offers there are, and this manifest",
-        _names(offers.digest, mark_of(forest).hex(), revision),
+        _digests(offers.digest, offers.basic_digest),
+        _names(mark_of(forest).hex(), revision),
         _published(single.layout.manifest),
     )
     if wide:
@@ -228,9 +251,11 @@ def _inspect_model(forest: Forest, circuit: str, revision: str, bulk: bool) -> N
         _show(
             "A query at 32 bits, which rounds values to float32: for release 0.1 and `predict --bits 32`",
             _query(terms, narrow.row.plan().figures()),
-            [("blocks", terms.layout.manifest.blocks), ("digest", narrow.digest)],
+            [("blocks", terms.layout.manifest.blocks)],
+            _digests(narrow.digest, narrow.basic_digest),
         )
-        _show("A batch at 32 bits", _batch(terms, narrow.bulk.terms if narrow.bulk else None, narrow.no_bulk))
+        for size, title in _TITLES.items():
+            _show(f"{title} at 32 bits", _batch(terms, _offered(narrow), size))
     threads = f"{machine.threads} thread{'s' * (machine.threads > 1)}"
     _show(f"Expected on this machine's CPU, with {threads}", expected)
 
@@ -239,14 +264,20 @@ def _inspect_server(server: str, connecting: ConnectOptions) -> None:
     with connect(server, **connecting) as remote:
         client = remote._client
     single = client.terms
+    batches = {size: client.batches.get(size) or client.why_no(size) for size in _TITLES}
+    basic = basic_offers([single, *client.batches.values()], client.budget)
     budget = f"yes; a batch spends {client.batch_rows} of it" if client.bulk else "yes"
+    if client.budget:
+        budget = f"{client.budget} rows in a window; a batch tells the server its count, and spends only that"
     _show(
         f"The server at {server}",
-        _names(client.digest, client.mark, single.message.revision),
+        _digests(client.digest, offers_digest([terms.digest for terms in basic])),
+        _names(client.mark, single.message.revision),
         [("budget", budget)] if client.budgeted else [],
     )
     _show("A query", _traffic(single))
-    _show("A batch", _batch(single, client.bulk, client.no_bulk))
+    for size, title in _TITLES.items():
+        _show(title, _batch(single, batches, size))
     _show("Its manifest", _published(single.layout.manifest))
     if single.layout.manifest.schema.bits == 64:
         note("the server also offers 32 bits, with a digest of their own: add --bits 32 to see them")

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from pathlib import Path
-from typing import Annotated, Any, BinaryIO
+from typing import Annotated, Any, BinaryIO, cast
 
 import typer
 
@@ -17,14 +17,15 @@ from silentwood.cli.journal import Identity, journal_of
 from silentwood.cli.options.connection import connects
 from silentwood.cli.options.rows import note, reads_rows
 from silentwood.errors import InputError, SilentWoodError, writing
+from silentwood.parties.terms import BATCH_SIZES
 from silentwood.rows.checked import CheckedRows, check_rows
 from silentwood.rows.files.table import read_table
 from silentwood.rows.options import ReadOptions
 from silentwood.rows.output import OutputLines
 from silentwood.timing import evenly
 from silentwood.transport.addresses import DEFAULT_ADDRESS
-from silentwood.transport.client.choice import FEWEST_ROWS
-from silentwood.transport.client.job_options import IN_FLIGHT
+from silentwood.transport.client.choice import MANY_ROWS
+from silentwood.transport.client.job_options import IN_FLIGHT, Bulk
 from silentwood.transport.client.progress import logged
 from silentwood.transport.client.remote import Answer, ConnectOptions, connect
 
@@ -59,6 +60,9 @@ def command(
     bulk: Annotated[
         bool | None, typer.Option(help="Send rows in batches, or one by one.", show_default="by their count")
     ] = None,
+    batches: Annotated[
+        str | None, typer.Option(metavar="short|full", help="As --bulk, with batches of this size alone.")
+    ] = None,
     strict: Annotated[
         bool, typer.Option("--strict", help="Stop at an unseen category, or if the model changes.")
     ] = False,
@@ -78,6 +82,7 @@ def command(
     output = None if output == Path("-") else output
     if resume and output is None:
         raise InputError("--resume needs -o FILE, the output of the job to go on with")
+    way = _way(bulk, batches)
     file = OutputFile(output) if output else None
     written = {"-o": output, "-o's journal": output and journal_of(output), "--stats": stats}
     if file and file.lines != output:
@@ -101,12 +106,12 @@ def command(
             )
         )
         lines = OutputLines(remote.schema, raw, checked.kept_names)
-        if stats and bulk is None:
-            bulk = False
-            if len(checked) >= FEWEST_ROWS:
+        if stats and way is None:
+            way = False
+            if len(checked) >= MANY_ROWS:
                 note("--stats times rows one by one; --bulk or --batch-stats may be much quicker")
-        if bulk:
-            remote._job((), {"bulk": True})  # Refuse what is not on offer before any file is touched.
+        if way:
+            remote._job((), {"bulk": way})  # Refuse what is not on offer before any file is touched.
         row_log, batch_log = (
             p and stack.enter_context(p.open("ab", buffering=0)) for p in (stats, batch_stats)
         )
@@ -119,10 +124,10 @@ def command(
         destination = file or StandardOutput(lines.header())
         stack.enter_context(_accounted(destination, len(checked)))
         # A lone row is over before a bar could be drawn.
-        watched = sys.stderr.isatty() and (len(checked) > 1 or bool(bulk))
+        watched = sys.stderr.isatty() and (len(checked) > 1 or bool(way))
         answers = remote._job(
             checked,
-            {"bulk": bulk, "strict": strict, "in_flight": in_flight, "progress": watched or logged(note)},
+            {"bulk": way, "strict": strict, "in_flight": in_flight, "progress": watched or logged(note)},
             first=destination.done,
             origin=1,
         ).answers()
@@ -132,6 +137,16 @@ def command(
                 _log(row_log, _shares(answer))
             if batch_log and answer.scores.ndim > 1:
                 _log(batch_log, [{"rows": answer.rows, **_costs(answer)}])
+
+
+def _way(bulk: bool | None, batches: str | None) -> Bulk:
+    if batches is None:
+        return bulk
+    if batches not in BATCH_SIZES:
+        raise InputError(f"--batches is short or full, not {batches!r}")
+    if bulk is False:
+        raise InputError("--batches cannot go with --no-bulk: leave one out")
+    return cast(Bulk, batches)
 
 
 @contextmanager

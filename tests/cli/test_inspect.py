@@ -85,6 +85,8 @@ def test_a_server_shows_its_columns_and_the_digests_that_its_owner_sees(run, mon
             status, shown, _ = run("--server", server.address, "--bits", bits)
             assert status == 0
             assert f"bit width {bits}" in shown and "column 1 day" in shown and "rows 16384" in shown
+            assert "A short batch rows 1024; chosen unasked from" in shown
+            assert f"digest for 0.2 {shown.partition('digest for 0.2 ')[2][:64]} pin this" in owners
             assert f"digest {shown.partition('digest ')[2][:64]}" in owners
     assert "cannot reach" in run("--server", server.address, "--retry-for", 0)[0]
 

@@ -202,6 +202,14 @@ def test_writing_takes_the_same_processor_time_whatever_the_scores(run, monkeypa
     assert max(spans) - min(spans) <= 1
 
 
+def test_a_size_of_batch_can_be_asked_for(run, server):
+    for options, short in (["--batches", "full"], 0), (["--batches", "short", "--bulk"], 1):
+        before = metric(server, "short_batches_total")
+        assert run(*options)[0] == 0 and metric(server, "short_batches_total") == before + short
+    assert "short or full, not 'long'" in run("--batches", "long")[0]
+    assert "cannot go with --no-bulk" in run("--batches", "full", "--no-bulk")[0]
+
+
 def test_a_batch_gives_the_same_lines_and_its_cost_whole_or_in_shares(run, tmp_path):
     assert run("--keep", "id", "--bulk", "--stats", "rows", "--batch-stats", "batches") == run("--keep", "id")
     rows, (batch,) = (

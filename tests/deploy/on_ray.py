@@ -123,7 +123,7 @@ def batches_are_answered_and_spread():
         np.testing.assert_allclose(scores, MARGINS[:, 0], atol=1e-5)
         next_steps = set()
         for _ in range(24):
-            batch = client.ask_batch(client.encode(ROWS))
+            batch = client.ask_batch(client.encode(ROWS), size="full")
             call = RawStream(channel, metadata).send(batch.start()).call
             next(filter(None, map(batch.receive, call)))
             call.cancel()

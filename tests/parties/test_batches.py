@@ -26,7 +26,7 @@ ROWS = len(X)
 
 
 def score(client, session, X=X[:5], log=None, **options):
-    return quick.converse(client.ask_batch(client.encode(X), **options), session, log)
+    return quick.converse(client.ask_batch(client.encode(X), size="full", **options), session, log)
 
 
 def keyed(server):
@@ -48,7 +48,7 @@ def upload(client, session):
 
 
 def batch_of(client):
-    return client.ask_batch(client.encode(X[:5]))
+    return client.ask_batch(client.encode(X[:5]), size="full")
 
 
 @pytest.fixture
@@ -107,10 +107,11 @@ def test_the_client_encrypts_as_it_sends_and_the_server_only_writes_until_all_is
     assert sent == sorted(set(sent)) and (len(sent), sent[-1]) == (count, seen[0].total)
 
 
-def test_a_batch_spends_all_its_rows_and_is_refused_before_it_is_sent():
+def test_a_batch_that_declares_nothing_spends_all_its_rows_and_is_refused_before_it_is_sent():
     server = quick.server(MODEL, budget=2 * ROWS)
     client, session = quick.greeted(server), server.session()
     assert client.budgeted and not quick.greeted(quick.server(MODEL)).budgeted
+    client.budget = 0
     score(client, session, X[:1])
     quick.ask(client, session, X)
     with pytest.raises(RefusedError, match=f"{ROWS - 1} left .* a batch counts as {ROWS}"):
@@ -122,8 +123,7 @@ def test_a_batch_spends_all_its_rows_and_is_refused_before_it_is_sent():
     ("options", "reason"),
     [
         ({"bulk": False}, "turned off"),
-        ({"budget": ROWS - 1}, "more than --budget"),
-        ({"bulk_disk_bytes": 10 << 20}, "more than --bulk-disk-mib"),
+        ({"bulk_disk_bytes": 1 << 20}, "more than --bulk-disk-mib"),
         ({"bulk_memory_bytes": 100 << 20}, "MiB of memory"),
         ({"circuit": "baseline+b+k"}, "goes with the circuit packed"),
     ],
@@ -167,7 +167,7 @@ def test_a_batch_that_fails_after_its_challenge_stays_spent(monkeypatch):
     def fail(*_):
         raise MemoryError
 
-    server = quick.server(MODEL, budget=2 * ROWS)
+    server = quick.server(MODEL, budget=2 * 5)
     client, program = keyed(server)
     monkeypatch.setattr(program, "finish", fail)
     with pytest.raises(RefusedError, match="cannot compute this batch"):
@@ -182,7 +182,7 @@ def test_uploads_and_spill_share_the_disk(monkeypatch):
     size = quick.server(MODEL).edition.widest.bulk.spool_bytes
     server = quick.server(MODEL, bulk_disk_bytes=3 * size, bulk_memory_bytes=1 << 30)
     client, _ = keyed(server)
-    assert bounds == [(1 << 30, 2 * size)]
+    assert bounds == [(1 << 30, 2 * size, False)]
     server.edition.widest.bulk.spill_bytes = size // 2
     sessions = [server.session() for _ in range(3)]
     for session in sessions[:2]:
@@ -214,7 +214,7 @@ def test_a_disk_that_cannot_be_claimed_ahead_still_takes_a_batch(monkeypatch):
 
 
 def test_one_batch_computes_at_a_time_and_one_that_waits_can_leave_unspent():
-    server = quick.server(MODEL, budget=4 * ROWS)
+    server = quick.server(MODEL, budget=4 * 5)
     client, program = keyed(server)
     held, sessions = Held(program), [server.session() for _ in range(3)]
     with ThreadPoolExecutor() as pool:
@@ -226,7 +226,7 @@ def test_one_batch_computes_at_a_time_and_one_that_waits_can_leave_unspent():
         assert (runs[1].result(60), held.begun) == ([], 1)
         held.go.set()
         assert runs[0].result() and runs[2].result()
-    server.budget.check("", ROWS)
+    server.budget.check("", 5)
 
 
 def test_a_line_is_served_in_order():

@@ -63,7 +63,7 @@ def test_a_narrower_width_decides_too(small_keys, bits):
 )
 def test_a_batch_gets_the_native_answers_and_spends_its_rows_once(small_keys, kind, bits):
     forest = decider(kind).load(bits=bits, ranges=X if bits == 16 else None)
-    server, seen = quick.server(forest, budget=16385), []
+    server, seen = quick.server(forest, budget=len(X) + 1), []
     client, session = quick.greeted(server), server.session()
     batch = quick.converse(client.ask_batch(client.encode(X), progress=seen.append), session)
     assert client.schema.bits == bits and client.predict(batch.scores).tolist() == decider(kind).right
@@ -98,7 +98,7 @@ def test_no_greeting_and_no_digest_leads_to_scores(small_keys):
         answer = hello(server.session(), bits=bits, understands=["decisions"])
         assert (answer.offers.manifest if bits else answer.manifest).schema.link == "band"
     offers = [*server.edition.widest, *server.edition.narrow]
-    assert [len(offer.terms.layout.rounds) for offer in offers] == [3] * 4
+    assert [len(offer.terms.layout.rounds) for offer in offers] == [3] * 6
     for bits in (32, 64):
         client = quick.greeted(scoring, lambda bits=bits: quick.client(bits=bits))
         rows = client.encode(X[:1])
@@ -184,14 +184,18 @@ def test_each_round_has_a_secret_key_of_its_own_which_is_stored_beside_other_set
 
 @pytest.mark.parametrize(
     ("kind", "batch"),
-    [(BANDS, False), (CLASSES, False), pytest.param("two classes", True, marks=pytest.mark.slow)],
+    [
+        (BANDS, False),
+        (CLASSES, False),
+        *(pytest.param("two classes", size, marks=pytest.mark.slow) for size in ("full", "short")),
+    ],
 )
 def test_whatever_the_server_sends_gives_replies_of_one_shape_and_some_label(kind, batch):
     """With real keys."""
     client = quick.greeted(quick.server(decider(kind).load(bits=32)), Client)
-    terms, rows, shapes = client.bulk if batch else client.terms, client.encode(X[:9]), set()
+    terms, rows, shapes = client.batches[batch] if batch else client.terms, client.encode(X[:9]), set()
     for fill in (bytes, lambda size: b"\xff" * size, np.random.default_rng(0).bytes):
-        query = client.ask_batch(rows) if batch else client.ask(rows[0], upload=False)
+        query = client.ask_batch(rows, size=batch) if batch else client.ask(rows[0], upload=False)
         sent, shape = list(query.start()), []
 
         def answered(body, content, query=query):

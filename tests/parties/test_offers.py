@@ -114,6 +114,8 @@ def test_keys_are_found_only_under_the_plans_that_they_were_loaded_for():
         lambda offers: setattr(offers.others[0], "blocks", 2),
         lambda offers: setattr(offers.others[0], "scale_bits", 3),
         lambda offers: setattr(offers.others[0], "circuit", "bulk-deep"),
+        lambda offers: setattr(offers.others[1], "blocks", 2),
+        lambda offers: setattr(offers.others[1], "circuit", "bulk-deep-short"),
         lambda offers: offers.others.add(circuit="later"),
         lambda offers: offers.others.pop(),
     ],
@@ -131,7 +133,7 @@ def test_a_client_takes_no_offer_that_it_has_not_pinned_cannot_read_or_cannot_ho
     server = quick.server(replace(MODEL, schema=replace(MODEL.schema, outputs=4), base=np.zeros(4)))
     terms = quick.greeted(server).bulk
     held = sum(terms.sizes["challenge"] + terms.sizes["result"])
-    assert greeted_with(server, lambda _: None, max_bytes=held).bulk
+    assert greeted_with(server, lambda _: None, max_bytes=held).batches["full"]
     for change, options, reason in [
         (lambda _: None, {"expect": server.terms.digest.hex()}, "single rows alone"),
         (lambda _: None, {"max_bytes": held - 1}, "this client's limit"),
@@ -139,7 +141,7 @@ def test_a_client_takes_no_offer_that_it_has_not_pinned_cannot_read_or_cannot_ho
     ]:
         client = greeted_with(server, change, **options)
         with pytest.raises(InputError, match=reason):
-            client.ask_batch(client.encode(X))
+            client.ask_batch(client.encode(X), size="full")
     with pytest.raises(InputError, match="64 hexadecimal"):
         quick.client(expect="")
 
@@ -200,14 +202,15 @@ def test_a_reload_keeps_keys_budgets_and_the_query_under_way():
         quick.ask(client, session, X)
 
 
-def test_a_reload_plans_what_was_in_use_and_lets_the_old_model_go(planned):
+@pytest.mark.parametrize("size", ["full", "short"])
+def test_a_reload_plans_what_was_in_use_and_lets_the_old_model_go(planned, size):
     server = quick.server(WIDE)
     quick.greeted(server, lambda: quick.client(bits=32))
-    server.edition.widest.bulk.prepare(server.backend)
+    server.edition.widest.batches[size].prepare(server.backend)
     old, used = weakref.ref(server.program), planned[:]
     server.reload(WIDE)
     assert planned == 2 * used == 2 * [("plan", 64), ("plan", 32), ("bulk", 64)]
-    assert old() is None
+    assert old() is None and server.edition.widest.batches[size].program
 
 
 def test_a_key_file_keeps_every_set_and_shows_any_damage():

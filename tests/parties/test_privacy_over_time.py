@@ -26,14 +26,17 @@ CHANCE = 1e-10
 T = 65537
 CASES = {
     "row": Case(outputs=10),
-    "batch": Case(batch=True, outputs=2),
+    "batch": Case(batch="full", outputs=2),
+    "short batch": Case(batch="short", outputs=2),
     "paper": Case(outputs=2, circuit="paper"),
     "band of a row": Case(decides="band"),
-    "band of a batch": Case(batch=True, decides="band"),
+    "band of a batch": Case(batch="full", decides="band"),
+    "band of a short batch": Case(batch="short", decides="band"),
     "winner of a row": Case(outputs=3, decides="winner"),
-    "winner of a batch": Case(batch=True, outputs=3, decides="winner"),
+    "winner of a batch": Case(batch="full", outputs=3, decides="winner"),
+    "winner of a short batch": Case(batch="short", outputs=3, decides="winner"),
 }
-SLOW = {"paper", "band of a batch", "winner of a row", "winner of a batch"}
+SLOW = CASES.keys() - {"row", "batch", "band of a row"}
 
 every_case = pytest.mark.parametrize(
     "case",
@@ -99,7 +102,7 @@ def test_what_a_client_decrypts_on_the_way_is_fresh_and_uniform(case, small_keys
     pair = Pair(case, case.model(trees), encrypted=False).ask(2)
     if case.batch and not case.decides:
         # Enough for every value to come up.
-        pair.ask(36 * T // (pair.rounds[0].answered * pair.terms.layout.rows))
+        pair.ask(36 * T // (pair.rounds[0].answered * pair.rounds[0].keys.parameters.degree))
         assert np.bincount(np.concatenate(list(decrypted_challenges(pair))), minlength=T).all()
     # Zeros, and the small numbers beside those of a winner's tests, are the circuits' own tests' concern.
     least = case.outputs if case.decides == "winner" else 1
@@ -245,8 +248,7 @@ WAYS_TO_LEAVE = [
 def test_once_a_challenge_has_left_nothing_gives_the_budget_back(case, small_rings, monkeypatch):
     rounds = len(Pair(case, case.model()).rounds)
     departures = [(number, leave) for number in range(1, rounds) for leave in WAYS_TO_LEAVE]
-    rows = 256 if case.batch else 1
-    pair = Pair(case, case.model(), budget=rows * len(departures))
+    pair = Pair(case, case.model(), budget=len(departures))
     for number, leave in departures:
         conversation = pair.conversation()
         leave(pair, conversation, until_round(pair, conversation, number), monkeypatch)

@@ -55,15 +55,16 @@ def stall(channel, client, row, state, metadata=()):
     return stream
 
 
-def bulk_program(server):
+def bulk_program(server, size="full"):
     party = server._servicer._server
-    party.edition.widest.bulk.prepare(party.backend)
-    return party.edition.widest.bulk.program
+    offer = party.edition.widest.batches[size]
+    offer.prepare(party.backend)
+    return offer.program
 
 
 def carry_batch(channel, client, X, heard=None, metadata=()):
     """The first scores of a batch. `heard` collects the server's messages."""
-    batch = client.ask_batch(client.encode(X))
+    batch = client.ask_batch(client.encode(X), size="full")
     stream = RawStream(channel, metadata).send(batch.start())
     for message in stream.call:
         if heard is not None:

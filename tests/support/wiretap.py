@@ -23,9 +23,12 @@ from support.tampering import KINDS
 
 
 class Case(NamedTuple):
-    """One kind of conversation. Its model has `outputs` scores, and `decides` nothing, "band" or "winner"."""
+    """One kind of conversation. Its model has `outputs` scores, and `decides` nothing, "band" or "winner".
 
-    batch: bool = False
+    `batch` is a size of batch, or None for a row.
+    """
+
+    batch: str | None = None
     outputs: int = 1
     decides: str = ""
     circuit: str = "packed"
@@ -71,14 +74,15 @@ class Pair:
         )
         self.client = quick.greeted(self.server, Client if encrypted else quick.client)
         self.session = self.server.session()
-        self.terms = self.client.bulk if case.batch else self.client.terms
+        self.terms = self.client.batches[case.batch] if case.batch else self.client.terms
         self.rounds = self.terms.layout.rounds
         self.keyrings = self.client.keys(self.terms).keyrings
         self.logs = []
 
     def conversation(self):
         rows = self.client.encode(np.full((1, len(self.client.schema.features)), np.nan))
-        return self.client.ask_batch(rows) if self.case.batch else self.client.ask(rows[0])
+        size = self.case.batch
+        return self.client.ask_batch(rows, size=size) if size else self.client.ask(rows[0])
 
     def ask(self, times):
         for _ in range(times):

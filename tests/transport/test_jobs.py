@@ -9,13 +9,12 @@ import numpy as np
 import pytest
 
 import silentwood
-from silentwood import InputError, ModelError, ProtocolError, RefusedError, SilentWoodError, UnavailableError
+from silentwood import ModelError, ProtocolError, RefusedError, SilentWoodError, UnavailableError
 from silentwood.parties.client.query import Batch
 from silentwood.transport.client import connection, job
-from silentwood.transport.client.choice import FEWEST_ROWS, batched_rows, break_even
 from silentwood.transport.client.scope import until_silent
 from support import quick
-from support.streams import metric, until
+from support.streams import bulk_program, metric, until
 
 pytestmark = pytest.mark.usefixtures("small_keys")
 MODEL = quick.forest(1)
@@ -38,6 +37,12 @@ def remote(server):
         yield connected
 
 
+@pytest.fixture
+def full_only(monkeypatch):
+    """Before a server is made."""
+    monkeypatch.setattr("silentwood.parties.server.offers.BATCH_SIZES", ("full",))
+
+
 def refuse(program, step, reason, times=1):
     """Make a step refuse its first calls. The list grows with every call."""
     calls, original = [], getattr(program, step)
@@ -50,12 +55,6 @@ def refuse(program, step, reason, times=1):
 
     setattr(program, step, refusing)
     return calls
-
-
-def bulk_program(server):
-    party = server._servicer._server
-    party.edition.widest.bulk.prepare(party.backend)
-    return party.edition.widest.bulk.program
 
 
 @pytest.mark.parametrize("in_flight", [1, 2])
@@ -87,34 +86,6 @@ def test_with_no_retries_a_row_refused_after_its_reply_is_never_sent_again(serve
     assert len(replies) == 1
 
 
-def test_the_choice_follows_the_count_and_never_overspends_a_budget():
-    client, notes = quick.greeted(quick.server(quick.forest(30))), []
-    least, tail = (break_even(client.terms, client.bulk, first) for first in (True, False))
-    assert FEWEST_ROWS < tail < least < SIZE
-    assert (
-        (least + 24) * client.terms.query_bytes
-        > client.bulk.query_bytes
-        > least * client.terms.query_bytes * 0.9
-    )
-    counts = [0, 1, least - 1, least, SIZE, SIZE + tail - 1, SIZE + tail]
-    chosen = {(bulk, budgeted): [] for bulk in (None, True, False) for budgeted in (False, True)}
-    for (bulk, client.budgeted), rows in chosen.items():
-        rows += [batched_rows(client, count, bulk, notes.append) for count in counts]
-    assert chosen[None, False] == [0, 0, 0, least, SIZE, SIZE, SIZE + tail]
-    assert chosen[None, True] == [0, 0, 0, 0, SIZE, SIZE, SIZE]
-    assert chosen[True, False] == chosen[True, True] == counts
-    assert chosen[False, False] == chosen[False, True] == [0] * 7
-    assert sum("budget" in note for note in notes) == 2
-
-
-def test_without_an_offer_rows_go_one_by_one_unless_bulk_is_demanded():
-    client, notes = quick.greeted(quick.server(MODEL, bulk=False)), []
-    assert batched_rows(client, SIZE, None, notes.append) == 0
-    assert f"does not offer it; that moves {SIZE * client.terms.query_bytes / 1e9:.1f} GB" in notes[0]
-    with pytest.raises(InputError, match="cannot go in bulk"):
-        batched_rows(client, SIZE, True, notes.append)
-
-
 def test_many_rows_go_in_batches_with_a_short_tail_and_a_lost_batch_is_sent_again(server, remote):
     begun, seen = refuse(bulk_program(server), "begin", "draining"), []
     assert remote.predict(X, progress=seen.append).tolist() == RIGHT
@@ -126,31 +97,33 @@ def test_many_rows_go_in_batches_with_a_short_tail_and_a_lost_batch_is_sent_agai
 
 def test_keys_are_made_only_for_the_offer_in_use(server, remote):
     assert remote.predict(X[:1]).tolist() == RIGHT[:1]
-    assert not remote._client.has_keys(remote._client.bulk)
+    short, full = remote._client.batches["short"], remote._client.batches["full"]
+    assert not remote._client.has_keys(short) and not remote._client.has_keys(full)
     with quick.connect(server.address) as other:
         (answer,) = other.batches(other.encode(X[:3]))
-        assert not other._client.has_keys()
+        assert not other._client.has_keys() and not other._client.has_keys(full)
     assert (answer.rows, answer.scores[:, 0].tolist(), answer.mark) == (3, RIGHT[:3], remote.mark)
-    assert answer.bytes_sent > sum(remote._client.bulk.sizes["query"])
+    assert answer.bytes_sent > sum(short.sizes["query"])
     assert answer.key_bytes > 2 * quick.KEY_BYTES
 
 
 def test_a_refused_batch_goes_row_by_row_unless_it_was_demanded_or_has_replied(server, remote, monkeypatch):
-    monkeypatch.setattr("silentwood.transport.client.choice.FEWEST_ROWS", 2)
-    monkeypatch.setattr("silentwood.transport.client.choice.break_even", lambda *_, **__: 2)
-    refuse(bulk_program(server), "begin", "no_bulk", times=2)
+    monkeypatch.setattr("silentwood.transport.client.choice._FEW_ROWS", 2)
+    monkeypatch.setattr("silentwood.transport.client.costs._ROW_SECONDS", 100)
+    for size in ("full", "short"):
+        refuse(bulk_program(server, size), "begin", "no_bulk", times=2)
     assert remote.predict(X[:3]).tolist() == RIGHT[:3]
     assert "from row 0 the rows go one by one" in remote.notes[-1]
-    refuse(bulk_program(server), "finish", "no_bulk")
+    refuse(bulk_program(server, "short"), "finish", "no_bulk")
     for bulk in (True, None):
         with pytest.raises(RefusedError, match="not now"):
             remote.predict(X[:3], bulk=bulk)
 
 
-def test_the_cost_of_going_row_by_row_is_stated_once_and_before_any_row_is_sent(server):
+def test_the_cost_of_going_row_by_row_is_stated_once_and_before_any_row_is_sent(full_only, server):
     def batches_are_over():
         with work._lock:
-            return not any(each.span.batch for each in work._running.values())
+            return not any(each.span.size for each in work._running.values())
 
     def note(text):
         if "one by one" in text:
@@ -166,7 +139,7 @@ def test_the_cost_of_going_row_by_row_is_stated_once_and_before_any_row_is_sent(
     assert work._unread == 0 and not work._notes, "no row was started, and no more was to be said"
 
 
-def test_rows_never_wait_for_a_reader_that_has_had_scores(server, remote):
+def test_rows_never_wait_for_a_reader_that_has_had_scores(full_only, server, remote):
     work = remote._job(remote.encode(X[: 2 * SIZE]), {"in_flight": 1}, lockstep=True)
     with closing(work.answers()) as answers:
         next(answers)
@@ -189,7 +162,7 @@ def test_a_failure_to_encrypt_is_raised_as_it_is(remote, monkeypatch):
 
 
 def test_a_batch_outlasts_the_timeout_and_is_shown_waiting(server, monkeypatch):
-    deadlines, program, waited = [], bulk_program(server), threading.Event()
+    deadlines, program, waited = [], bulk_program(server, "short"), threading.Event()
     begin = program.begin
     program.begin = lambda *arguments: waited.wait(60) and begin(*arguments)
 
@@ -238,13 +211,15 @@ def test_an_interrupt_or_a_cancellation_leaves_them_too(server, remote):
 
     async def cancelled():
         async with silentwood.connect_async(server.address, _keyring=quick.QuickKeyring) as other:
-            task = asyncio.create_task(other.predict(X[:150], progress=stop_at_two(lambda: task.cancel())))
+            task = asyncio.create_task(
+                other.predict(X[:150], bulk=False, progress=stop_at_two(lambda: task.cancel()))
+            )
             await asyncio.wait([task])
             assert task.cancelled()
             return other.finished
 
     with pytest.raises(KeyboardInterrupt) as caught:
-        remote.predict(X[:150], progress=stop_at_two(interrupt))
+        remote.predict(X[:150], bulk=False, progress=stop_at_two(interrupt))
     for finished in (caught.value.finished, asyncio.run(cancelled())):
         assert len(finished) >= 2
         assert finished.tolist() == RIGHT[: len(finished)]

@@ -48,7 +48,7 @@ def channel_to(server):
 
 def book(channel, client, metadata=()):
     """A batch that goes quiet once it has asked for room."""
-    return RawStream(channel, metadata).send(client.ask_batch(client.encode(X)).start())
+    return RawStream(channel, metadata).send(client.ask_batch(client.encode(X), size="full").start())
 
 
 @pytest.mark.parametrize("named", [True, False], ids=["by its name", "by its connection"])
@@ -74,14 +74,14 @@ def test_a_batch_that_stalls_in_its_upload_gives_way_to_another(bound):
         streams.batch_grace = 0
         with quick.connect(server.address) as remote:
             assert remote.predict(X[:1]).tolist() == RIGHT[:1] and not stalled.call.done()
-            assert remote.predict(X, bulk=True).tolist() == RIGHT
+            assert remote.predict(X, bulk="full").tolist() == RIGHT
         assert stalled.status() == grpc.StatusCode.RESOURCE_EXHAUSTED
 
 
 def test_a_batch_that_has_been_computed_does_not():
     with quick.serve(MODEL, max_streams=3) as server, channel_to(server) as channel:
         client = client_of(server)
-        batch = client.ask_batch(client.encode(X))
+        batch = client.ask_batch(client.encode(X), size="full")
         stream = RawStream(channel).send(batch.start())
         while (flight := batch.receive(next(stream.call))) == () or batch.expected != "result":
             stream.send(flight)
@@ -210,7 +210,7 @@ def test_a_batch_is_refused_for_what_was_truly_lacking(kind, arguments, told, lo
         program = bulk_program(server)
         program.begin, program.evaluators[0].rest = fail, lambda: rested.append(held[0]() is None)
         with pytest.raises(RefusedError, match=told) as caught:
-            remote.predict(X, bulk=True)
+            remote.predict(X, bulk="full")
         assert metric(server, "key_sets") == ("memory" not in told)
     assert caught.value.reason == "no_bulk" and logged in events("refused")[0]["cause"]
     assert rested == [True] * ("memory" in told), "what it held goes back to the system"
@@ -227,7 +227,7 @@ def test_a_thread_that_cannot_start_costs_no_place_and_is_named(events, monkeypa
         with monkeypatch.context() as patch:
             for pool in server._servicer._workers._first, server._servicer._workers.batches:
                 patch.setattr(pool, "submit", fail)
-            for bulk, told in (True, "out of memory"), (False, "its log says why"):
+            for bulk, told in ("short", "out of memory"), (False, "its log says why"):
                 with pytest.raises(RefusedError, match=told):
                     remote.predict(X[:1], bulk=bulk)
         assert remote.predict(X[:1]).tolist() == RIGHT[:1]

@@ -1,22 +1,100 @@
-"""Which of a job's rows go in batches.
+"""Which of a job's rows go in full batches, which in short ones, and which one by one.
 
-The server sees the choice, so it follows from the options, the offers and the count of rows alone.
+The server sees the choice. So it follows from the options, the offers, the count of rows and the server's own
+refusals alone: never from a value, a clock, or the keys that happen to be stored.
 """
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 from silentwood.errors import InputError
 from silentwood.parties.client.party import Client
-from silentwood.parties.terms import Terms
+from silentwood.parties.terms import BatchSize
 from silentwood.rows.options import Note
+from silentwood.transport.client.costs import quickest
+from silentwood.transport.client.job_options import Bulk
 
-# A batch of 16,384 takes about as long as this many single rows. Both grow with the model.
-FEWEST_ROWS = 200
-_REFERENCE_ROWS = 16384
+# It is worth a note if so many go one by one.
+MANY_ROWS = 200
+# No batch is quicker than so few rows, so their job need not load the bulk circuit to find that out.
+_FEW_ROWS = 16
 
 
-def break_even(single: Terms, bulk: Terms, first: bool = True) -> int:
-    """The fewest rows for which a batch is both quicker and smaller. The `first` batch brings its keys."""
-    size = bulk.query_bytes + first * sum(bulk.sizes["keys"]) - sum(single.sizes["keys"])
-    return max(FEWEST_ROWS * max(1, bulk.layout.rows // _REFERENCE_ROWS), -(-size // single.query_bytes))
+class Span(NamedTuple):
+    """The rows from `start` to before `stop`, in batches of one `size` or else one by one."""
+
+    start: int
+    stop: int
+    size: BatchSize | None
+
+    @property
+    def rows(self) -> int:
+        return self.stop - self.start
+
+
+def allowed_sizes(client: Client, bulk: Bulk, refused: Collection[BatchSize] = ()) -> list[BatchSize]:
+    return [size for size in client.batches if bulk in (None, True, size) and size not in refused]
+
+
+def divide(
+    client: Client, rows: range, bulk: Bulk, refused: Collection[BatchSize] = (), thrifty: bool = True
+) -> list[Span]:
+    """The quickest spans for those rows. With `bulk`, there must be one of the `allowed_sizes`.
+
+    Where a batch spends its whole size of a budget, a `thrifty` choice sends none that is not filled.
+    """
+    few = not bulk and (bulk is not None or len(rows) <= _FEW_ROWS)
+    sizes: list[BatchSize | None] = [*(() if few else allowed_sizes(client, bulk, refused))]
+    sizes += [] if bulk else [None]
+    offers = [client.batches[size] if size else client.terms for size in sizes]
+    filled = thrifty and not bulk and client.budgeted and not client.budget
+    spans, start = [], rows.start
+    for size, count in zip(sizes, quickest(offers, client.terms, len(rows), filled), strict=True):
+        spans += [Span(start, start + count, size)] if count else []
+        start += count
+    return spans
+
+
+def choose(client: Client, rows: range, bulk: Bulk, note: Note) -> list[Span]:
+    """A job's spans as it begins. With `bulk` unset, a note explains."""
+    if bulk and not allowed_sizes(client, bulk):
+        if isinstance(bulk, str):
+            why = client.why_no(bulk)
+            raise InputError(f"cannot go in {bulk} batches: {why}; leave out --batches (bulk= in Python)")
+        raise InputError(f"cannot go in bulk: {client.no_bulk}; leave out --bulk (bulk=True in Python)")
+    spans = divide(client, rows, bulk)
+    if bulk is not None or not spans:
+        return spans
+    if spans[0].size:
+        note(f"{sum(span.rows for span in spans if span.size):,} rows go in bulk, {described(client, spans)}")
+    if (tail := spans[-1]).size is None and tail.rows >= MANY_ROWS:
+        if client.bulk is None:
+            cost = cost_by_row(client, tail.rows)
+            note(f"the {tail.rows:,} rows go one by one, and not in bulk: {client.no_bulk}; {cost}")
+        elif spans != divide(client, rows, bulk, thrifty=False):
+            note(
+                f"{tail.rows:,} rows go one by one, since a batch would spend {client.batch_rows:,} of the "
+                f"server's budget; {cost_by_row(client, tail.rows)}; --bulk (bulk=True in Python) is quicker"
+            )
+    return spans
+
+
+def _batches(client: Client, span: Span) -> int:
+    assert span.size is not None
+    return -(-span.rows // client.batches[span.size].layout.rows)
+
+
+def described(client: Client, spans: Sequence[Span]) -> str:
+    """How some spans go, the first of which is of batches."""
+    parts = []
+    for span in spans:
+        if span.size is None:
+            parts.append(f"the last {span.rows:,} one by one")
+        else:
+            count, rows = _batches(client, span), client.batches[span.size].layout.rows
+            kind = "short batch" if span.size == "short" else "batch"
+            parts.append(f"in {count} {kind}{'es' * (count > 1)} of up to {rows:,}")
+    return ", and ".join(parts)
 
 
 def cost_by_row(client: Client, count: int) -> str:
@@ -27,37 +105,8 @@ def cost_by_row(client: Client, count: int) -> str:
     cost = f"that moves {decimal(single)}"
     if client.bulk is None:
         return cost
-    batched = -(-count // client.batch_rows) * client.bulk.query_bytes
+    spans = divide(client, range(count), bulk=True)
+    batched = sum(
+        _batches(client, span) * client.batches[span.size].query_bytes for span in spans if span.size
+    )
     return f"{cost}, which is {single / batched:.1f} times the {decimal(batched)} of bulk"
-
-
-def batched_rows(client: Client, count: int, bulk: bool | None, note: Note) -> int:
-    """How many of `count` rows, from the first, go in batches. With `bulk` unset, a note explains."""
-    if not bulk and (bulk is not None or count < FEWEST_ROWS):
-        return 0
-    offer = client.bulk
-    if offer is None:
-        if bulk:
-            raise InputError(f"cannot go in bulk: {client.no_bulk}; leave out --bulk (bulk=True in Python)")
-        cost = cost_by_row(client, count)
-        note(f"the {count:,} rows go one by one, and not in bulk: {client.no_bulk}; {cost}")
-        return 0
-    if bulk:
-        return count
-    size = offer.layout.rows
-    if break_even(client.terms, offer) > size:
-        return 0
-    full, tail = divmod(count, size)
-    worthwhile = tail >= break_even(client.terms, offer, first=not full)
-    # However short, a batch spends its whole size of a budget.
-    batched = count if worthwhile and not client.budgeted else count - tail
-    if batched:
-        batches = -(-batched // size)
-        rest = f", and the last {count - batched:,} one by one" if batched < count else ""
-        note(f"{batched:,} rows go in bulk, in {batches} batch{'es' * (batches > 1)} of up to {size:,}{rest}")
-    if worthwhile and batched < count:
-        note(
-            f"{tail:,} rows go one by one, since a batch would spend {size:,} of the server's budget; "
-            f"{cost_by_row(client, tail)}; --bulk (bulk=True in Python) is quicker"
-        )
-    return batched

@@ -5,12 +5,11 @@ them, and finished answers wait for their reader. So nothing that a reader does 
 progress bar, holds up a query: the server sees their pace. Before the first answer there is no score to show,
 and only then may rows wait for the note that gives their cost.
 
-Rows move through three places, all under one lock. Spans of them are `_waiting`, in a heap. `_launch` takes
-a row or a batch off the first and makes it `_running`, and its answer or its error is then `_finished` until
-the reader comes to it. The query that is being sent is the `_leader`, and no other starts until it has gone.
+Rows move through three places, all under one lock. At first they are `_waiting`. `_launch` takes the next row
+or batch and makes it `_running`, and its answer or its error is then `_finished` until the reader comes to
+it. The query that is being sent is the `_leader`, and no other starts until it has gone.
 """
 
-import heapq
 import threading
 import time
 from collections import deque
@@ -18,18 +17,19 @@ from collections.abc import AsyncGenerator, Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from silentwood.errors import ModelError
 from silentwood.parties.client import Progress
 from silentwood.parties.errors import RefusedError
 from silentwood.rows.options import Note
-from silentwood.transport.client.choice import batched_rows, cost_by_row
+from silentwood.transport.client.choice import Span
 from silentwood.transport.client.connection import Traffic
 from silentwood.transport.client.job_options import JobOptions
 from silentwood.transport.client.progress import BatchStatus, ShowStatus, Status, shown
 from silentwood.transport.client.querier import Answer, Querier
 from silentwood.transport.client.scope import Scope
+from silentwood.transport.client.waiting import Waiting
 
 # Queries wait only for a reader that has left this much unread, which takes a reader that has stalled.
 BACKLOG_BYTES = 64 << 20
@@ -45,15 +45,10 @@ class EncodedRows(Protocol):
     def __getitem__(self, rows: Any, /) -> Any: ...
 
 
-class _Span(NamedTuple):
-    start: int
-    stop: int
-    batch: bool
-
-
 @dataclass
 class _Running:
-    span: _Span
+    span: Span
+    number: int  # Among the job's batches.
     progress: Progress = field(default=Progress("keys"))
     since: float = field(default_factory=time.monotonic)
 
@@ -80,15 +75,12 @@ class Job:
         self._options, self._note, self._lockstep, self._origin = options, note, lockstep, origin
         self._first = self._read = first
         self._mark = querier.mark
-        batched = first + batched_rows(querier.client, self._total - first, options["bulk"], note)
-        self._size = querier.client.batch_rows if batched > first else 1
-        spans = _Span(first, batched, True), _Span(batched, self._total, False)
-        self._waiting = [span for span in spans if span.start < span.stop]
+        self._waiting = Waiting(querier.client, range(first, self._total), options["bulk"], note, origin)
         self._running: dict[int, _Running] = {}
         self._finished: dict[int, Answer | BaseException] = {}
         self._leader: _Running | None = None
-        self._unread = self._backlog = 0
-        self._failed_at = self._by_row_from = self._total
+        self._unread = self._backlog = self._batches = 0
+        self._failed_at = self._total
         self._held_for_note = False
         self._notes: deque[str] = deque()
         self._scope, self._lock = Scope(), threading.Lock()
@@ -173,32 +165,30 @@ class Job:
         if show is not None:
             with self._lock:
                 batches = tuple(
-                    self._batch(each) for _, each in sorted(self._running.items()) if each.span.batch
+                    self._batch(each) for _, each in sorted(self._running.items()) if each.span.size
                 )
             show(Status(self._read, self._total, batches))
 
     def _batch(self, running: _Running) -> BatchStatus:
         stage, done, total = running.progress
-        number = (running.span.start - self._first) // self._size + 1
-        return BatchStatus(number, stage, done / total if total else None, time.monotonic() - running.since)
+        share = done / total if total else None
+        return BatchStatus(running.number, stage, share, time.monotonic() - running.since)
 
     def _launch(self) -> None:
         """Start the next query, if it is due. It follows the last one out, so a budget is spent in order."""
-        in_flight = self._options["in_flight"]
+        in_flight, start = self._options["in_flight"], self._waiting.first
         if self._scope.cancelled.is_set() or self._leader or len(self._running) >= in_flight:
             return
-        if self._held_for_note or not self._waiting or self._waiting[0].start > self._failed_at:
+        if self._held_for_note or start is None or start > self._failed_at:
             return
         if self._lockstep and self._unread >= in_flight:
             return
-        if self._backlog > BACKLOG_BYTES and self._unread > 2 and self._waiting[0].start > self._read:
+        if self._backlog > BACKLOG_BYTES and self._unread > 2 and start > self._read:
             return
-        start, stop, batch = heapq.heappop(self._waiting)
-        span = _Span(start, min(stop, start + (self._size if batch else 1)), batch)
-        if span.stop < stop:
-            heapq.heappush(self._waiting, _Span(span.stop, stop, batch))
+        span = self._waiting.take()
         self._unread += 1
-        self._leader = self._running[start] = _Running(span)
+        self._batches += span.size is not None
+        self._leader = self._running[start] = _Running(span, self._batches)
         self._pool.submit(self._carry, self._leader)
 
     def _carry(self, running: _Running) -> None:
@@ -210,12 +200,12 @@ class Job:
                 with self._lock:
                     self._make_way(running)
 
-        start, stop, batch = running.span
-        traffic = Traffic(batch)
+        start, stop, size = running.span
+        traffic = Traffic(batch=size is not None)
         outcome: Answer | BaseException
         try:
-            rows = self._rows[start:stop] if batch else self._rows[start]
-            outcome = self._querier.answer(rows, self._scope, traffic, self._notes.append, report)
+            rows = self._rows[start:stop] if size else self._rows[start]
+            outcome = self._querier.answer(rows, size, self._scope, traffic, self._notes.append, report)
         except BaseException as error:
             outcome = error
         with self._lock:
@@ -223,8 +213,8 @@ class Job:
             if isinstance(outcome, Answer):
                 self._finished[start] = outcome
                 self._backlog += _weight(outcome)
-            elif self._options["bulk"] is None and batch and not traffic.replied and _rows_may_pass(outcome):
-                self._give_up_bulk(running.span, outcome)
+            elif size and not traffic.replied and self._sent_another_way(running.span, outcome):
+                self._unread -= 1
             else:
                 self._finished[start] = outcome
                 self._failed_at = min(self._failed_at, start)
@@ -236,23 +226,13 @@ class Job:
             self._leader = None
         self._launch()
 
-    def _give_up_bulk(self, span: _Span, refusal: BaseException) -> None:
-        self._waiting = sorted(each._replace(batch=False) for each in (span, *self._waiting))
-        self._unread -= 1
-        if span.start < self._by_row_from:
-            self._by_row_from = span.start
-            cost = cost_by_row(self._querier.client, self._total - span.start)
-            self._notes.append(
-                f"from row {span.start + self._origin} the rows go one by one: {refusal}; {cost}; "
-                "with --bulk (bulk=True in Python) a job stops instead"
-            )
+    def _sent_another_way(self, batch: Span, error: BaseException) -> bool:
+        def note(text: str) -> None:
+            self._notes.append(text)
             # The rows wait until the note is out, but only while the reader's pace can show no score.
             self._held_for_note |= self._read == self._first and not self._finished
 
-
-def _rows_may_pass(error: BaseException) -> bool:
-    """Whether a batch was refused for being a batch, with nothing spent."""
-    return isinstance(error, RefusedError) and error.reason in ("no_bulk", "over_budget")
+        return isinstance(error, RefusedError) and self._waiting.take_back(batch, error, note)
 
 
 def _weight(answer: Answer) -> int:

@@ -9,6 +9,7 @@ from pathlib import Path
 from silentwood.errors import InputError
 from silentwood.files import replacing
 from silentwood.parties.client.party import Client
+from silentwood.parties.terms import Terms
 
 
 @contextmanager
@@ -45,30 +46,29 @@ def save_key_file(client: Client, path: Path) -> None:
 class KeyKeeper:
     """Makes an offer's keys when they are first used, and keeps them at `path` if there is one.
 
-    `batch` says which offer's are meant. Threads may share it.
+    Threads may share it.
     """
 
     def __init__(self, client: Client, path: Path | None) -> None:
         self._client = client
         self._path = path
         self._lock = threading.Lock()
-        self._stored: dict[bool, bool] = {}
+        self._stored: dict[bytes, bool] = {}  # By the offer's digest.
 
     def load(self) -> None:
         """Once the client has greeted its server."""
         if self._path is not None:
             load_key_file(self._client, self._path)
-        self._stored[False] = self._client.has_keys()
+        self._stored[self._client.terms.digest] = self._client.has_keys()
 
-    def make(self, batch: bool) -> None:
+    def make(self, terms: Terms) -> None:
         with self._lock:
-            terms = self._client.bulk if batch else self._client.terms
-            self._stored.setdefault(batch, self._client.has_keys(terms))
+            self._stored.setdefault(terms.digest, self._client.has_keys(terms))
             self._client.keys(terms)
 
-    def store(self, batch: bool) -> None:
+    def store(self, terms: Terms) -> None:
         """This comes before any query is sent under them."""
         with self._lock:
-            if self._path is not None and not self._stored[batch]:
+            if self._path is not None and not self._stored[terms.digest]:
                 save_key_file(self._client, self._path)
-            self._stored[batch] = True
+            self._stored[terms.digest] = True

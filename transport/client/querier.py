@@ -23,6 +23,7 @@ from silentwood.forest.order_keys import OrderKeys
 from silentwood.parties.client import Progress
 from silentwood.parties.client.party import Client, Query, Scores
 from silentwood.parties.errors import UnavailableError
+from silentwood.parties.terms import BatchSize
 from silentwood.rows.options import Note
 from silentwood.transport.client.connection import QUIET_SECONDS, Connection, Traffic
 from silentwood.transport.client.key_file import KeyKeeper
@@ -95,19 +96,31 @@ class Querier:
         self.mark = self.client.mark
         self._keys.load()
 
-    def answer(self, rows: OrderKeys, scope: Scope, traffic: Traffic, note: Note, report: Report) -> Answer:
-        """The answer to a batch if `traffic` is a batch's, and else to one row."""
-        self._keys.make(traffic.batch)
-        if traffic.batch:
-            self._keys.store(batch=True)  # A row's are stored later, where that takes no time of its own.
-        attempt = partial(self._ask_batch if traffic.batch else self._ask_row, rows, scope, traffic, report)
+    def answer(
+        self,
+        rows: OrderKeys,
+        size: BatchSize | None,
+        scope: Scope,
+        traffic: Traffic,
+        note: Note,
+        report: Report,
+    ) -> Answer:
+        """The answer to a batch of that size, or with None to one row."""
+        terms = self.client.batches[size] if size else self.client.terms
+        self._keys.make(terms)
+        if size:
+            self._keys.store(terms)  # A row's are stored later, where that takes no time of its own.
+        ask = partial(self._ask_batch, size) if size else self._ask_row
+        attempt = partial(ask, rows, scope, traffic, report)
         start = time.perf_counter()
         query = self.connection.persist(attempt, scope, traffic, note)
         seconds = time.perf_counter() - start - traffic.key_seconds
         costs = seconds, traffic.sent, traffic.received, traffic.key_bytes, query.watch.seconds
         return Answer(query.scores, *costs, query.mark)
 
-    def _ask_batch(self, rows: OrderKeys, scope: Scope, traffic: Traffic, report: Report) -> Query:
+    def _ask_batch(
+        self, size: BatchSize, rows: OrderKeys, scope: Scope, traffic: Traffic, report: Report
+    ) -> Query:
         began = time.perf_counter()
 
         def on_progress(progress: Progress) -> None:
@@ -116,7 +129,7 @@ class Querier:
             report(progress)
 
         with _turn(self._batch_turn, scope) as end_turn:
-            query = self.client.ask_batch(rows, progress=on_progress)
+            query = self.client.ask_batch(rows, size=size, progress=on_progress)
             on_keys_accepted = partial(_count_set_up, traffic, query, began)
             self.connection.carry(query, scope, traffic, query.route, on_keys_accepted)
         return query
@@ -125,7 +138,7 @@ class Querier:
         began = time.perf_counter()
 
         def on_keys_accepted() -> None:
-            self._keys.store(batch=False)
+            self._keys.store(self.client.terms)
             _count_set_up(traffic, query, began)
             end_turn()
             # The next row may start now, unless it could overtake this one to the last of a budget.
@@ -155,4 +168,4 @@ class Querier:
     def _try_storing_keys(self) -> None:
         """If this fails, so does the next attempt to send a row, which says why."""
         with suppress(InputError):
-            self._keys.store(batch=False)
+            self._keys.store(self.client.terms)

@@ -114,8 +114,8 @@ class Dialogue:
         session = stream.session
         if work.body == "keys":
             self._metrics.uploads.inc()
-        elif session.state == "open" and session.exchange is not None:
-            self._metrics.record(stream.batch, time.monotonic() - start, session.exchange.watch.seconds)
+        elif session.state == "open" and (exchange := session.exchange) is not None:
+            self._metrics.record(exchange.offer.terms, time.monotonic() - start, exchange.watch.seconds)
         return answers
 
     async def _beat(self, stream: Stream) -> None:

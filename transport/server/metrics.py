@@ -7,6 +7,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from silentwood.parties.server.party import Server
+from silentwood.parties.terms import Terms, batch_size
 from silentwood.transport.server.streams import Streams
 
 _SECONDS = (0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 30, 120, 600)
@@ -49,6 +50,7 @@ class Metrics:
             "silentwood_stage_seconds", "Time in answered queries, by stage.", ["stage"], registry=registry
         )
         self.batches = Counter("silentwood_batches", "Batches answered.", registry=registry)
+        self.short_batches = Counter("silentwood_short_batches", "Those that were short.", registry=registry)
         self.batch_seconds = Histogram(
             "silentwood_batch_seconds",
             "The life of an answered batch.",
@@ -71,9 +73,11 @@ class Metrics:
             "silentwood_pad_overruns", "Rounds longer than their padding.", registry=registry
         )
 
-    def record(self, batch: bool, seconds: float, stages: Mapping[str, float]) -> None:
+    def record(self, terms: Terms, seconds: float, stages: Mapping[str, float]) -> None:
         """An answered query or batch."""
+        batch = terms.batch
         (self.batches if batch else self.queries).inc()
+        self.short_batches.inc(batch_size(terms.message) == "short")
         (self.batch_seconds if batch else self.query_seconds).observe(seconds)
         for stage, spent in stages.items():
             (self.batch_stage_seconds if batch else self.stage_seconds).labels(stage).inc(spent)

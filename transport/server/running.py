@@ -41,6 +41,7 @@ def described(server: Server) -> dict[str, Any]:
     offers = server.edition.widest
     return {
         "digest": offers.digest,
+        "digest_for_0_2": offers.basic_digest,
         "mark": server.edition.mark.hex() or None,
         "bits": server.terms.layout.manifest.schema.bits,
         "no_bulk": offers.no_bulk or None,
