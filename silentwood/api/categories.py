@@ -8,7 +8,7 @@ from typing import Any
 
 from silentwood.errors import ModelError
 from silentwood.forest.model import Forest
-from silentwood.forest.schema import Label, Schema
+from silentwood.forest.schema import Label, Schema, sorted_labels
 from silentwood.importers.assembly import labels_of
 from silentwood.importers.dummies import with_raw_columns
 from silentwood.importers.dummy_names import default_names, dummies_among
@@ -127,7 +127,7 @@ def _distinct(columns: Columns, column: int) -> tuple[Label, ...]:
         if None not in numbers:
             cells = set(map(_whole, cells, numbers))
     # Of a column that has both, pandas puts the numbers first.
-    ordered = sorted(cells, key=lambda cell: (isinstance(cell, str), cell))
+    ordered = sorted_labels(cells)
     if len({isinstance(cell, str) for cell in cells}) > 1:
         return Sorted(map(str, ordered))
     return Sorted(ordered)

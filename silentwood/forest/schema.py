@@ -1,6 +1,7 @@
 """What a client may know of a model: how to present a row and how to read the scores."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from silentwood.errors import MalformedError, ModelError
@@ -93,6 +94,11 @@ class Schema:
             return self
         first = {feature.column: feature for feature in reversed(self.read)}
         return replace(self, features=tuple(first[column] for column in sorted(first)), inputs=())
+
+
+def sorted_labels(labels: Iterable[Label]) -> tuple[Label, ...]:
+    """In ascending order, with numbers before texts."""
+    return tuple(sorted(labels, key=lambda label: (isinstance(label, str), label)))
 
 
 def check_servable(schema: Schema) -> None:

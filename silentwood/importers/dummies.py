@@ -12,10 +12,10 @@ import numpy as np
 from silentwood.errors import ModelError
 from silentwood.forest.model import Forest
 from silentwood.forest.order_keys import ABSENT, MISSING, order_keys
-from silentwood.forest.schema import MAX_COLUMNS, Feature, Label
+from silentwood.forest.schema import MAX_COLUMNS, Feature, Label, sorted_labels
 from silentwood.importers.assembly import features_of, with_names
 from silentwood.importers.dummy_names import Distinct, Dummies, default_names, dummies_among, loose_name
-from silentwood.importers.moved_nodes import ALWAYS, with_nodes_moved
+from silentwood.importers.moved_nodes import ALWAYS, side, with_nodes_moved
 from silentwood.importers.routing import Cuts
 from silentwood.text import counted, listed, quoted
 
@@ -45,15 +45,11 @@ def _refuse_sparse(forest: Forest, found: Sequence[Dummies]) -> None:
     for index, tests in forest.tests().items():
         if (feature := schema.features[index]).name in made:
             keys = [_key(feature, 0, schema.bits), _key(feature, 1, schema.bits), ABSENT]
-            if any(_side(test, keys[0]) == _side(test, keys[1]) != _side(test, keys[2]) for test in tests):
+            if any(side(test, keys[0]) == side(test, keys[1]) != side(test, keys[2]) for test in tests):
                 raise ModelError(
                     f"the dummy {quoted(feature.name)} was missing in training where it was not 1, as in a "
                     "sparse matrix; give the DictVectorizer or the encoder that made it, before the model"
                 )
-
-
-def _side(test: Cuts, key: int) -> int:
-    return sum(cut < key for cut in test) % 2
 
 
 def undone(
@@ -89,7 +85,7 @@ def undone(
         zero = ABSENT if sparse else _key(feature, 0, schema.bits)
         one = _key(feature, missing_as if mark is None else 1, schema.bits)
         for test in tests:
-            unmarked_right, marked_right = _side(test, zero), _side(test, one)
+            unmarked_right, marked_right = side(test, zero), side(test, one)
             cuts = set(marked if marked_right != unmarked_right else ()) ^ (
                 {ALWAYS} if unmarked_right else set()
             )
@@ -108,7 +104,7 @@ def undone(
 
 def _coded(name: str, values: Collection[Label]) -> Feature:
     """Its categories are sorted, so that they do not show which one was dropped."""
-    return features_of(1, [name], {0: sorted(values, key=lambda value: (isinstance(value, str), value))})[0]
+    return features_of(1, [name], {0: sorted_labels(values)})[0]
 
 
 def _key(feature: Feature, value: Label, bits: int) -> int:

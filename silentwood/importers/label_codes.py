@@ -15,7 +15,7 @@ from silentwood.forest.order_keys import ABSENT, MISSING, order_keys
 from silentwood.forest.schema import MAX_COLUMNS, Label
 from silentwood.importers.assembly import features_of, labels_of, with_names
 from silentwood.importers.dummy_names import Distinct, loose_name
-from silentwood.importers.moved_nodes import ALWAYS, with_nodes_moved
+from silentwood.importers.moved_nodes import ALWAYS, side, with_nodes_moved
 from silentwood.importers.routing import Cuts
 from silentwood.importers.stand_ins import StandIn
 from silentwood.text import listed
@@ -70,9 +70,9 @@ def _coded(forest: Forest, texts: Mapping[int, tuple[Label, ...]]) -> Forest:
 def _on_codes(test: Cuts, count: int, bits: int) -> Cuts:
     """The same test on `count` codes. The next code is an unseen text, and goes as a missing value does."""
     keys = [MISSING, ABSENT, *order_keys(np.arange(count, dtype=np.float64), bits).tolist()]
-    sides = [sum(cut < key for cut in test) % 2 for key in [*keys, MISSING]]
+    sides = [side(test, key) for key in [*keys, MISSING]]
     steps = zip([ALWAYS, *keys], [0, *sides[:-1]], sides, strict=True)
-    return tuple(key for key, side, following in steps if side != following)
+    return tuple(key for key, own, following in steps if own != following)
 
 
 def is_label_encoder(step: StandIn) -> bool:

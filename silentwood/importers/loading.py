@@ -37,7 +37,7 @@ def load(model: Any, **options: Any) -> Forest:
             raise InputError("the options for reading a model do not apply, as this one is already a Forest")
         return model
     sources = list(model) if isinstance(model, list | tuple) else [model]
-    steps = list(map(open_source, sources))
+    steps = list(map(open_original, sources))
     with _blamed(sources), _dated(steps):
         models = [step.model for step in steps]
         encoder = models.pop() if models[1:] and is_label_encoder(models[-1]) else None
@@ -53,7 +53,7 @@ def load(model: Any, **options: Any) -> Forest:
     return replace(forest, notes=(*notes, *forest.notes))
 
 
-def open_source(source: Any) -> Opened:
+def open_original(source: Any) -> Opened:
     """What a path holds, or a live object, before it is read as a model."""
     if not _is_path(source):
         return Opened(Live(source))

@@ -1,4 +1,4 @@
-"""A forest's trees with each node moved from the feature that it was trained on to a raw column."""
+"""A forest's trees with each node moved from the feature that it was trained on to another."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,6 +10,11 @@ from silentwood.importers.routing import Cuts
 
 # A cut that every order key is above. It is how a test says that a missing value goes right.
 ALWAYS = -1
+
+
+def side(test: Cuts, key: int) -> int:
+    """1 if an order key goes right, and else 0."""
+    return sum(cut < key for cut in test) % 2
 
 
 def with_nodes_moved(

@@ -186,7 +186,7 @@ class Compiler:
             case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as value)) if abs(value) < 1e308:
                 return typed.constant(-value)
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
-                return typed.applied(
+                return typed.computed(
                     "negate" if isinstance(sign, ast.USub) else "copy", self._number(operand)
                 )
             case ast.UnaryOp(_, operand):
@@ -194,9 +194,9 @@ class Compiler:
             case ast.BinOp(left, ast.Pow(), ast.Constant(2 | 0.5 as power)):
                 # NumPy takes these short cuts, which may round otherwise than its power does.
                 base = self._number(left)
-                return typed.applied("multiply", base, base) if power == 2 else typed.applied("sqrt", base)
+                return typed.computed("multiply", base, base) if power == 2 else typed.computed("sqrt", base)
             case ast.BinOp(left, operator, right) if type(operator) in _ARITHMETIC:
-                return typed.applied(_ARITHMETIC[type(operator)], self._number(left), self._number(right))
+                return typed.computed(_ARITHMETIC[type(operator)], self._number(left), self._number(right))
             case ast.BinOp(left, ast.BitAnd() | ast.BitOr() as operator, right):
                 sides = [self._number(left), self._number(right)]
                 if any(side.kind == "constant" for side in sides):
@@ -259,19 +259,21 @@ class Compiler:
         match name, arguments:
             case "round", [x, ast.Constant(int(digits))] if 0 < digits < 20:
                 scale = typed.constant(10.0**digits)
-                return typed.applied(
-                    "divide", typed.applied("round", typed.applied("multiply", self._number(x), scale)), scale
+                return typed.computed(
+                    "divide",
+                    typed.computed("round", typed.computed("multiply", self._number(x), scale)),
+                    scale,
                 )
             case "min" | "max", [_, _, *_]:
-                return reduce(lambda x, y: typed.applied(name, x, y), map(self._number, arguments))
+                return reduce(lambda x, y: typed.computed(name, x, y), map(self._number, arguments))
             case "clip", [x, low, high]:
                 clipped = self._number(x)
                 for limit, bound in (("max", low), ("min", high)):
                     if not (isinstance(bound, ast.Constant) and bound.value is None):
-                        clipped = typed.applied(limit, clipped, self._number(bound))
+                        clipped = typed.computed(limit, clipped, self._number(bound))
                 return clipped
             case _, [x] if name in _UNARY.split():
-                return typed.applied(name, self._number(x))
+                return typed.computed(name, self._number(x))
             case _, [x] if name in typed.CASTS:
                 return typed.CASTS[name](self._number(x))
         if name in _FUNCTIONS.split(", "):

@@ -202,7 +202,7 @@ def _restated(forest: Forest, schema: Schema) -> Forest:
     indices = range(len(schema.features))
 
     def at_width(source: Forest, bits: int) -> Forest:
-        trees = tuple(restated(source, schema.features, indices, bits))
+        trees = restated(source, schema.features, indices, bits)
         # Rows that went through the owner's code were no longer an array of integers.
         rounds = source.schema.rounds_integers and not schema.inputs
         own = replace(schema, bits=bits, rounds_integers=rounds)

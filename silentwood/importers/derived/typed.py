@@ -14,7 +14,7 @@ class Typed(NamedTuple):
     kind: Literal["constant", "truth", "float32", "float64"]
 
 
-def applied(name: str, *operands: Typed) -> Typed:
+def computed(name: str, *operands: Typed) -> Typed:
     kinds = {operand.kind for operand in operands}
     single = "float32" in kinds and "float64" not in kinds
     expression = operation(name, *(operand.expression for operand in operands), single=single)
@@ -22,7 +22,7 @@ def applied(name: str, *operands: Typed) -> Typed:
 
 
 def test(name: str, *operands: Typed) -> Typed:
-    return Typed(applied(name, *operands).expression, "truth")
+    return Typed(computed(name, *operands).expression, "truth")
 
 
 def constant(value: float) -> Typed:
@@ -34,7 +34,7 @@ def truth_of(x: Typed) -> Typed:
 
 
 def chosen(condition: Typed, yes: Typed, no: Typed) -> Typed:
-    choice = applied("choose", truth_of(condition), yes, no)
+    choice = computed("choose", truth_of(condition), yes, no)
     return choice._replace(kind=yes.kind) if yes.kind == no.kind else choice
 
 
@@ -59,7 +59,7 @@ def _as_float64(x: Typed) -> Typed:
 
 def _as_whole(x: Typed) -> Typed:
     below = test("less", x, constant(0))
-    return _as_float64(x if x.kind == "truth" else chosen(below, applied("ceil", x), applied("floor", x)))
+    return _as_float64(x if x.kind == "truth" else chosen(below, computed("ceil", x), computed("floor", x)))
 
 
 CASTS: dict[str, Callable[[Typed], Typed]] = {

@@ -13,7 +13,7 @@ import numpy as np
 
 from silentwood.errors import ModelError
 from silentwood.forest.order_keys import OrderKeys
-from silentwood.forest.schema import Label
+from silentwood.forest.schema import Label, sorted_labels
 from silentwood.importers.assembly import labels_of
 from silentwood.importers.routing import Positions
 
@@ -74,7 +74,7 @@ class Raw:
         if self.numeric or (self.categories is None and not worded):
             return None
         words = (self.categories or set()) | self.markers
-        return tuple(sorted(words, key=lambda word: (isinstance(word, str), word)))
+        return sorted_labels(words)
 
 
 @dataclass(frozen=True, eq=False)

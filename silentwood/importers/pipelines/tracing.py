@@ -116,7 +116,7 @@ class _Tracer:
                 return self._joined(step, branches, bool(state["sparse_output_"]))
             if kind == "FunctionTransformer":
                 function = function_of(step)
-                return transformers.applied(function, matrix) if function else matrix
+                return transformers.through_function(function, matrix) if function else matrix
             if kind in selectors.KINDS:
                 for column in matrix.columns:
                     # Vocabularies on the selected columns alone would show which those are.
@@ -157,7 +157,7 @@ class _Tracer:
                 continue
             for each in flattened(transformer):
                 part = self.through(each, part)
-            parts.append(part if weights.get(name) is None else transformers.weighted(part, weights[name]))
+            parts.append(part if weights.get(name) is None else transformers.times(part, weights[name]))
             if sum(len(each.columns) for each in parts) > MAX_COLUMNS:
                 raise ModelError(f"the pipeline makes over {MAX_COLUMNS} columns; merge the rare categories")
         if sparse or (sparse is None and any(part.sparse for part in parts)):

@@ -52,7 +52,7 @@ def sparsified(matrix: Matrix) -> Matrix:
     return Matrix([Column(c.raw, c.dtype, False, c, stage, edges=(0.0,)) for c in matrix.columns], True)
 
 
-def weighted(matrix: Matrix, weight: float) -> Matrix:
+def times(matrix: Matrix, weight: float) -> Matrix:
     dtype = _float_type(common_type(matrix))
 
     def stage(outputs: Any, values: OrderKeys) -> OrderKeys:
@@ -123,7 +123,7 @@ def _curved(step: Any, matrix: Matrix, dtype: np.dtype[Any], *, takes_infinity: 
     return replace(output, columns=[replace(column, edges=EDGES, rough=True) for column in output.columns])
 
 
-def applied(function: NumpyFunction, matrix: Matrix) -> Matrix:
+def through_function(function: NumpyFunction, matrix: Matrix) -> Matrix:
     return _curved(function, matrix, common_type(matrix), takes_infinity=True)
 
 

@@ -4,17 +4,18 @@ They were trained on the same columns, but need not read them alike. One may com
 in float64, and the folds of a calibration each know only the categories that they saw.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from silentwood.errors import ModelError
-from silentwood.forest.model import LEAF, Forest, Tree
+from silentwood.forest.model import Forest, Tree
 from silentwood.forest.order_keys import ABSENT, MISSING, OrderKeys, key_values, order_key, order_keys
-from silentwood.forest.schema import MAX_COLUMNS, Feature, Label, Schema
+from silentwood.forest.schema import MAX_COLUMNS, Feature, Label, Schema, sorted_labels
 from silentwood.importers.assembly import damaged
+from silentwood.importers.moved_nodes import with_nodes_moved
 from silentwood.importers.routing import Cuts
 from silentwood.importers.stand_ins import plain_name
 from silentwood.text import quoted
@@ -79,7 +80,7 @@ def _one_reading(features: Sequence[Feature]) -> Feature:
         return first
     labels = {label for vocabulary in vocabularies for label in vocabulary or ()}
     if None not in vocabularies:
-        return replace(first, categories=tuple(sorted(labels, key=lambda x: (isinstance(x, str), x))))
+        return replace(first, categories=sorted_labels(labels))
     if any(isinstance(label, str) for label in labels):
         raise ModelError(
             f"column {quoted(first.name)} is text to one member and a number to another; "
@@ -90,9 +91,9 @@ def _one_reading(features: Sequence[Feature]) -> Feature:
 
 def restated(
     forest: Forest, features: Sequence[Feature], indices: Sequence[int], bits: int
-) -> Iterator[Tree]:
+) -> tuple[Tree, ...]:
     """Its trees over these `features`, among which its own are at `indices`, at a width of `bits`."""
-    moved: dict[tuple[int, Cuts], Cuts] = {(LEAF, ()): ()}
+    moved: dict[tuple[int, Cuts], Cuts] = {}
     for index, tests in forest.tests().items():
         own, shared = forest.schema.features[index].categories, features[indices[index]].categories
         if own == shared and forest.schema.bits == bits:
@@ -106,11 +107,7 @@ def restated(
             for cuts in tests:
                 sides = np.searchsorted(np.array(cuts, np.uint64), keys) % 2
                 moved[index, cuts] = tuple(ends[: len(keys) - 1][sides[:-1] != sides[1:]].tolist())
-    # The spare last entry is where LEAF, as an index, finds itself.
-    renumbered = np.array([*indices, LEAF], dtype=np.int32)
-    for tree in forest.trees:
-        nodes = zip(tree.feature.tolist(), tree.cuts, strict=True)
-        yield replace(tree, feature=renumbered[tree.feature], cuts=tuple(map(moved.__getitem__, nodes)))
+    return with_nodes_moved(forest, indices, moved)
 
 
 def _runs(own: Sequence[Label], shared: Sequence[Label] | None, bits: int) -> tuple[OrderKeys, list[int]]:

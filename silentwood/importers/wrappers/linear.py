@@ -26,7 +26,7 @@ _CLASSIFIERS = (
 )
 
 
-def kind_of(model: Any) -> str:
+def nearest_kind(model: Any) -> str:
     """The name of its nearest class in scikit-learn, or nothing."""
     return next(iter(model.kinds("sklearn")), "") if isinstance(model, StandIn) else ""
 
@@ -35,16 +35,16 @@ def steps_of(model: Any) -> list[Any]:
     """What a pipeline, a search or a frozen model applies, in order. Anything else is its own one step."""
     if model is None or isinstance(model, str):
         return []
-    if kind_of(model) == "Pipeline":
+    if nearest_kind(model) == "Pipeline":
         return [each for _, step in model.steps for each in steps_of(step)]
-    if kind_of(model) == "FrozenEstimator":
+    if nearest_kind(model) == "FrozenEstimator":
         return steps_of(model.estimator)
     return steps_of(model.best_estimator_) if hasattr(model, "best_estimator_") else [model]
 
 
 def scaling(step: Any) -> tuple[Reals, Reals] | None:
     """The (scale, centre) of a scaler that gives (x - centre) / scale. It is None for any other step."""
-    match kind_of(step):
+    match nearest_kind(step):
         case "StandardScaler":
             scale, centre = step.scale_ if step.with_std else 1, step.mean_ if step.with_mean else 0
         case "RobustScaler":
@@ -84,7 +84,7 @@ def classification(
 def _sums(final: StandIn, columns: list[Quantity], kinds: str, usual: str) -> tuple[StandIn, list[Quantity]]:
     *scalers, model = steps_of(final)
     for step in (*scalers, model):
-        linear = kind_of(step) in kinds.split() if step is model else scaling(step) is not None
+        linear = nearest_kind(step) in kinds.split() if step is model else scaling(step) is not None
         if not linear or step.state.get("clip"):
             raise ModelError(
                 f"the stack's final_estimator has a {name_of(step)}, and only a linear model can join "
@@ -100,7 +100,7 @@ def _sums(final: StandIn, columns: list[Quantity], kinds: str, usual: str) -> tu
 
 
 def _probabilities(model: StandIn, margins: list[Expression]) -> list[Expression]:
-    kind, loss = kind_of(model), model.state.get("loss")
+    kind, loss = nearest_kind(model), model.state.get("loss")
     if kind.startswith("LogisticRegression") and _is_multinomial(model, binary=len(margins) == 1):
         return softmax(margins if len(margins) > 1 else [-margins[0], margins[0]])
     if kind == "LinearDiscriminantAnalysis" and len(margins) > 1:

@@ -11,7 +11,7 @@ from silentwood.forest.formulas.expressions import Expression, operation, table
 from silentwood.forest.model import Forest
 from silentwood.importers.stand_ins import Reference, name_of
 from silentwood.importers.wrappers.blend import Quantity, published
-from silentwood.importers.wrappers.linear import kind_of, scaling, steps_of
+from silentwood.importers.wrappers.linear import nearest_kind, scaling, steps_of
 from silentwood.importers.wrappers.members import Holder, sigmoid
 
 Inverse = Callable[[Expression], Expression]
@@ -40,11 +40,11 @@ _TAIL = 1e-7
 def transformed_target(holder: Holder) -> Forest:
     values = holder.member(holder.fitted("regressor_")).predictions()
     for step in reversed(steps_of(holder.model.transformer_)):
-        if kind_of(step) == "PowerTransformer" and step.standardize:
+        if nearest_kind(step) == "PowerTransformer" and step.standardize:
             values = _unscaled(step._scaler, values)
         if scaling(step):
             values = _unscaled(step, values)
-        elif kind_of(step) == "FunctionTransformer" and step.inverse_func is None:
+        elif nearest_kind(step) == "FunctionTransformer" and step.inverse_func is None:
             continue
         elif inverses := _inverses(step, len(values)):
             shown = map(holder.blend.shown, values)
@@ -61,7 +61,7 @@ def transformed_target(holder: Holder) -> Forest:
 
 
 def _title(step: Any) -> str:
-    function = step.inverse_func if kind_of(step) == "FunctionTransformer" else None
+    function = step.inverse_func if nearest_kind(step) == "FunctionTransformer" else None
     return (
         f"the function {getattr(function, 'name', name_of(function))!r:.60}"
         if function
@@ -77,7 +77,7 @@ def _unscaled(scaler: Any, values: list[Quantity]) -> list[Quantity]:
 
 def _inverses(step: Any, targets: int) -> list[Inverse] | None:
     """One for each target, or None for a step that is not known."""
-    match kind_of(step):
+    match nearest_kind(step):
         case "FunctionTransformer":
             function = step.inverse_func
             known = isinstance(function, Reference) and not step.inv_kw_args and _is_numeric(function)

@@ -17,7 +17,7 @@ from silentwood.forest.model import Forest
 from silentwood.importers.checks.sklearn_files import native_copy
 from silentwood.importers.libraries.sklearn import version_of
 from silentwood.importers.libraries.xgboost import as_file
-from silentwood.importers.loading import load, open_source
+from silentwood.importers.loading import load, open_original
 from silentwood.importers.objects import BoosterFile
 from silentwood.importers.options import Categories, Reading
 from silentwood.importers.stand_ins import StandIn
@@ -82,7 +82,7 @@ def working_copy_of(
 
 
 def _from_file(path: Path) -> Any:
-    file = open_source(path)
+    file = open_original(path)
     saved, data = file.model, file.data
     if saved.package in ("lightgbm", "catboost"):
         raise _unsupported("a LightGBM model" if saved.package == "lightgbm" else "a CatBoost model")
