@@ -47,5 +47,9 @@ class RefusedError(SilentWoodError):
         return f"the server refused: {self.detail}"
 
 
+class UncountedError(RefusedError):
+    """A batch was not sent, as its replica would have spent more of a budget than the rows it declared."""
+
+
 class UnavailableError(SilentWoodError, ConnectionError):
     """The server could not be reached, or did not answer in time."""

@@ -263,6 +263,34 @@ class Reader:
 
 
 @pytest.mark.slow
+def test_the_page_suffices_for_a_short_batch():
+    from sklearn.tree import DecisionTreeRegressor
+
+    X = np.random.default_rng(0).uniform(1, 9, (1024, 2)).astype(np.float32)
+    model = DecisionTreeRegressor(max_depth=2).fit(X, X.sum(axis=1))
+    keys = 2**31 + X.view(np.uint32).astype(np.int64)
+    with (
+        silentwood.serve(silentwood.load(model), "127.0.0.1:0") as server,
+        grpc.insecure_channel(server.address) as channel,
+    ):
+        with runpy.run_path(EXAMPLE)["Conversation"](channel) as greeting:
+            greeting.send("hello", bits=32, understands=["short-batches"])
+            offers = greeting.receive("offers")
+        fields = {field.name: value for field, value in offers.others[1].ListFields()}
+        batch = Reader(channel, ManifestMessage(schema=offers.manifest.schema, **fields))
+        [factor] = [int(row[2]) for row in table("circuit | rows") if row[0] == "bulk-short"]
+        second = batch.rounds[1]
+
+        def convert(slots):
+            y = np.pad(slots[::16] * factor % 65537, (0, 8192 - 1024))
+            return map(second.from_slots, [y + 65537, 1 * (y <= 32768)])
+
+        digits = [(column[:, None] >> np.arange(30, -1, -2) & 3).ravel() for column in keys.T]
+        [result] = batch.ask([1024 * (2 * v - 3) % 65537 for v in digits], convert, scalar=False)
+    np.testing.assert_allclose(batch.scores(second.to_slots(result)[:1024]), model.predict(X), atol=1e-6)
+
+
+@pytest.mark.slow
 def test_the_page_suffices_for_64_bits_and_for_bulk():
     from sklearn.ensemble import HistGradientBoostingRegressor
 

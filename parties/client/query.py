@@ -15,7 +15,7 @@ from silentwood.forest.order_keys import OrderKeys
 from silentwood.parties import framing
 from silentwood.parties.client.conversation import Conversation, Unanswered
 from silentwood.parties.client.key_store import ClientKeys
-from silentwood.parties.errors import ProtocolError, RefusedError
+from silentwood.parties.errors import ProtocolError, RefusedError, UncountedError
 from silentwood.parties.terms import Flight, Terms, read_mark
 from silentwood.protos.silentwood_pb2 import ClientMessage, ServerMessage
 
@@ -178,8 +178,8 @@ class Batch(Query):
         size = self._terms.layout.rows
         if self.declares and (message.booked.rows or size) != len(self._rows):
             # The greeting came from another replica.
-            detail = f"a replica would count this batch as {message.booked.rows or size} rows; upgrade it"
-            raise RefusedError("no_bulk", detail)
+            detail = f"a replica would count this batch as {message.booked.rows or size} rows"
+            raise UncountedError("no_bulk", detail)
         return self._query() if message.booked.keys_held else self._send_keys()
 
     def _tell(self, progress: Progress) -> None:

@@ -6,6 +6,7 @@ import pytest
 
 import silentwood
 from silentwood import ModelError, RefusedError
+from silentwood.parties.server.exchange import Exchange
 from support import quick
 from support.streams import metric
 
@@ -69,6 +70,24 @@ def test_where_full_batches_fail_short_ones_take_their_rows():
     with quick.serve(MODEL) as server, quick.connect(server.address, _note=len) as remote:
         server._servicer._server.edition.widest.batches["full"]._compile = unplannable
         assert remote.predict(X[:3000]).tolist() == RIGHT[:3000] and counts(server) == [3, 3, 0]
+
+
+@pytest.mark.parametrize(("bulk", "sent"), [(None, [0, 0, 3]), (True, [1, 1, 0])])
+def test_a_replica_that_spends_whole_batches_gets_one_only_if_bulk_was_demanded(bulk, sent, monkeypatch):
+    def as_released(self, message, check=Exchange.check):
+        if message.HasField("booking"):
+            message.booking.ClearField("rows")
+        check(self, message)
+
+    monkeypatch.setattr(Exchange, "check", as_released)
+    monkeypatch.setattr("silentwood.transport.client.choice._FEW_ROWS", 2)
+    monkeypatch.setattr("silentwood.transport.client.costs._ROW_SECONDS", 100)
+    with (
+        quick.serve(MODEL, tokens={"a": TOKEN}, budget=2000) as server,
+        quick.connect(server.address, token=TOKEN, _note=(notes := []).append) as remote,
+    ):
+        assert remote.predict(X[:3], bulk=bulk).tolist() == RIGHT[:3] and counts(server) == sent
+    assert "a replica would count this batch as 1024 rows" in notes[-1]
 
 
 def test_a_changed_manifest_still_stops_a_job():

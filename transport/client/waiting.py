@@ -4,13 +4,14 @@ They are divided among the offers as the job begins, and again when a batch is r
 
 - If less is left of the budget than the batch has rows, those that fit are divided on their own. The rest are
   then refused in their turn, which ends the job with all of the budget used.
+- If a replica would spend a batch's whole size, the client stops declaring its rows, and chooses accordingly.
 - If that size of batch cannot be had, the job does without it from then on.
 """
 
 from collections.abc import Iterator
 
 from silentwood.parties.client.party import Client
-from silentwood.parties.errors import RefusedError
+from silentwood.parties.errors import RefusedError, UncountedError
 from silentwood.parties.terms import BatchSize
 from silentwood.rows.options import Note
 from silentwood.transport.client.choice import Span, allowed_sizes, choose, cost_by_row, described, divide
@@ -47,8 +48,13 @@ class Waiting:
                 last = batch.start + left - 1 + self._origin
                 note(f"the server's budget has {left:,} rows left, which is enough up to row {last}")
             return left > 0
+        if isinstance(refusal, UncountedError):
+            client.budget = 0
+            self._divide_again(batch)
+            note(self._told(batch.start, refusal.detail))
+            return True
         # A replica that has no short batches may lack a full one too, if that is larger than its budget.
-        absent = refusal.reason == "stale_manifest" and (size == "short" or client.budget > 0)
+        absent = refusal.reason == "stale_manifest" and (size == "short" or client.budgeted)
         if not (absent or refusal.reason in ("no_bulk", "over_budget")):
             return False
         if self._bulk and not allowed_sizes(client, self._bulk, {size, *self._refused}):
@@ -74,7 +80,7 @@ class Waiting:
         if spans[0].size:
             return f"{opening} {described(self._client, spans)}: {why}"
         cost = cost_by_row(self._client, len(rest))
-        return f"{opening} one by one: {why}; {cost}; with --bulk (bulk=True in Python) a job stops instead"
+        return f"{opening} one by one: {why}; {cost}; --bulk (bulk=True in Python) rules that out"
 
 
 def _runs(spans: list[Span]) -> Iterator[range]:
