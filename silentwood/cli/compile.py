@@ -14,6 +14,7 @@ def command() -> None:
 
     for module in pkgutil.walk_packages(cpu.__path__, f"{cpu.__name__}."):
         importlib.import_module(module.name)
+    importlib.import_module("silentwood.circuits.bulk.plan")  # It brings the kernels that plan a batch.
     backend = open_backend()
     if caching.unstored:
         raise BackendError("the kernels were compiled but could not be stored")

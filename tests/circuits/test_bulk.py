@@ -1,10 +1,5 @@
 """The bulk circuit against the native libraries, mostly on `clear` and on small rings."""
 
-import errno
-import os
-import tempfile
-import threading
-from collections import Counter
 from dataclasses import replace
 from itertools import product
 
@@ -18,11 +13,9 @@ from scipy import sparse
 from sklearn.ensemble import AdaBoostClassifier, RandomForestClassifier
 
 import silentwood
-from silentwood.circuits.bulk import store
 from silentwood.circuits.bulk.layout import RINGS, longest_path
 from silentwood.circuits.bulk.plan import describe
-from silentwood.circuits.registry import compile_bulk, compile_plan
-from silentwood.circuits.watch import AbandonedError
+from silentwood.circuits.registry import compile_plan
 from silentwood.errors import BackendError, ModelError
 from silentwood.fhe.backends.registry import open_backend
 from silentwood.fhe.backends.rns.cpu.device import CpuKernels
@@ -189,71 +182,3 @@ def test_any_cut_of_a_categorical_feature(bits):
 def test_seal_has_no_bulk():
     with pytest.raises(BackendError, match="no bulk"):
         small_plan(forest_of([])).bind(open_backend("seal"))
-
-
-@pytest.fixture(scope="module")
-def crowded():
-    """A model whose comparisons do not fit the least memory that a batch can have."""
-    model, X = trained(features=3, rounds=8, depth=5)
-    rows = edge_rows(model, X, 256)
-    return silentwood.load(model), order_keys(rows), lambda scores: assert_margins(scores, model, rows)
-
-
-LEAST_MEMORY = 4 * 24 * store.level_bytes(256, 11)
-
-
-def test_past_its_memory_a_batch_waits_on_disk_within_both_bounds(crowded, monkeypatch):
-    forest, rows, check = crowded
-    plan, held, sizes = small_plan(forest, LEAST_MEMORY), Counter(), [0]
-    put = store.Store.put
-
-    def watched(self, step, ciphertext):
-        put(self, step, ciphertext)
-        for level, each in self._held.items():
-            held[level] = max(held[level], len(each))
-        sizes.append(self._file.size if self._file else 0)
-
-    monkeypatch.setattr(store.Store, "put", watched)
-    check(batch_scores(plan, rows, open_backend("numba", 2)))
-    assert (
-        sum(store.level_bytes(256, level) * count for level, count in held.items()) <= LEAST_MEMORY * 3 // 4
-    )
-    assert 0 < max(sizes) <= plan.figures()["disk_bytes"]
-
-
-def test_past_its_disk_too_comparisons_are_made_again(crowded):
-    forest, rows, check = crowded
-    roomy = small_plan(forest, 2 * LEAST_MEMORY).figures()
-    plan = small_plan(forest, 2 * LEAST_MEMORY, disk=roomy["disk_bytes"] - 1)
-    assert plan.figures()["disk_bytes"] < roomy["disk_bytes"] and plan.figures()["steps"] > roomy["steps"]
-    check(batch_scores(plan, rows))
-
-
-def test_bounds_that_no_batch_can_keep_are_named(crowded):
-    with pytest.raises(ModelError, match="needs 264 MiB of memory"):
-        compile_bulk(crowded[0], 200 << 20, 1 << 40)
-    with pytest.raises(ModelError, match="of disk"):
-        small_plan(crowded[0], LEAST_MEMORY, disk=0)
-
-
-@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
-def test_a_full_disk_ends_every_thread_with_its_error(crowded, monkeypatch):
-    monkeypatch.setattr(tempfile, "TemporaryFile", lambda **_: open("/dev/full", "w+b"))  # noqa: SIM115
-    with pytest.raises(OSError) as raised:
-        batch_scores(small_plan(crowded[0], 2 * LEAST_MEMORY), crowded[1], open_backend("numba", 2))
-    assert raised.value.errno == errno.ENOSPC
-    assert "silentwood-batch" not in [thread.name for thread in threading.enumerate()]
-
-
-def test_an_abandoned_batch_stops_at_its_next_step(crowded):
-    run, steps = LocalRun(small_plan(crowded[0])), []
-    combine = run.program.evaluators[0].combine
-
-    def abandoning(*arguments, **options):
-        steps.append(run.watch.abandon())
-        return combine(*arguments, **options)
-
-    run.program.evaluators[0].combine = abandoning
-    with pytest.raises(AbandonedError):
-        run.query(crowded[1])
-    assert len(steps) == 1

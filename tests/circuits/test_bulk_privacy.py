@@ -100,7 +100,9 @@ def only_used_limbs(patch):
     def short(self, *arguments):
         challenges, masks = begin(self, *arguments)
         return challenges[
-            : max(index for index, step in enumerate(self._recipe.sums) if self._recipe.steps[step].operands)
+            : max(
+                index for index, step in enumerate(self._recipe.sums) if self._recipe.steps[step].plain.terms
+            )
             + 1
         ], masks
 
@@ -110,7 +112,7 @@ def only_used_limbs(patch):
 
 def wide_limbs(patch):
     compile_ = BulkPlan._compile
-    patch.setattr(BulkPlan, "_compile", lambda self, width, held: compile_(self, width + 2, held))
+    patch.setattr(BulkPlan, "_compile", lambda self, forest, width: compile_(self, forest, width + 2))
 
 
 def limbs_in_spare_slots(patch):

@@ -14,11 +14,13 @@ import pytest
 import silentwood
 from silentwood.circuits.bulk.layout import RINGS, chained
 from silentwood.circuits.bulk.plan import BulkPlan
+from silentwood.circuits.bulk.program import evaluate
 from silentwood.circuits.registry import compile_bulk
 from silentwood.errors import ModelError
 from silentwood.fhe.backends.noise import Estimator
 from silentwood.fhe.backends.registry import open_backend
 from silentwood.fhe.backends.root_noise import RootEstimator
+from silentwood.fhe.backends.step_table import COMBINE, LOAD, TURN, StepTable
 from silentwood.fhe.client import keyring as keyrings
 from silentwood.fhe.interfaces import Sum
 from silentwood.fhe.parameters import KeyPlan
@@ -44,20 +46,26 @@ def test_a_hostile_short_batch_is_no_noisier_than_its_estimate(seed):
     assert min(margins(hostile_forest(seed), "bulk-short")) > 0
 
 
+def both_ways(plan, keyring, steps, results, query):
+    """The residues that the kernels make in these steps, and their estimates."""
+    real, made = open_backend("numba", 1).evaluator(plan.parameters), {}
+    keys = real.load_keys(plan, keyring.evaluation_keys)
+    for index in range(len(steps)):
+        made[index] = evaluate(real, steps[index], made, query, keys)
+    estimates = RootEstimator(plan.parameters).run(steps, results, query, plan)
+    return [real.residues(made[index]) for index in results], estimates
+
+
 def test_the_estimate_follows_the_noise_of_rotations():
     """With so small a special prime, they are far noisier than the ciphertext that they turn."""
     plan = KeyPlan(chained("insecure_turning", 256, 47, 8, 32, 20), 3, 11, ((1, 11),), combining=True)
-    keyring, real = keyrings.SealKeyring(plan), open_backend("numba", 1).evaluator(plan.parameters)
-    estimator, keys = RootEstimator(plan.parameters), real.load_keys(plan, keyring.evaluation_keys)
-    query = keyring.encrypt(np.arange(256))
-    turned, estimate = real.load(query), estimator.load(query)
-    fresh = keyring.noise_budget(real.residues(turned))
-    for _ in range(15):
-        turned, estimate = real.rotate(turned, 1, keys), estimator.rotate(estimate, 1, plan)
-    measured, estimated = (
-        keyring.noise_budget(real.residues(turned)),
-        estimator.add_plain(estimate, None).budget,
-    )
+    keyring, steps = keyrings.SealKeyring(plan), StepTable()
+    steps.append(LOAD, 11, 11, (), Sum([]))
+    for index in range(15):
+        steps.append(TURN, 11, 11, (), Sum([(index, 1)]))
+    real, estimates = both_ways(plan, keyring, steps, [0, 15], [keyring.encrypt(np.arange(256))])
+    fresh, measured = map(keyring.noise_budget, real)
+    estimated = RootEstimator(plan.parameters).add_plain(estimates[1], None).budget
     assert estimated <= measured < min(estimated + 5, fresh - 20)
 
 
@@ -100,29 +108,26 @@ def test_equal_products_add_in_full_whatever_their_order():
 def test_fingerprints_are_equal_just_where_ciphertexts_are(levels):
     """The estimate lets equal roundings cancel, so the kernels must round equal ciphertexts alike."""
     plan = small_plan(forest_of([ladder([1])])).layout.key_plans[0]
-    keyring, evaluator = keyrings.SealKeyring(plan), open_backend("numba", 1).evaluator(plan.parameters)
+    keyring, steps = keyrings.SealKeyring(plan), StepTable()
     query = [keyring.encrypt(np.arange(256)) for _ in range(3)]
+    a, b, c = (steps.append(LOAD, 11, 11, (), Sum([], index)) for index in range(3))
 
-    def steps(evaluator, keys):
-        a, b, c = map(evaluator.load, query)
+    def step(*products, plain=()):
+        return steps.append(COMBINE, levels.start, levels.stop, products, Sum(plain))
 
-        def step(*products, plain=()):
-            return evaluator.combine(products, Sum(plain), levels, keys)
+    def negated(x):
+        return steps.append(COMBINE, levels.start, levels.start, (), Sum([(x, -1)]))
 
-        def negated(x):
-            return evaluator.combine((), Sum([(x, -1)]), range(levels.start, levels.start), keys)
-
-        return [
-            step((Sum([(a, 1), (b, 1)], 5), Sum([(c, 1)]))),
-            step((Sum([(c, 1)]), Sum([(b, 1), (a, 1)], 5))),
-            step((Sum([(a, 1)]), Sum([(c, 1)])), (Sum([(b, 1)]), Sum([(c, 1)])), plain=[(c, 5)]),
-            negated(step((Sum([(a, 1), (b, 1)], 5), Sum([(c, -1)])))),
-            step((Sum([(a, 1), (b, 1)], 6), Sum([(c, 1)]))),
-            step((Sum([(a, 1), (b, -1)], 5), Sum([(c, 1)]))),
-        ]
-
-    real = map(evaluator.residues, steps(evaluator, evaluator.load_keys(plan, keyring.evaluation_keys)))
-    estimates = list(combinations(steps(RootEstimator(plan.parameters), plan), 2))
+    results = [
+        step((Sum([(a, 1), (b, 1)], 5), Sum([(c, 1)]))),
+        step((Sum([(c, 1)]), Sum([(b, 1), (a, 1)], 5))),
+        step((Sum([(a, 1)]), Sum([(c, 1)])), (Sum([(b, 1)]), Sum([(c, 1)])), plain=[(c, 5)]),
+        negated(step((Sum([(a, 1), (b, 1)], 5), Sum([(c, -1)])))),
+        step((Sum([(a, 1), (b, 1)], 6), Sum([(c, 1)]))),
+        step((Sum([(a, 1), (b, -1)], 5), Sum([(c, 1)]))),
+    ]
+    real, estimates = both_ways(plan, keyring, steps, results, query)
+    estimates = list(combinations(estimates, 2))
     equal = [np.array_equal(x, y) for x, y in combinations(real, 2)]
     assert sum(equal) == 6 and equal == [x.fingerprint == y.fingerprint for x, y in estimates]
     assert all(np.allclose(x.noise, y.noise, rtol=1e-3) for x, y in compress(estimates, equal))

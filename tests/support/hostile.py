@@ -7,13 +7,12 @@ import numpy as np
 
 from silentwood.circuits.bulk import plan as planning
 from silentwood.circuits.bulk.layout import chained, longest_path
-from silentwood.circuits.bulk.program import BulkProgram
+from silentwood.circuits.bulk.program import EstimatedProgram
 from silentwood.circuits.packed.plan import PackedPlan
 from silentwood.circuits.packed.program import WorstShuffleProgram
 from silentwood.circuits.rehearsal import rehearse
 from silentwood.fhe.backends.noise import EstimatingBackend
 from silentwood.fhe.backends.registry import open_backend
-from silentwood.fhe.backends.root_noise import RootEstimatingBackend
 from support.batches import SMALL_RINGS, forest_of, ladder
 from support.forests import near_cuts
 from support.local import LocalRun
@@ -106,8 +105,7 @@ def estimated_budgets(plan):
     if isinstance(plan, PackedPlan):
         program = WorstShuffleProgram(plan.selection, plan.blocks, plan._base, EstimatingBackend())
     else:
-        backend = RootEstimatingBackend(plan.layout.key_plans[0].parameters)
-        program = BulkProgram(plan.layout, plan._recipe, backend, None, 1)
+        program = EstimatedProgram(plan.layout, plan._recipe)
     rehearse(program)
     return [evaluator.budget for evaluator in program.evaluators]
 

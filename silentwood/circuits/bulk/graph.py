@@ -5,9 +5,13 @@ division then takes away the special prime and the dropped one together.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import chain
 from typing import NamedTuple
+
+from silentwood.fhe.backends.step_table import END, StepTable
+
+# The kinds of node. The first five are *fresh*: polynomials in a ciphertext of the query's, which is a
+# SOURCE. An INNER node may be multiplied. A FINAL one is a sum of leaves, and never is.
+SOURCE, SQUARE, CUBE, FRESH_SUM, TURNED, INNER, FINAL = range(7)
 
 
 class Form(NamedTuple):
@@ -20,73 +24,79 @@ class Form(NamedTuple):
     def of(cls, scaled: Iterable[tuple["Form", int]]) -> "Form":
         factors: dict[int, int] = {}
         constant = 0
-        for form, scale in scaled:
-            constant += scale * form.constant
-            for node, factor in form.terms:
+        for (terms, own), scale in scaled:
+            constant += scale * own
+            for node, factor in terms:
                 factors[node] = factors.get(node, 0) + scale * factor
-        return cls(tuple(term for term in sorted(factors.items()) if term[1]), constant)
+        return cls(tuple([term for term in sorted(factors.items()) if term[1]]), constant)
 
     def minus(self, other: "Form") -> "Form":
-        return Form.of([(self, 1), (other, -1)])
+        if self.terms and other.terms and self.terms[-1][0] >= other.terms[0][0]:
+            return Form.of([(self, 1), (other, -1)])
+        negated = [(node, -factor) for node, factor in other.terms]
+        return Form((*self.terms, *negated), self.constant - other.constant)
 
 
 ZERO, ONE = Form(), Form((), 1)
+# A form's terms and constant, where the terms need not be in order, and a node may come twice.
+LooseForm = tuple[Sequence[tuple[int, int]], int]
 
 
-@dataclass(slots=True)
-class Node:
-    """A sum of `products` and `plain`, or the query's ciphertext number `source`.
-
-    It `drops` one prime or none. `depth` counts the levels that it is below the query at the least. A `fresh`
-    node is a polynomial in a ciphertext of the query's, and may be `turned` by one slot. A `final` one is a
-    sum of leaves, never multiplied.
-    """
-
-    products: Sequence[tuple[Form, Form]]
-    plain: Form
-    drops: bool
-    depth: int
-    fresh: bool = False
-    final: bool = False
-    source: int | None = None
-    turned: bool = False
+class GraphFullError(Exception):
+    """A graph would pass its most terms."""
 
 
 class Graph:
-    """`nodes` come after their operands, in the order in which they are best computed."""
+    """`nodes` come after their operands, in the order in which they are best computed.
 
-    def __init__(self) -> None:
-        self.nodes: list[Node] = []
+    They are held as steps are. Until they get their levels, LOW is 0 and HIGH counts the primes they drop.
+    """
 
-    def _append(self, node: Node) -> Form:
-        self.nodes.append(node)
-        return Form(((len(self.nodes) - 1, 1),))
+    def __init__(self, most_terms: int) -> None:
+        self.nodes = StepTable()
+        self._most_terms = most_terms
+        self._depths: list[int] = []
+
+    def _append(
+        self, kind: int, products: Sequence[tuple[LooseForm, LooseForm]], plain: LooseForm, drops: int = 0
+    ) -> Form:
+        if self.nodes.term_count > self._most_terms:
+            raise GraphFullError
+        return Form(((self.nodes.append(kind, 0, drops, products, plain), 1),))
 
     def depth(self, *forms: Form) -> int:
-        return max((self.nodes[node].depth for form in forms for node, _ in form.terms), default=0)
+        """The levels that they are below the query, at the least."""
+        depths = self._depths
+        for node in range(len(depths), len(self.nodes)):
+            deepest = max((depths[each] for each in self.nodes.operands(node) if each != END), default=0)
+            depths.append(deepest + len(self.nodes[node].levels))
+        return max((depths[node] for form in forms for node, _ in form.terms), default=0)
 
     def source(self, index: int) -> Form:
-        return self._append(Node((), ZERO, False, 0, fresh=True, source=index))
+        """The query's ciphertext of this number."""
+        return self._append(SOURCE, (), Form((), index))
 
     def power(self, a: Form, b: Form) -> Form:
-        """The product of two fresh nodes."""
-        return self._append(Node([(a, b)], ZERO, False, 0, fresh=True))
+        """A source times itself, or that square times the source."""
+        return self._append(SQUARE if a == b else CUBE, [(a, b)], ZERO)
 
     def fresh_sum(self, plain: Form, turns: bool) -> Form:
         """A sum of fresh nodes that drops no prime. One that `turns` is one node, rotated by a slot."""
-        return self._append(Node((), plain, False, 0, fresh=True, turned=turns))
+        return self._append(TURNED if turns else FRESH_SUM, (), plain)
 
     def node(self, products: Sequence[tuple[Form, Form]], plain: Form = ZERO, drops: bool = True) -> Form:
-        return self._append(Node(products, plain, drops, self.depth(plain, *chain(*products)) + drops))
+        """It `drops` one prime, as it must if it has products, or none."""
+        assert drops or not products
+        return self._append(INNER, products, plain, drops)
 
-    def final(self, products: Sequence[tuple[Form, Form]], plain: Form) -> Form:
-        return self._append(Node(products, plain, False, self.depth(plain, *chain(*products)), final=True))
+    def final(self, products: Sequence[tuple[LooseForm, LooseForm]], plain: LooseForm) -> Form:
+        return self._append(FINAL, products, plain)
 
     def sum(self, products: Iterable[tuple[Form, Form]]) -> Form:
         """As `node`, but a product with a constant costs nothing, and nor does a sum of only those."""
         kept, linear = separated(products)
-        plain = Form.of(linear)
-        return self.node(kept, plain) if kept else plain
+        plain = Form.of(linear) if linear else ZERO
+        return self._append(INNER, kept, plain, 1) if kept else plain
 
 
 def separated(

@@ -3,18 +3,19 @@
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from silentwood.circuits.bulk.layout import LIMBS, BulkLayout
-from silentwood.circuits.bulk.lowering import Step
 from silentwood.circuits.bulk.runner import run
 from silentwood.circuits.bulk.store import Quotas, Store
 from silentwood.circuits.circuit import ScoringProgram
 from silentwood.circuits.watch import Watch
 from silentwood.fhe import randomness
-from silentwood.fhe.interfaces import Backend, Sum, Values, Weights
+from silentwood.fhe.backends.root_noise import RootEstimatingBackend, RootEstimator
+from silentwood.fhe.backends.step_table import LOAD, QUIET, TURN, Step, StepTable
+from silentwood.fhe.interfaces import AnyEvaluator, Backend, Sum, Values, Weights
 from silentwood.fhe.modular import centre, multiply_mod
 
 # A uniform value for each slot of the second round that holds a row, for each challenge.
@@ -25,19 +26,33 @@ Masks = Mapping[int, Values]
 class Recipe:
     """`sums` has the step of each challenge. A score is its `base` plus its limbs of `width` bits."""
 
-    steps: Sequence[Step]
+    steps: StepTable
     sums: Sequence[int]
     base: Values
     width: int
 
 
-class BulkProgram(ScoringProgram):
-    """Without `quotas` everything stays in memory."""
+def evaluate(
+    evaluator: AnyEvaluator, step: Step, operands: Mapping[int, Any], query: Sequence[bytes], keys: Any
+) -> Any:
+    """One step's ciphertext, from those of earlier steps."""
+    if step.kind == LOAD:
+        return evaluator.load(query[step.plain.constant])
+    if step.kind == TURN:
+        return evaluator.rotate(operands[step.plain.terms[0][0]], 1, keys)
 
+    def filled(total: Sum[int]) -> Sum[Any]:
+        return Sum([(operands[operand], factor) for operand, factor in total.terms], total.constant)
+
+    products = [(filled(a), filled(b)) for a, b in step.products]
+    return evaluator.combine(products, filled(step.plain), step.levels, keys, quiet=step.kind == QUIET)
+
+
+class BulkProgram(ScoringProgram):
     layout: BulkLayout
 
     def __init__(
-        self, layout: BulkLayout, recipe: Recipe, backend: Backend, quotas: Quotas | None, threads: int
+        self, layout: BulkLayout, recipe: Recipe, backend: Backend, quotas: Quotas, threads: int
     ) -> None:
         self.layout = layout
         self.evaluators = tuple(backend.evaluator(plan.parameters) for plan in layout.key_plans)
@@ -62,24 +77,14 @@ class BulkProgram(ScoringProgram):
 
         def compute(index: int, operands: Mapping[int, Any]) -> Any:
             watch.check()
-            step = steps[index]
-            if step.source is not None:
-                return evaluator.load(query[step.source])
-            if step.turns:
-                return evaluator.rotate(operands[step.plain.terms[0][0]], 1, keys[0])
-
-            def filled(total: Sum[int]) -> Sum[Any]:
-                return Sum([(operands[operand], factor) for operand, factor in total.terms], total.constant)
-
-            products = [(filled(a), filled(b)) for a, b in step.products]
-            total = evaluator.combine(products, filled(step.plain), step.levels, keys[0], quiet=step.quiet)
+            total = evaluate(evaluator, steps[index], operands, query, keys[0])
             if (challenge := challenge_of.get(index)) is not None:
                 challenges[challenge], masks[challenge] = self._masked(total, keys[0])
             return total
 
         try:
             with watch.stage("batch"), closing(Store(evaluator, steps, self._quotas)) as store:
-                run(steps, store, compute, challenge_of, self._threads)
+                run(steps, store, compute, self._threads)
         finally:
             evaluator.rest()
         return challenges, masks
@@ -136,3 +141,19 @@ class BulkProgram(ScoringProgram):
                 total = term if total is None else evaluator.add(total, term)
                 offsets -= multiply_mod(mask + small, weight, modulus)
         return evaluator.add_plain(total, offsets)
+
+
+class EstimatedProgram(BulkProgram):
+    """The same steps, masks and second round, on estimates of noise."""
+
+    def __init__(self, layout: BulkLayout, recipe: Recipe) -> None:
+        backend = RootEstimatingBackend(layout.key_plans[0].parameters)
+        super().__init__(layout, recipe, backend, Quotas({}, 0, 0), 1)
+
+    def begin(self, keys: Sequence[Any], query: Sequence[bytes], watch: Watch) -> tuple[list[bytes], Masks]:
+        estimator = cast(RootEstimator, self.evaluators[0])
+        totals = estimator.run(self._recipe.steps, self._recipe.sums, query, keys[0])
+        # Noise does not depend on a mask, so one is kept for all.
+        for total in totals:
+            challenge, mask = self._masked(total, keys[0])
+        return [challenge] * len(totals), dict.fromkeys(range(len(totals)), mask)

@@ -19,10 +19,14 @@ largest share of the roots that may have each.
 
 It is assumed that the roundings of different ciphertexts are independent Gaussians, and that the samples are
 enough. The draws are fixed, so a model always gets the same estimate. No secret rests on them.
+
+A large forest has millions of steps, so one kernel walks the whole table of them. A step's samples take a row
+of a pool, which serves another step after their last use.
 """
 
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -31,41 +35,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.fhe.backends.noise import ERROR, Estimate, EstimatingBackend, Estimator
-from silentwood.fhe.interfaces import Products, Sum, Values
+from silentwood.fhe.backends.root_samples import DRAWS, POWERS, ROOTS, ROOTS_A_POWER, sample
+from silentwood.fhe.backends.step_table import HIGH, KIND, LOAD, LOW, PRODUCTS, QUIET, TURN, StepTable, Uses
+from silentwood.fhe.interfaces import Values
 from silentwood.fhe.parameters import RELINEARISATION, SPECTRUM, KeyPlan, Parameters
 
 # A noise at each sample root, scaled so that its mean square is a coefficient's variance.
 Samples = NDArray[np.complex64]
 
-_ROOTS_A_POWER = 128
-_POWERS = np.repeat([power for power, _ in SPECTRUM], _ROOTS_A_POWER)
+# What the samples of one ciphertext take, with its fingerprint and its place in the pool.
+SAMPLE_BYTES = 8 * ROOTS + 16
 _SHARES = -np.diff([1, *(share for _, share in SPECTRUM)])
 # The samples' mean is raised by so many of its standard errors.
 _DOUBT = 3
-_DRAWS = 1 << 17
-# Fingerprints are residues of this prime.
-_PRIME = (1 << 61) - 1
 
 
 @cache
-def _gaussians() -> Samples:
-    """Fixed complex Gaussians of variance 1."""
-    stream = hashlib.shake_128(b"sample roots").digest(8 * (_DRAWS + len(_POWERS)))
+def _gaussians() -> NDArray[np.float32]:
+    """Fixed complex Gaussians of variance 1: their real parts, and their imaginary ones."""
+    stream = hashlib.shake_128(b"sample roots").digest(8 * (DRAWS + ROOTS))
     size, turn = (np.frombuffer(stream, "<u4").reshape(2, -1) + 0.5) / 2**32
-    drawn: Samples = (np.sqrt(-np.log(size)) * np.exp(2j * np.pi * turn)).astype(np.complex64)
-    return drawn
-
-
-def _draw(name: int) -> Samples:
-    start = name % _DRAWS
-    return _gaussians()[start : start + len(_POWERS)]
-
-
-def _rounded(fingerprint: int, *how: int) -> tuple[Samples, int]:
-    """The draw and the fingerprint of a rounding of this ciphertext. Its negative's are their negatives."""
-    size = min(fingerprint % _PRIME, -fingerprint % _PRIME)
-    name = hash((size, *how))
-    return (_draw(name), name) if size == fingerprint % _PRIME else (-_draw(name), -name)
+    drawn = np.sqrt(-np.log(size)) * np.exp(2j * np.pi * turn)
+    return np.array([drawn.real, drawn.imag], dtype=np.float32)
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -84,94 +75,84 @@ class RootEstimate:
         """Of a coefficient. Noise that has run away is infinite."""
         if not np.isfinite(self.noise).all():
             return math.inf
-        squares = np.abs(self.noise.astype(np.complex128)).reshape(-1, _ROOTS_A_POWER) ** 2
-        error = math.sqrt(squares.var(axis=1) @ _SHARES**2 / _ROOTS_A_POWER)
+        squares = np.abs(self.noise.astype(np.complex128)).reshape(-1, ROOTS_A_POWER) ** 2
+        error = math.sqrt(squares.var(axis=1) @ _SHARES**2 / ROOTS_A_POWER)
         return math.sqrt(squares.mean(axis=1) @ _SHARES + _DOUBT * error)
 
 
 class RootEstimator(Estimator):
-    """What `load`, `rotate` and `combine` give can go on to those, or take a plaintext and be released."""
+    """What `run` gives can take a plaintext, and then be released."""
 
-    def __init__(self, parameters: Parameters) -> None:
-        super().__init__(parameters)
-        self._rounding = np.sqrt((1 + _POWERS * 2 * parameters.degree / 3) / 12).astype(np.complex64)
-        self._growth = parameters.plain_modulus * math.sqrt(parameters.degree)
-        self._ones = np.ones(len(_POWERS), dtype=np.complex64)
-        self._switching = cache(self._work_out_switching)
+    def run(
+        self, steps: StepTable, results: Sequence[int], query: Sequence[bytes], keys: KeyPlan
+    ) -> list[RootEstimate]:
+        """The estimates of the steps `results`. Equal ciphertexts of a query have equal noise."""
+        ring, levels = self.parameters, range(self.parameters.top + 1)
+        self._count(steps, keys)
+        uses = Uses(steps)
+        uses.last[results] = len(steps)
+        rows = uses.most_alive(np.arange(len(steps), dtype=np.int32))
+        pool, prints = np.empty((rows, 2 * ROOTS), np.float32), np.empty(rows, np.int64)
+        row_of = np.empty(len(steps), np.int32)
+        sample(
+            *steps.arrays,
+            uses.last,
+            row_of,
+            np.arange(rows, dtype=np.int32),
+            pool,
+            prints,
+            np.empty((2, 2 * ROOTS), np.float32),
+            np.array(
+                [int.from_bytes(hashlib.shake_128(data).digest(7), "little") for data in query], np.int64
+            ),
+            _gaussians(),
+            np.sqrt((1 + POWERS * 2 * ring.degree / 3) / 12).astype(np.float32),
+            np.array([[self._switching(level, quiet)[0] for quiet in (False, True)] for level in levels]),
+            np.array([[1 / math.prod(ring.primes[low:high]) for high in levels] for low in levels]),
+            math.sqrt(ERROR**2 + 1 / 12),
+            ring.plain_modulus * math.sqrt(ring.degree),
+        )
+        estimates = []
+        for step, row in zip(results, row_of[results], strict=True):
+            noise = np.empty(ROOTS, np.complex64)
+            noise.real, noise.imag = pool[row].reshape(2, -1)
+            estimates.append(RootEstimate(steps.level(step), noise, int(prints[row])))
+        return estimates
 
-    def load(self, data: bytes) -> Any:
-        name = int.from_bytes(hashlib.shake_128(data).digest(7), "little")
-        return RootEstimate(super().load(data).level, math.sqrt(ERROR**2 + 1 / 12) * _draw(name), name)
+    def _switching(self, level: int, quiet: bool) -> tuple[float, int]:
+        """How much noise a switch of keys makes from its digits and the key's error, and its transforms.
 
-    def _work_out_switching(self, level: int, quiet: bool) -> tuple[Samples, int]:
-        """What a relinearisation multiplies its digits' draw by, and its transforms.
-
-        Its digits are coarse unless it is `quiet`. They meet the key's error, which is the same in all steps.
+        Its digits are coarse unless it is `quiet`.
         """
         primes = self.parameters.primes
         runs, specials = self.parameters.digits(level, fine=quiet)
         digits = [(primes[run.start : min(run.stop, level)], len(run)) for run in runs if run.start < level]
         sizes = sum(keys * (math.prod(digit) / math.prod(primes[-specials:])) ** 2 for digit, keys in digits)
         transforms = len(digits) * (level + specials) + 2 * specials
-        return ERROR * math.sqrt(sizes * self.parameters.degree / 12) * _draw(0), transforms
+        return ERROR * math.sqrt(sizes * self.parameters.degree / 12), transforms
 
-    def _added(self, total: Sum[RootEstimate]) -> tuple[Samples, int]:
-        """A sum's noise, and the fingerprint of its terms. Its constant is noise on one coefficient."""
-        noise, fingerprint = self._ones * (total.constant / self._growth), 0
-        for a, factor in total.terms:
-            noise += a.noise if factor == 1 else factor * a.noise
-            fingerprint += factor * a.fingerprint
-        return noise, fingerprint
-
-    def combine(
-        self, products: Products[Any], plain: Sum[Any], levels: range, keys: KeyPlan, *, quiet: bool = False
-    ) -> Any:
-        level = levels.stop
-        keys.require(RELINEARISATION, level)
-        self.counts["multiplications"] += len(products)
-        self.counts["relinearisations"] += bool(products)
-        self.counts["transforms"] += 2 * level if products or levels else 0
-        with np.errstate(over="ignore", invalid="ignore"):
-            (noise, fingerprint), constant, quadratic = self._added(plain), plain.constant, 0
-            for a, b in products:
-                (left, x), (right, y) = self._added(a), self._added(b)
-                noise += self._growth * left * right
-                fingerprint += x * y + x * b.constant + a.constant * y
-                # Constants do not reach the third polynomial, which is what relinearising cuts into digits.
-                quadratic += x * y
-                constant += a.constant * b.constant
-            if products:
-                switching, transforms = self._switching(level, quiet)
-                self.counts["transforms"] += transforms
-                draw, name = _rounded(quadratic, level, quiet)
-                noise += (switching + self._rounding) * draw
-                fingerprint += name
-            if levels:
-                # A constant changes the rounding of one coefficient only.
-                draw, fingerprint = _rounded(fingerprint, level, levels.start)
-                noise *= 1 / math.prod(self.parameters.primes[levels.start : level])
-                noise += self._rounding * draw
-        return RootEstimate(levels.start, noise, (fingerprint + constant) % _PRIME)
-
-    def rotate(self, a: Any, step: int, keys: KeyPlan, plus: Any = None) -> Any:
-        """A rotation moves each root's noise to another root, and switches keys as a product does.
-
-        The noise is moved among the samples of one power, as if large noise always met a large secret again.
-        """
-        keys.require(self.parameters.galois_element(step), a.level)
-        switching, transforms = self._switching(a.level, False)
-        self.counts["rotations"] += 1
-        self.counts["transforms"] += transforms + 2 * a.level
-        draw, name = _rounded(a.fingerprint, a.level, -step)
-        moved = np.roll(a.noise.reshape(-1, _ROOTS_A_POWER), 1, axis=1).reshape(-1)
-        return RootEstimate(a.level, moved + (switching + self._rounding) * draw, name % _PRIME)
+    def _count(self, steps: StepTable, keys: KeyPlan) -> None:
+        """Add up the steps' work, and see that the keys allow it."""
+        heads = steps.arrays[1]
+        kinds, levels = heads[:, KIND], heads[:, HIGH]
+        multiplies, turns, quiet = heads[:, PRODUCTS] > 0, kinds == TURN, kinds == QUIET
+        self.counts["multiplications"] += int(heads[:, PRODUCTS].sum())
+        self.counts["relinearisations"] += int(multiplies.sum())
+        transformed = multiplies | turns | (kinds == LOAD) | (heads[:, LOW] < levels)
+        self.counts["transforms"] += 2 * int(levels[transformed].sum())
+        for fine in (False, True):
+            for level, count in enumerate(
+                np.bincount(levels[(multiplies | turns) & (quiet == fine)]).tolist()
+            ):
+                self.counts["transforms"] += count * self._switching(level, fine)[1]
+        keys.require(RELINEARISATION, int(levels[multiplies].max(initial=0)))
+        if turns.any():
+            self.counts["rotations"] += int(turns.sum())
+            keys.require(self.parameters.galois_element(1), int(levels[turns].max()))
 
     def add_plain(self, a: Any, values: Values) -> Estimate:
         deviation = a.deviation * self._unit(a.level)
         return super().add_plain(Estimate(a.level, deviation, deviation), values)
-
-    def rest(self) -> None:
-        """Nothing is kept."""
 
 
 class RootEstimatingBackend(EstimatingBackend):
