@@ -10,6 +10,7 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.tree import DecisionTreeClassifier
 
 import silentwood
 from support.deciders import decider, one_of_each
@@ -59,6 +60,16 @@ def pipeline():
     return regression(silentwood.load(model), model, rows)
 
 
+def towns():
+    """More categories than a list shows. One is markup, as is a class, and two differ by a space."""
+    names = [f"town {number}" for number in range(320)] + [MARKUP, "Oslo", "Oslo "]
+    X = pd.DataFrame({"town": [*names, np.nan]})
+    labels = {"town 319": "last", MARKUP: MARKUP, "Oslo ": "spaced", np.nan: "blank"}
+    model = make_pipeline(OneHotEncoder(handle_unknown="ignore"), DecisionTreeClassifier(random_state=0))
+    model.fit(X, [labels.get(town, "usual") for town in [*names, np.nan]])
+    return classification(model, pd.DataFrame({"town": [*labels, "Oslo", "(something else)"]}))
+
+
 def derived():
     random = np.random.default_rng(0)
     raw = pd.DataFrame({"debt": random.lognormal(9, 1, 200), "income": random.lognormal(10, 0.5, 200)})
@@ -92,6 +103,7 @@ def cancer():
 CASES = {
     "xgboost": boosted,
     "pipeline": pipeline,
+    "towns": towns,
     "derived": derived,
     "narrow": narrow,
     "cancer": cancer,

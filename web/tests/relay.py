@@ -2,9 +2,11 @@
 
 import os
 import threading
+import time
 from contextlib import suppress
 
 import grpc
+from models import MARKUP
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.server import serve
 
@@ -16,10 +18,13 @@ FILLINGS = {"zeros": bytes, "ones": lambda size: b"\xff" * size, "noise": os.ura
 
 
 class Relay:
-    """`seen` has, for each socket, the kind and size of each of the client's messages."""
+    """`seen` has, for each socket, the kind and size of each of the client's messages.
+
+    `seeds` has the seed with which each payload began, over all sockets.
+    """
 
     def __init__(self, address):
-        self.deviation, self.seen = "", []
+        self.deviation, self.seen, self.seeds = "", [], []
         self._converse = grpc.insecure_channel(address).stream_stream(f"/{SERVICE}/{METHOD}")
         self._server = serve(
             self._carry, "127.0.0.1", 0, subprotocols=["silentwood.v1"], max_size=None, compression=None
@@ -33,11 +38,19 @@ class Relay:
         def heard():
             with suppress(ConnectionClosed):
                 for data in socket:
-                    seen.append(f"{framing.unseal(ClientMessage, data).WhichOneof('body')} {len(data)}")
+                    message = framing.unseal(ClientMessage, data)
+                    body = message.WhichOneof("body")
+                    seen.append(f"{body} {len(data)}")
+                    if body != "hello" and not (chunk := getattr(message, body).chunk).offset:
+                        self.seeds.append(chunk.data[:64].hex())
                     yield data
 
         with suppress(grpc.RpcError, ConnectionClosed):
             for data in self._converse(heard()):
+                while self.deviation in ("heartbeats", "silence"):
+                    if self.deviation == "heartbeats":
+                        socket.send(framing.write(ServerMessage, 1, 0, "heartbeat", {}))
+                    time.sleep(0.05)
                 socket.send(self._altered(framing.unseal(ServerMessage, data)))
 
     def _altered(self, message):
@@ -47,7 +60,10 @@ class Relay:
             chunk = getattr(message, body).chunk
             chunk.data = FILLINGS[self.deviation](len(chunk.data))
         elif body == "result" and self.deviation.startswith("REASON_"):
-            message.refusal.CopyFrom(Refusal(reason=self.deviation, detail="no"))
+            message.refusal.CopyFrom(Refusal(reason=self.deviation, detail=MARKUP))
+        elif body == "result" and self.deviation == "busy once":
+            self.deviation = ""
+            message.refusal.CopyFrom(Refusal(reason="REASON_BUSY"))
         elif body == "challenge" and self.deviation == "short":
             message.challenge.chunk.data = message.challenge.chunk.data[:-1]
         elif body == "challenge" and self.deviation == "stray":

@@ -1,9 +1,11 @@
 """The Python side of the browser's tests. It answers each line of JSON, [name, arguments], with one."""
 
 import json
+import socket
 import sys
 import tempfile
 import traceback
+from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 from subprocess import PIPE, run
@@ -14,7 +16,9 @@ import pandas as pd
 from relay import Relay
 
 import silentwood
+from silentwood.transport.server.running import described
 from support.certificates import Authority
+from support.nginx import PROGRAM, running_nginx
 
 
 @cache
@@ -23,10 +27,12 @@ def case(name):
 
 
 class Servers:
-    """One server runs at a time."""
+    """One model is served at a time."""
 
     def __init__(self, folder):
+        self._folder = folder
         self._authority = Authority(folder)
+        self._proxy = ExitStack()
         self._server = self._relay = None
 
     def serve(self, model, origin, web="127.0.0.1:0", tls=False, **options):
@@ -39,7 +45,22 @@ class Servers:
         address = f"{'wss' if tls else 'ws'}://{self._server.web_address}"
         return {"address": address, "rows": cells, "answers": answers}
 
+    def proxy(self):
+        """The address of the nginx example, if there is an nginx. Its second replica is down."""
+        if not PROGRAM:
+            return None
+        for kind, path in self._authority.issue("localhost").items():
+            path.rename(self._folder / ("server.pem" if kind == "tls_cert" else "server.key"))
+        # A port that is bound, and not listened on, refuses every connection.
+        closed = self._proxy.enter_context(socket.socket())
+        closed.bind(("127.0.0.1", 0))
+        down = f"127.0.0.1:{closed.getsockname()[1]}"
+        web = self._server.web_address, down
+        nginx = running_nginx(self._folder, self._folder, self._server.address, down, web=web)
+        return f"wss://{self._proxy.enter_context(nginx)}"
+
     def stop(self):
+        self._proxy.close()
         if self._server:
             self._server.close()
         self._server = self._relay = None
@@ -47,6 +68,12 @@ class Servers:
     def digest(self):
         with silentwood.connect(self._server.address) as remote:
             return remote.digest
+
+    def digests(self):
+        """Those that the server logs, of all offers and of all but short batches, and that of single rows."""
+        server = self._server._servicer._server
+        logged = described(server)
+        return [logged["digest"], logged["digest_for_0_2"], server.terms.digest.hex()]
 
     def deviate(self, how):
         """The address of a relay to the server, which from now on alters answers so."""
@@ -56,6 +83,9 @@ class Servers:
 
     def seen(self):
         return self._relay.seen
+
+    def seeds(self):
+        return self._relay.seeds
 
     def oracle(self, part):
         return list(getattr(oracle, part)())

@@ -139,3 +139,8 @@ export async function submit(page: Page): Promise<string> {
   await page.locator("#ask[aria-disabled=false]").waitFor({ state: "attached" });
   return page.locator(".verdict, #problem:not(:empty)").innerText();
 }
+
+/** What the page says has gone wrong, once it does. */
+export function problem(page: Page): Promise<string> {
+  return page.locator("#problem:not(:empty)").innerText();
+}

@@ -2,8 +2,8 @@
 
 import vectors from "../../docs/wire-vectors.json";
 import { bitLength, hex, joined, pack, range, sha256, wordBytes, wordValues } from "../src/client/bytes";
-import { Coder, Decrypter, Keyring, loadSeal } from "../src/client/keyring";
-import { releasedSize, replyPlan, type Ring, RINGS } from "../src/client/rings";
+import { Coder, Decrypter, loadSeal } from "../src/client/keyring";
+import { releasedSize, type Ring, RINGS } from "../src/client/rings";
 import { SealContext } from "../src/client/seal";
 
 const ringNamed = (name: string): Ring => RINGS[name as keyof typeof RINGS];
@@ -27,7 +27,7 @@ export async function computed() {
     const context = firstPrime(ring);
     const half = new Float64Array(ring.degree);
     half.set(coefficients.map((value) => (value + ring.primes[0]) % ring.primes[0]));
-    const pair = context.ciphertext(half, half);
+    const pair = context.ciphertext(wordBytes(half), wordBytes(half));
     new seal.Evaluator(context.native).cipherTransformToNttInplace(pair);
     return context.ciphertextWords(pair).subarray(0, 2 * ring.degree);
   }
@@ -36,10 +36,9 @@ export async function computed() {
     const ring = ringNamed(vector.ring);
     const context = new SealContext(seal, ring);
     const zeros = new Float64Array(ring.degree * (ring.primes.length - 1));
-    const pair = context.ciphertext(
-      zeros,
-      Uint8Array.from(vector.seed.match(/../g) ?? [], (byte) => parseInt(byte, 16)),
-    );
+    const pair = context.ciphertext(wordBytes(zeros), {
+      seed: Uint8Array.from(vector.seed.match(/../g) ?? [], (byte) => parseInt(byte, 16)),
+    });
     return {
       ...vector,
       ...(await summary(wordValues(context.ciphertextWords(pair)).subarray(zeros.length))),
@@ -71,18 +70,4 @@ export async function computed() {
     [seeds, ntt, slots, decryptions].map((part: Promise<object>[]) => Promise.all(part)),
   );
   return { seeds: a, ntt: b, slots: c, decryptions: d };
-}
-
-/** The digests of new keys and two ciphertexts, twice over. With `replayed`, the browser's generator repeats itself. */
-export async function drawn(replayed: boolean): Promise<string[]> {
-  const seal = await loadSeal();
-  const made = range(2).flatMap(() => {
-    let state = 1;
-    const next = () => (state = (state * 48271) % 2147483647);
-    if (replayed)
-      Object.assign(crypto, { getRandomValues: (bytes: Uint8Array) => bytes.set(bytes.map(next)) });
-    const keyring = new Keyring(seal, replyPlan(RINGS.decisions));
-    return [...keyring.evaluationKeys(), ...range(2).map(() => keyring.encrypt(new Float64Array(8192)))];
-  });
-  return Promise.all(made.map(async (bytes) => hex(await sha256(bytes))));
 }

@@ -15,7 +15,7 @@ export interface Settings {
   bits: 32 | 64;
   /** The seconds for which to try again after a passing failure: by default 60, or 2 if the server never answered. */
   retryFor?: number;
-  /** The seconds for which a conversation may stand still. */
+  /** The seconds for which a conversation may stand still. A heartbeat does not move it. */
   timeout: number;
   /** The most that one query may move. */
   maxBytes: number;
@@ -30,11 +30,16 @@ export interface Description {
   digest: string;
 }
 
-/** The bytes of messages. `keys` were sent too, but are not counted in `sent`. */
+/** The bytes of messages. What left the device is the `greeting`, the `keys`, and what was `sent` about rows. */
 export interface Traffic {
+  greeting: number;
+  keys: number;
   sent: number;
   received: number;
-  keys: number;
+}
+
+export function noTraffic(): Traffic {
+  return { greeting: 0, keys: 0, sent: 0, received: 0 };
 }
 
 /** `done` of `total` counts the bytes of keys, the rounds of a query, or the seconds of retrying. */

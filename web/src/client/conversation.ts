@@ -77,18 +77,18 @@ export class Conversation {
 
   /** The next message of the answer to our latest flight. A refusal is thrown. */
   async receive(): Promise<ServerMessage["body"]> {
-    for (;;) {
-      const { body, flight, answers } = unsealed(await this.link.receive());
-      if (body.case === "heartbeat") continue;
-      if (body.case === "refusal") {
-        // A reason from a later release counts as the first.
-        const reason = REASONS.find((_, number) => number === body.value.reason.valueOf()) ?? REASONS[0];
-        throw new SilentWoodError(reason, `the server refused: ${oneLine(body.value.detail)}`);
-      }
-      demand(answers === this.ours, "a message belongs to another conversation");
-      this.theirs = flight;
-      return body;
+    const { body, flight, answers } = await this.link.receive((data) => {
+      const message = unsealed(data);
+      return message.body.case === "heartbeat" ? undefined : message;
+    });
+    if (body.case === "refusal") {
+      // A reason from a later release counts as the first.
+      const reason = REASONS.find((_, number) => number === body.value.reason.valueOf()) ?? REASONS[0];
+      throw new SilentWoodError(reason, `the server refused: ${oneLine(body.value.detail)}`);
     }
+    demand(answers === this.ours, "a message belongs to another conversation");
+    this.theirs = flight;
+    return body;
   }
 
   /** So many ciphertexts of one size. */

@@ -1,6 +1,15 @@
 /** SilentWood's client for browsers. `connect` is the way in, and all that is exported here is public. */
 
-import type { Answer, Call, Description, Notice, Progress, Settings, Traffic } from "./calls";
+import {
+  type Answer,
+  type Call,
+  type Description,
+  type Notice,
+  noTraffic,
+  type Progress,
+  type Settings,
+  type Traffic,
+} from "./calls";
 import { SilentWoodError } from "./errors";
 import { checkSettings, type Options } from "./options";
 import type { Row } from "./rows";
@@ -42,7 +51,7 @@ function startWorker(): Worker {
 
 /** The page's end of a worker. */
 class Caller {
-  readonly traffic: Traffic = { sent: 0, received: 0, keys: 0 };
+  readonly traffic: Traffic = noTraffic();
   private readonly worker = startWorker();
   private readonly waiting: { resolve(value: unknown): void; reject(error: Error): void }[] = [];
   private ended: Error | undefined;

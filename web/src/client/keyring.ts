@@ -3,13 +3,20 @@
  *
  * It encrypts at the top level, and decrypts under the first prime alone, so it has a context for each. The
  * build of SEAL is the one that takes a plainly zero ciphertext as it takes any other.
+ *
+ * SEAL is not constant-time, and a server sees how soon a message comes. So each step that touches a private
+ * value is kept short and is padded. To encrypt, SEAL first encrypts zero, which is most of the work and
+ * needs no padding, and then adds the message. Slots are decrypted with random ones added, a *blind*, which
+ * is taken off afterwards. So even where the padding falls short, SEAL's time does not show what they held.
  */
 
 import initialize from "node-seal/allows";
 import type {
   BatchEncoder,
+  Ciphertext,
   Decryptor,
   Encryptor,
+  Evaluator,
   KeyGenerator,
   MainModule,
   Plaintext,
@@ -28,6 +35,10 @@ import {
 } from "./bytes";
 import { type KeyPlan, type Ring, rotationLevels } from "./rings";
 import { type Saveable, SealContext, type Seeded, spending } from "./seal";
+import { evenly, rehearsedAllowance } from "./timing";
+
+/** The most that the browser draws at once, for each coefficient of the largest ring. */
+const REHEARSED_BITS = 32;
 
 let loading: Promise<MainModule> | undefined;
 
@@ -39,16 +50,31 @@ export function loadSeal(): Promise<MainModule> {
   return loading;
 }
 
+/** Values below a modulus. For 65537, which divides 2^32 - 1, they are uniform to within 2^-32. */
+function randomValues({ degree, plainModulus }: Ring): Float64Array {
+  return new Float64Array(crypto.getRandomValues(new Uint32Array(degree)).map((word) => word % plainModulus));
+}
+
 /** Plaintexts as values: slots where the ring has them, and otherwise coefficients. */
 export class Coder {
   private readonly encoder: BatchEncoder | undefined;
+  private readonly evaluator: Evaluator;
 
   constructor(private readonly context: SealContext) {
     const { ring, seal, native } = context;
+    this.evaluator = new seal.Evaluator(native);
     if (ring.plainModulus % (2 * ring.degree) === 1) this.encoder = new seal.BatchEncoder(native);
   }
 
-  plaintext(values: Float64Array): Plaintext {
+  get hasSlots(): boolean {
+    return this.encoder !== undefined;
+  }
+
+  add(ciphertext: Ciphertext, values: Float64Array): void {
+    spending(this.plaintext(values), (plaintext) => this.evaluator.addPlainInplace(ciphertext, plaintext));
+  }
+
+  private plaintext(values: Float64Array): Plaintext {
     if (!this.encoder) return this.context.polynomial(values);
     const plaintext = new this.context.seal.Plaintext();
     this.encoder.encode(new BigUint64Array(wordBytes(values).buffer), plaintext);
@@ -69,6 +95,7 @@ export class Decrypter {
   private readonly context: SealContext;
   private readonly coder: Coder;
   private readonly decryptor: Decryptor;
+  private readonly milliseconds: number;
 
   /** `secret` is the secret key in NTT order under the first prime. */
   constructor(seal: MainModule, ring: Ring, secret: Words) {
@@ -78,18 +105,38 @@ export class Decrypter {
       this.context.secretKey(secret),
       (key) => new seal.Decryptor(this.context.native, key),
     );
+    // With a second half of zeros, what SEAL decrypts does not depend on the key.
+    const noise = crypto.getRandomValues(new Uint8Array((ring.degree * REHEARSED_BITS) / 8));
+    const blind = this.coder.hasSlots ? randomValues(ring) : undefined;
+    this.milliseconds = spending(
+      this.context.ciphertext(wordBytes(this.lifted(noise, REHEARSED_BITS)), new Uint8Array(8 * ring.degree)),
+      (ciphertext) => rehearsedAllowance(() => this.opened(ciphertext, blind)),
+    );
   }
 
   decrypt(released: Uint8Array): Float64Array {
-    const { degree, widths } = this.context.ring;
-    const cut = released.length - (degree * widths[1]) / 8;
-    const first = this.lifted(released.subarray(0, cut), widths[0]);
-    const second = this.lifted(released.subarray(cut), widths[1]);
+    const { ring } = this.context;
+    const cut = released.length - (ring.degree * ring.widths[1]) / 8;
+    const first = this.lifted(released.subarray(0, cut), ring.widths[0]);
+    const second = this.lifted(released.subarray(cut), ring.widths[1]);
+    return spending(this.context.ciphertext(wordBytes(first), wordBytes(second)), (ciphertext) => {
+      const blind = this.coder.hasSlots ? randomValues(ring) : undefined;
+      if (blind) this.coder.add(ciphertext, blind);
+      return evenly(this.milliseconds, () => this.opened(ciphertext, blind));
+    });
+  }
+
+  /** A ciphertext's values, less any blind. Nothing here branches on one. */
+  private opened(ciphertext: Ciphertext, blind: Float64Array | undefined): Float64Array {
+    const { plainModulus } = this.context.ring;
     const plaintext = new this.context.seal.Plaintext();
-    spending(this.context.ciphertext(first, second), (ciphertext) =>
-      this.decryptor.decrypt(ciphertext, plaintext),
-    );
-    return this.coder.values(plaintext);
+    this.decryptor.decrypt(ciphertext, plaintext);
+    const values = this.coder.values(plaintext);
+    for (let index = 0; blind && index < values.length; index++) {
+      const difference = (values[index] - blind[index]) | 0;
+      values[index] = difference + (plainModulus & (difference >> 31));
+    }
+    return values;
   }
 
   /** The residues that a half's high bits stand for. */
@@ -112,6 +159,7 @@ export class Keyring {
   private readonly generator: KeyGenerator;
   private readonly encryptor: Encryptor;
   private readonly decrypter: Decrypter;
+  private readonly milliseconds: number;
 
   /** With a new secret key. */
   constructor(
@@ -127,12 +175,17 @@ export class Keyring {
     );
     const secret = context.plaintextWords(generator.secretKey());
     this.decrypter = new Decrypter(seal, plan.ring, secret.subarray(0, 2 * plan.ring.degree));
+    const values = randomValues(plan.ring);
+    this.milliseconds = spending(
+      this.firstHalf(new Uint32Array(2 * plan.ring.degree * (plan.ring.primes.length - 1))),
+      (ciphertext) => rehearsedAllowance(() => this.coder.add(ciphertext, values)),
+    );
   }
 
   /** The plan's keys in the order of the payload, each made as it is wanted. */
   *evaluationKeys(): Generator<Bytes> {
     const { plan, generator } = this;
-    yield this.encrypt(new Float64Array(plan.ring.degree), plan.publicLevel);
+    yield this.packed(this.zero(), range(plan.publicLevel));
     if (plan.relinearisation)
       yield this.switchingKey(generator.createRelinKeysSerializable(), plan.relinearisation);
     for (const [step, level] of rotationLevels(plan)) {
@@ -140,15 +193,28 @@ export class Keyring {
     }
   }
 
-  encrypt(values: Float64Array, level = this.plan.ring.primes.length - 1): Bytes {
-    const pair = spending(this.coder.plaintext(values), (each) =>
-      this.encryptor.encryptSymmetricSerializable(each),
-    );
-    return this.packed(this.context.seeded(pair), range(level));
+  encrypt(values: Float64Array): Bytes {
+    const { seed, body } = this.zero();
+    const ciphertext = this.firstHalf(body);
+    evenly(this.milliseconds, () => this.coder.add(ciphertext, values));
+    const sum = this.context.ciphertextWords(ciphertext);
+    return this.packed({ seed, body: sum }, range(this.plan.ring.primes.length - 1));
   }
 
   decrypt(released: Uint8Array): Float64Array {
     return this.decrypter.decrypt(released);
+  }
+
+  private zero(): Seeded {
+    const pair = spending(this.context.polynomial([0]), (plaintext) =>
+      this.encryptor.encryptSymmetricSerializable(plaintext),
+    );
+    return this.context.seeded(pair);
+  }
+
+  /** A message is added to the first half alone, so the second is left as zeros and its seed is not expanded. */
+  private firstHalf(body: Words): Ciphertext {
+    return this.context.ciphertext(new Uint8Array(body.buffer), new Uint8Array(body.byteLength));
   }
 
   private switchingKey(key: Saveable, level: number): Bytes {
@@ -157,6 +223,8 @@ export class Keyring {
   }
 
   private packed({ seed, body }: Seeded, kept: number[]): Bytes {
-    return joined([seed, ...kept.map((index) => pack(body[index], bitLength(this.plan.ring.primes[index])))]);
+    const { degree, primes } = this.plan.ring;
+    const under = (index: number) => body.subarray(2 * degree * index, 2 * degree * (index + 1));
+    return joined([seed, ...kept.map((index) => pack(under(index), bitLength(primes[index])))]);
   }
 }

@@ -9,7 +9,7 @@ import { range } from "./bytes";
 import { type KeyPlan, pathsPlan, replyPlan, RINGS } from "./rings";
 import type { Model } from "./model";
 
-type Plaintexts = Float64Array[];
+export type Plaintexts = Float64Array[];
 
 export interface Round {
   plan: KeyPlan;

@@ -33,7 +33,7 @@ function protocols(token: string | undefined): string[] {
 export class Link {
   opened = false;
   /** Which count of the traffic the bytes that leave are added to. */
-  counting: "sent" | "keys" = "sent";
+  counting: Exclude<keyof Traffic, "received"> = "sent";
   onSent: (() => void) | undefined;
   private readonly socket: WebSocket;
   private readonly inbox: unknown[] = [];
@@ -78,13 +78,20 @@ export class Link {
     this.queued += message.length;
   }
 
-  async receive(): Promise<Uint8Array> {
-    await this.until(() => this.inbox.length > 0);
-    const data = this.inbox.shift();
-    demand(data instanceof ArrayBuffer, "it sent text");
-    this.route.traffic.received += data.byteLength;
+  /** What `read` makes of the next message that it does not pass over. Those that it does buy the server no time. */
+  async receive<Value>(read: (data: Uint8Array) => Value | undefined): Promise<Value> {
+    let value: Value | undefined;
+    await this.until(() => {
+      while (value === undefined && this.inbox.length > 0) {
+        const data = this.inbox.shift();
+        demand(data instanceof ArrayBuffer, "it sent text");
+        this.route.traffic.received += data.byteLength;
+        value = read(new Uint8Array(data));
+      }
+      return value !== undefined;
+    });
     this.count();
-    return new Uint8Array(data);
+    return value as Value;
   }
 
   close(): void {

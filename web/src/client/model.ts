@@ -33,8 +33,8 @@ export interface Model {
   blocks: number;
 }
 
-/** The kinds of model that this client names in its greeting. */
-export const UNDERSTOOD = ["formulas", "decisions"];
+/** What this client names in its greeting. It sends no batches, but must see every offer to check a digest of them all. */
+export const UNDERSTOOD = ["formulas", "decisions", "short-batches"];
 
 const MAX_FEATURES = 8192;
 const MAX_OUTPUTS = 1024;
@@ -201,8 +201,7 @@ export function manifestDigest(manifest: wire.Manifest): Promise<Bytes> {
   return sha256(toBinary(wire.ManifestSchema, manifest));
 }
 
-/** What a client pins. It covers the further offers too, though this client takes only the first. */
-export async function offersDigest(first: wire.Manifest, others: wire.Offer[]): Promise<string> {
+async function offersDigest(first: wire.Manifest, others: wire.Offer[]): Promise<string> {
   demand(others.length <= 8, "it makes over 8 further offers");
   const { schema, revision } = first;
   const further = others.map(({ circuit, scaleBits, blocks, repetition }) =>
@@ -210,4 +209,13 @@ export async function offersDigest(first: wire.Manifest, others: wire.Offer[]): 
   );
   const digests = await Promise.all([first, ...further].map(manifestDigest));
   return hex(others.length ? await sha256("silentwood offers 1", ...digests) : digests[0]);
+}
+
+/**
+ * The digests by which a greeting may be pinned. The first covers every offer, though this client takes only one.
+ * The others cover what a client is shown that knows of no short batches, and the offer of single rows alone.
+ */
+export function pinnableDigests(first: wire.Manifest, others: wire.Offer[]): Promise<string[]> {
+  const full = others.filter(({ circuit }) => !circuit.endsWith("-short"));
+  return Promise.all([others, full, []].map((covered) => offersDigest(first, covered)));
 }

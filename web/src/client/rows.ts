@@ -75,11 +75,26 @@ export class RowEncoder {
       if (features.some(({ categories }) => !categories)) return { name };
       return { name, categories: [...new Set(features.flatMap(({ categories }) => categories ?? []))] };
     });
-    this.milliseconds = model.features.reduce((total, { formula }) => total + 0.02 + allowance(formula), 2);
+    this.milliseconds = [...model.features, ...model.inputs].reduce(
+      (total, { formula }) => total + 0.02 + allowance(formula),
+      2,
+    );
   }
 
+  /** Reading the cells is padded too, since a category is found sooner or later than another. */
   orderKeys(row: Row): bigint[] {
     const { features, inputs, bits } = this.model;
+    return evenly(this.milliseconds, () => {
+      const values = this.values(row);
+      const given = inputs.map((input) => values.get(input) ?? NaN);
+      return features.map((feature) => {
+        const value = feature.formula ? evaluate(feature.formula, given)[0] : (values.get(feature) ?? NaN);
+        return bits === 16 ? quantisedKey(value, feature) : orderKey(value, bits);
+      });
+    });
+  }
+
+  private values(row: Row): Map<Feature, number> {
     const cells = this.cells(row);
     const values = new Map<Feature, number>();
     for (const [feature, [place, read]] of this.readers) {
@@ -93,13 +108,7 @@ export class RowEncoder {
       }
       values.set(feature, value);
     }
-    return evenly(this.milliseconds, () => {
-      const given = inputs.map((input) => values.get(input) ?? NaN);
-      return features.map((feature) => {
-        const value = feature.formula ? evaluate(feature.formula, given)[0] : (values.get(feature) ?? NaN);
-        return bits === 16 ? quantisedKey(value, feature) : orderKey(value, bits);
-      });
-    });
+    return values;
   }
 
   private cells(row: unknown): unknown[] {

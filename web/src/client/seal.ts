@@ -29,19 +29,25 @@ export interface Saveable extends ClassHandle {
   saveToArray(mode: ComprModeType): unknown;
 }
 
-/** A pair whose uniform half is given by a seed. `body` has the other half's words under each prime. */
+/** A pair whose uniform half is given by a seed. `body` has the other half's words, prime after prime. */
 export interface Seeded {
   seed: Bytes;
-  body: Words[];
+  body: Words;
 }
 
-function framed(...parts: ArrayLike<number>[]): Bytes {
-  const size = parts.reduce((sum, part) => sum + part.length, HEADER);
-  return joined([[0x5e, 0xa1, HEADER, 4, 1, 0, 0, 0], wordBytes([size]), ...parts]);
+/** Pieces that are joined only once, when SEAL loads them. */
+type Pieces = ArrayLike<number>[];
+
+function sizeOf(pieces: Pieces): number {
+  return pieces.reduce((size, piece) => size + piece.length, 0);
 }
 
-function array(words: Bytes): Bytes {
-  return framed(wordBytes([words.length / 8]), words);
+function framed(...pieces: Pieces): Pieces {
+  return [[0x5e, 0xa1, HEADER, 4, 1, 0, 0, 0], wordBytes([HEADER + sizeOf(pieces)]), ...pieces];
+}
+
+function array(...words: Bytes[]): Pieces {
+  return framed(wordBytes([sizeOf(words) / 8]), ...words);
 }
 
 function countAt(saved: Bytes, at: number): number {
@@ -92,7 +98,7 @@ export class SealContext {
   polynomial(coefficients: ArrayLike<number>): Plaintext {
     const plaintext = new this.seal.Plaintext();
     const head = [wordBytes([0, 0, 0, 0, coefficients.length]), UNIT_SCALE];
-    plaintext.loadFromArray(this.native, framed(...head, array(wordBytes(coefficients))));
+    plaintext.loadFromArray(this.native, joined(framed(...head, ...array(wordBytes(coefficients)))));
     return plaintext;
   }
 
@@ -100,26 +106,24 @@ export class SealContext {
   secretKey(words: Words) {
     const key = new this.seal.SecretKey();
     const head = [this.topLevel, wordBytes([this.ring.degree]), UNIT_SCALE];
-    key.loadFromArray(this.native, framed(...head, array(new Uint8Array(words.slice().buffer))));
+    key.loadFromArray(this.native, joined(framed(...head, ...array(new Uint8Array(words.slice().buffer)))));
     return key;
   }
 
-  /** A ciphertext at the top level, from the coefficients of its first half, and those or the seed of its second. */
-  ciphertext(first: Float64Array, second: Float64Array | Uint8Array): Ciphertext {
+  /** A ciphertext at the top level, from its halves' words. The second may be given by its seed. */
+  ciphertext(first: Bytes, second: Bytes | Pick<Seeded, "seed">): Ciphertext {
     const { degree } = this.ring;
     const head = [
       this.topLevel,
       [0],
-      wordBytes([2, degree, first.length / degree]),
+      wordBytes([2, degree, first.length / 8 / degree]),
       UNIT_SCALE,
       wordBytes([1]),
     ];
     const halves =
-      second instanceof Uint8Array
-        ? [array(wordBytes(first)), framed([BLAKE2XB], second)]
-        : [array(joined([wordBytes(first), wordBytes(second)]))];
+      "seed" in second ? [...array(first), ...framed([BLAKE2XB], second.seed)] : array(first, second);
     const ciphertext = new this.seal.Ciphertext();
-    ciphertext.loadFromArray(this.native, framed(...head, ...halves));
+    ciphertext.loadFromArray(this.native, joined(framed(...head, ...halves)));
     return ciphertext;
   }
 
@@ -155,13 +159,11 @@ export class SealContext {
   }
 
   private readSeeded(saved: Bytes): Seeded {
-    const words = wordsAfter(saved, CIPHERTEXT_HEAD);
-    const each = 2 * this.ring.degree;
+    const body = wordsAfter(saved, CIPHERTEXT_HEAD);
     const primes = countAt(saved, HEADER + 49);
-    if (words.length !== primes * each || saved.at(-SEED_BYTES - 1) !== BLAKE2XB) {
+    if (body.length !== primes * 2 * this.ring.degree || saved.at(-SEED_BYTES - 1) !== BLAKE2XB) {
       throw new Error("this build of SEAL does not seed its ciphertexts with BLAKE2Xb");
     }
-    const body = range(primes).map((prime) => words.subarray(prime * each, (prime + 1) * each));
     return { seed: saved.slice(-SEED_BYTES), body };
   }
 

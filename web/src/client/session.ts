@@ -4,25 +4,38 @@
  * Whether to try again follows from refusals and broken sockets alone, and each attempt encrypts afresh.
  * Decrypted values go only to the layout, which never fails, and from there under the next round's key. The
  * last answer is decrypted after the socket has been closed.
+ *
+ * Each step on a row or on decrypted values is padded in time, here or where it is done. So are those before
+ * and after a conversation, since a server can time the gap between two.
  */
 
-import type { Answer, Description, Progress, Settings, Traffic } from "./calls";
+import {
+  type Answer,
+  type Description,
+  noTraffic,
+  type Progress,
+  type Settings,
+  type Traffic,
+} from "./calls";
 import { type Bytes, hex, joined, sha256 } from "./bytes";
 import { Conversation } from "./conversation";
 import { demand, SilentWoodError } from "./errors";
 import { Keyring, loadSeal } from "./keyring";
-import { type Layout, layoutFor } from "./layout";
+import { type Layout, layoutFor, type Plaintexts } from "./layout";
 import { BrokenLink, type Route } from "./link";
 import { predict } from "./links";
-import { manifestDigest, type Model, offersDigest, readModel, UNDERSTOOD } from "./model";
+import { manifestDigest, type Model, pinnableDigests, readModel, UNDERSTOOD } from "./model";
 import { freshSize, keysSize, planBytes, releasedSize } from "./rings";
 import { type Row, RowEncoder } from "./rows";
+import { evenly } from "./timing";
 
 const RETRY_SECONDS = 60;
 /** An address that has never answered is more likely wrong than restarting. */
 const FIRST_RETRY_SECONDS = 2;
 const [SHORTEST_PAUSE, LONGEST_PAUSE] = [50, 2000];
 const PASSING = ["busy", "idle", "draining"];
+/** What a step of the layout is allowed, for each plaintext that it reads or writes. */
+const PLAINTEXT_MILLISECONDS = 1;
 
 interface Keys {
   keyrings: Keyring[];
@@ -37,9 +50,13 @@ interface Terms {
   manifestDigest: Bytes;
 }
 
+function padded<Value>(plaintexts: number, step: () => Value): Value {
+  return evenly(PLAINTEXT_MILLISECONDS * plaintexts, step);
+}
+
 /** Make one call at a time, and `greet` first. */
 export class Session {
-  readonly traffic: Traffic = { sent: 0, received: 0, keys: 0 };
+  readonly traffic: Traffic = noTraffic();
   private readonly route: Route;
   private terms!: Terms;
   private keys: Keys | undefined;
@@ -56,14 +73,16 @@ export class Session {
   async greet(): Promise<Description> {
     const { bits, expect, maxBytes } = this.settings;
     const body = await this.persist(undefined, async (conversation) => {
+      conversation.link.counting = "greeting";
       await conversation.send([{ case: "hello", value: { bits, understands: UNDERSTOOD } }]);
       return conversation.receive();
     });
     demand(body.case === "offers" || body.case === "manifest", "the greeting got no offers");
     const { manifest, others } = body.case === "offers" ? body.value : { manifest: body.value, others: [] };
     demand(manifest, "the offers have no manifest");
-    const [own, digest] = await Promise.all([manifestDigest(manifest), offersDigest(manifest, others)]);
-    if (expect !== undefined && expect !== digest && expect !== hex(own)) {
+    const [own, pins] = await Promise.all([manifestDigest(manifest), pinnableDigests(manifest, others)]);
+    const [digest] = pins;
+    if (expect !== undefined && !pins.includes(expect)) {
       throw new SilentWoodError(
         "digest",
         `the server's model has the digest ${digest}, not the expected ${expect}`,
@@ -98,14 +117,16 @@ export class Session {
     const { model, layout, encoder } = this.terms;
     const [start, before] = [performance.now(), { ...this.traffic }];
     const orderKeys = encoder.orderKeys(row);
+    const query = padded(2 * layout.rounds[0].sent, () => layout.encode(orderKeys));
     const keys = await this.ownKeys();
-    const results = await this.persist(keys.digest, (conversation) =>
-      this.query(conversation, keys, orderKeys),
-    );
+    const results = await this.persist(keys.digest, (conversation) => this.query(conversation, keys, query));
     const last = keys.keyrings[keys.keyrings.length - 1];
-    const prediction = predict(model, layout.decode(results.map((result) => last.decrypt(result))));
-    const since = (kind: keyof Traffic) => this.traffic[kind] - before[kind];
-    const traffic = { sent: since("sent"), received: since("received"), keys: since("keys") };
+    const outputs = results.map((result) => last.decrypt(result));
+    const scores = padded(outputs.length, () => layout.decode(outputs));
+    const prediction = predict(model, scores);
+    const traffic = noTraffic();
+    for (const kind of Object.keys(traffic) as (keyof Traffic)[])
+      traffic[kind] = this.traffic[kind] - before[kind];
     return { ...prediction, traffic, seconds: (performance.now() - start) / 1000 };
   }
 
@@ -147,13 +168,13 @@ export class Session {
   }
 
   /** One attempt at a row. It gives the last round's answers, still encrypted. */
-  private async query(conversation: Conversation, keys: Keys, orderKeys: bigint[]): Promise<Uint8Array[]> {
+  private async query(conversation: Conversation, keys: Keys, query: Plaintexts): Promise<Uint8Array[]> {
     const { layout, manifestDigest } = this.terms;
     // Only then may the server lack the keys. It could otherwise have a row sent again without end, to time it.
     let mayForget = this.keysHeld;
     try {
       if (!this.keysHeld) await this.sendKeys(conversation, keys);
-      let plaintexts = layout.encode(orderKeys);
+      let plaintexts = query;
       for (let number = 0; ; number++) {
         const { plan, answered, scalar } = layout.rounds[number];
         const keyring = keys.keyrings[number];
@@ -169,7 +190,10 @@ export class Session {
         const answers = await conversation.receivePayload(due, answered, releasedSize(plan.ring, scalar));
         if (due === "result") return answers;
         mayForget = false;
-        plaintexts = layout.responses[number](answers.map((answer) => keyring.decrypt(answer)));
+        const decrypted = answers.map((answer) => keyring.decrypt(answer));
+        plaintexts = padded(answered + layout.rounds[number + 1].sent, () =>
+          layout.responses[number](decrypted),
+        );
       }
     } catch (error) {
       if (error instanceof SilentWoodError && error.fault === "unknown_keys") {

@@ -1,5 +1,6 @@
 /** The form: a box for each number and a list for each set of categories, and the reading of what they hold. */
 
+import { oneLine } from "../client/errors";
 import type { Cell, Field, Label } from "../client/index";
 import { element, shown } from "./elements";
 
@@ -51,20 +52,26 @@ function searchBox(categories: Label[], id: string): Control {
   const suggestions = element("datalist", { id: `${id}-choices` });
   input.setAttribute("list", suggestions.id);
   input.placeholder = "Type to search";
-  input.addEventListener("input", () => {
+  // Spaces are kept, since they may be all that tells two categories apart.
+  const texts = categories.map((label) => oneLine(String(label)) || shown(label));
+  function suggest(): void {
     const typed = input.value.toLowerCase();
-    const found = categories.map(String).filter((text) => text.toLowerCase().includes(typed));
+    const found = texts.filter((text) => text.toLowerCase().includes(typed));
     suggestions.replaceChildren(
-      ...[...found.slice(0, SUGGESTIONS), OTHER].map((value) => element("option", { value })),
+      ...found.slice(0, SUGGESTIONS).map((value) => element("option", { value })),
+      // A browser hides a suggestion unless its value or its label holds what was typed.
+      element("option", { value: OTHER, label: typed && `${input.value}, if it is not listed` }),
     );
-  });
+  }
+  input.addEventListener("focus", suggest);
+  input.addEventListener("input", suggest);
   function read(): Reading {
     if (!input.value) return { cell: null };
-    const cell = categories.find((label) => String(label) === input.value);
-    if (cell !== undefined) return { cell };
+    const place = texts.indexOf(input.value);
+    if (place >= 0) return { cell: categories[place] };
     return input.value === OTHER
       ? { cell: { other: true } }
-      : { problem: "Choose one of the suggestions, or leave it blank." };
+      : { problem: `Choose a suggestion or "${OTHER}", or leave it blank.` };
   }
   return { input, suggestions, read };
 }

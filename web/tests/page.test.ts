@@ -1,24 +1,20 @@
-/** The page and the library in Chromium, against real servers. The oracle is each model's own library. */
+/** The page in Chromium, against real servers. The oracle is each model's own library. */
 
 import assert from "node:assert/strict";
 import { after, afterEach, test } from "node:test";
 
-import { build } from "esbuild";
 import type { Page } from "playwright-core";
 
-import vectors from "../../docs/wire-vectors.json";
-import type * as Library from "../src/client/index";
 import { assertNear } from "./near";
-import { fill, type Native, type Served, startStage, submit } from "./stage";
-import type * as Vectors from "./vectors";
+import { fill, type Native, problem, type Served, startStage, submit } from "./stage";
 
 const stage = await startStage();
 after(() => stage.end());
 afterEach(() => assert.deepEqual(stage.faults.splice(0), []));
 
 const TOKEN = "a+token/of?sixteen>characters~~~";
+const MARKUP = "<img src=x onerror=alert(1)>";
 const WRONG = "0".repeat(64);
-const problem = (page: Page) => page.locator("#problem:not(:empty)").innerText();
 const bytes = async (page: Page, kind: string) =>
   Number((await page.innerText(`#${kind}-bytes`)).replace(/\D/g, ""));
 
@@ -39,29 +35,6 @@ async function assertAnswers(page: Page, { rows, answers }: Served): Promise<voi
   }
 }
 
-/** The library alone, under the page's policy. */
-async function library(address: string, options: Library.Options = {}) {
-  const page = await stage.open({ address, expect: WRONG });
-  // The page's own script stops at the digest, and is then left out.
-  await problem(page);
-  await page.route("**/page.js", (route) => route.fulfill({ contentType: "text/javascript", body: "" }));
-  await page.reload();
-  const remote = await page.evaluateHandle(
-    async ([script, address, options]) => {
-      const remote = await ((await import(script)) as typeof Library).connect(address, options);
-      await remote.ready;
-      return remote;
-    },
-    ["./silentwood.js", address, options] as const,
-  );
-  return (row: Served["rows"][number]): Promise<Native & { fault?: string }> =>
-    remote.evaluate(
-      (remote, row) =>
-        remote.ask(row).catch((error: unknown) => ({ fault: (error as Library.SilentWoodError).fault })),
-      row,
-    );
-}
-
 test("XGBoost, under a pinned digest", async (t) => {
   const served = await stage.serve("xgboost");
   const page = await stage.open({ ...served, expect: await stage.python.call("digest"), retryFor: 6 });
@@ -70,6 +43,8 @@ test("XGBoost, under a pinned digest", async (t) => {
     await page.getByText("Your keys are ready").waitFor();
     const envelopes = (await bytes(page, "keys")) - 19151040 - 153664;
     assert.ok(envelopes > 0 && envelopes < 19 * 256, String(envelopes));
+    assert.equal(await bytes(page, "sent"), 0);
+    assert.ok((await bytes(page, "greeting")) > 0);
   });
 
   await t.test("bad input gets a sentence and the focus, and nothing is sent", async () => {
@@ -107,6 +82,43 @@ test("XGBoost, under a pinned digest", async (t) => {
     stage.faults.length = 0;
   });
 
+  await t.test("the page can reach nobody else, and no text can become markup or code", async () => {
+    const other = (await stage.python.call<string>("deviate", { how: "" })).replace("ws:", "http:");
+    const broken = await page.evaluate(async (other) => {
+      const directives = new Set<string>();
+      addEventListener("securitypolicyviolation", (event) => directives.add(event.effectiveDirective));
+      const box = document.body.appendChild(document.createElement("div"));
+      const add = <Tag extends keyof HTMLElementTagNameMap>(tag: Tag, properties: object) =>
+        box.appendChild(Object.assign(document.createElement(tag), properties));
+      const attempts = [
+        () => fetch(other),
+        () => import(other),
+        () => add("img", { src: other }),
+        () => add("audio", { src: other }),
+        () => add("style", { textContent: "p { color: red }" }),
+        () => add("form", { action: other, target: "_blank" }).submit(),
+        () => document.head.append(add("base", { href: other })),
+        () => add("p", { innerHTML: "<b>bold</b>" }),
+        () =>
+          (
+            window as unknown as { trustedTypes: { createPolicy(name: string): void } }
+          ).trustedTypes.createPolicy("other"),
+      ];
+      await Promise.allSettled(attempts.map((attempt) => Promise.resolve().then<unknown>(attempt)));
+      for (let wait = 0; wait < 100 && directives.size < attempts.length; wait++)
+        await new Promise((resolve) => setTimeout(resolve, 50));
+      box.remove();
+      return [...directives].sort();
+    }, other);
+    const sources = ["connect-src", "img-src", "media-src", "script-src-elem", "style-src-elem"];
+    const others = ["base-uri", "form-action", "require-trusted-types-for", "trusted-types"];
+    assert.deepEqual(broken, [...sources, ...others].sort());
+    // Trusted Types stop inline code first, but not every browser has them.
+    const policy = await page.getAttribute("meta[http-equiv]", "content");
+    assert.doesNotMatch(policy ?? "", /'unsafe-/);
+    stage.faults.length = 0;
+  });
+
   await t.test("a server that restarts gets the keys again", async () => {
     const keys = await bytes(page, "keys");
     await stage.python.call("stop");
@@ -127,9 +139,40 @@ test("a float64 pipeline with categories, whose names stay text, at a phone's wi
   const served = await stage.serve("pipeline");
   const page = await stage.open(served, { viewport: { width: 320, height: 640 } });
   await assertAnswers(page, served);
-  assert.equal(await page.innerText("label[for=field-1]"), "<img src=x onerror=alert(1)>");
+  assert.equal(await page.innerText("label[for=field-1]"), MARKUP);
   assert.equal(await page.locator("main img").count(), 0);
   assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 320);
+});
+
+test("a long list of categories is searched, and labels, refusals and the title stay text", async () => {
+  const served = await stage.serve("towns");
+  const address = await stage.python.call<string>("deviate", { how: "" });
+  const page = await stage.open({ address, title: `"${MARKUP}` });
+  async function suggested(typed: string) {
+    await page.getByLabel("town").fill(typed);
+    return page.locator("datalist option").evaluateAll((all) => all.map((one) => one.getAttribute("value")));
+  }
+  assert.deepEqual(await suggested("WN 319"), ["town 319", "(something else)"]);
+  assert.deepEqual(await suggested("<img"), [MARKUP, "(something else)"]);
+  assert.equal((await suggested("town")).length, 31);
+  assert.match(await submit(page), /nothing was sent/);
+  assert.match(await page.innerText("#field-0-problem"), /Choose a suggestion/);
+  await assertAnswers(page, served);
+  assert.ok((await page.locator("#answer dt").allInnerTexts()).includes(MARKUP));
+  await stage.python.call("deviate", { how: "REASON_MALFORMED" });
+  assert.equal(await submit(page), `The server refused: ${MARKUP}.`);
+  assert.equal(await page.innerText("h1"), `"${MARKUP}`);
+});
+
+test("through the nginx example, with a token and a replica down", async (t) => {
+  const served = await stage.serve("xgboost", { tokens: { ward: TOKEN } });
+  const address = await stage.python.call<string | null>("proxy");
+  assert.ok(address ?? !process.env.CI, "CI must have nginx");
+  if (!address) return t.skip("needs nginx: apt-get install nginx");
+  const page = await stage.open({ address }, { ignoreHTTPSErrors: true });
+  await page.getByLabel("Your token").fill(TOKEN);
+  await page.keyboard.press("Enter");
+  await assertAnswers(page, served);
 });
 
 test("a derived feature, over TLS with a token, until its budget is spent", async () => {
@@ -160,82 +203,15 @@ test("a wrong digest stops the page at the greeting", async () => {
   assert.match(JSON.stringify(await stage.python.call("seen")), /^\[\["hello \d+"\]\]$/);
 });
 
-test("the library at 16 bits", async () => {
-  const { address, rows, answers } = await stage.serve("narrow");
-  const ask = await library(address);
-  for (const [index, row] of rows.entries()) assertNear(await ask(row), answers[index], 1e-6);
-});
-
-test("a winner among four classes, and a server that deviates", async (t) => {
-  const { rows, answers } = await stage.serve("winner");
-  const deviate = (how: string) => stage.python.call<string>("deviate", { how });
-  const ask = await library(await deviate(""), { retryFor: 0 });
-  async function view(how: string, row = rows[0]) {
-    await deviate(how);
-    return { ...(await ask(row)), seen: await stage.python.call<string[][]>("seen") };
+test("each page makes keys of its own, and its URLs hold nothing but their digest", async () => {
+  const served = await stage.serve("bands");
+  const digests = [];
+  for (let count = 0; count < 2; count++) {
+    const page = await stage.open(served);
+    // The second socket carries the keys.
+    const socket = await page.waitForEvent("websocket", (socket) => socket.url().includes("?"));
+    assert.match(new URL(socket.url()).search, /^\?keys=[0-9a-f]{64}$/);
+    digests.push(socket.url());
   }
-  const { seen: honest } = await view("");
-  assert.deepEqual(
-    honest.map((socket) => socket.map((message) => message.split(" ")[0])),
-    [["query", "reply", "reply", "reply"]],
-  );
-
-  await t.test("every row looks the same, and gets the native label", async () => {
-    for (const [index, row] of rows.entries()) {
-      const { label, seen } = await view("", row);
-      assert.deepEqual([label, seen], [answers[index].label, honest]);
-    }
-  });
-
-  await t.test("whatever the client decrypts, it sends the same and gives some label", async () => {
-    for (const how of ["zeros", "ones", "noise"]) {
-      const { label, seen } = await view(how);
-      assert.deepEqual(seen, honest);
-      assert.ok(answers.some((answer) => answer.label === label));
-    }
-  });
-
-  await t.test("a damaged challenge gets no reply", async () => {
-    for (const how of ["short", "stray", "flipped"]) {
-      const { fault, seen } = await view(how);
-      assert.deepEqual([fault, seen], ["protocol", [honest[0].slice(0, 1)]]);
-    }
-  });
-
-  await t.test("without retries, no refusal has a row sent again once a challenge is decrypted", async () => {
-    for (const [how, expected] of [
-      ["REASON_BUSY", "busy"],
-      ["REASON_UNKNOWN_KEYS", "protocol"],
-    ]) {
-      const { fault, seen } = await view(how);
-      assert.deepEqual([fault, seen], [expected, honest]);
-    }
-  });
-});
-
-test("SEAL in the browser", async (t) => {
-  const page = await stage.open({ address: await stage.python.call("deviate", { how: "" }), expect: WRONG });
-  await build({
-    entryPoints: ["tests/vectors.ts"],
-    outdir: stage.folder,
-    bundle: true,
-    format: "esm",
-    external: ["module"],
-  });
-  const module = await page.evaluateHandle(
-    (script) => import(script) as Promise<typeof Vectors>,
-    "./vectors.js",
-  );
-
-  await t.test("gives the test vectors", async () => {
-    assert.deepEqual(await module.evaluate((module) => module.computed()), vectors);
-  });
-
-  await t.test(
-    "draws afresh for each key and ciphertext, and from the browser's generator alone",
-    async () => {
-      assert.equal(new Set(await module.evaluate((module) => module.drawn(false))).size, 6);
-      assert.equal(new Set(await module.evaluate((module) => module.drawn(true))).size, 3);
-    },
-  );
+  assert.notEqual(digests[0], digests[1]);
 });
