@@ -100,7 +100,8 @@ def evaluated(operation: Callable[..., None], *operands: object) -> Any:
 class SealContext:
     """SEAL's context for a parameter set, with conversions. Without a `chain` it knows only the top level."""
 
-    # Whether `seal_memory` agreed with `save` on this process's first seeded ciphertext. None until then.
+    # Whether `seal_memory` agreed with `save` on this process's first seeded ciphertext, and has not
+    # failed on one since. None until then.
     memory_agrees: ClassVar[bool | None] = None
 
     def __init__(self, parameters: Parameters, chain: bool) -> None:
