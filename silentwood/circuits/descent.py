@@ -19,17 +19,21 @@ from silentwood.forest.model import LEAF, Forest, Tree
 # WIDTH terms from START in the pool, of which the last NEGATED are to be flipped.
 SIZE, LENGTH, START, WIDTH, NEGATED = range(5)
 
-# Trees descend together up to about this many nodes, whose arrays stay in the processor's cache.
-_NODES_AT_ONCE = 1 << 16
+# Trees descend together up to about this many nodes and cuts, which bounds the working memory.
+_AT_ONCE = 1 << 19
 
 
 class Reached(NamedTuple):
-    """A tree's nodes that part rows or end them, in preorder. `ends` has the latter's numbers in it."""
+    """A tree's nodes that part rows or end them, in preorder.
+
+    For each of the latter, `ends` has its number in the tree, and `checksums` one that equal paths share.
+    """
 
     conditions: Conditions
     pool: IntArray
     nodes: IntArray
     ends: Values
+    checksums: Values
 
 
 class _Depth(NamedTuple):
@@ -40,7 +44,15 @@ class _Depth(NamedTuple):
     lefts: int
     lengths: Values
     widths: Values
+    checksums: Values
     terms: IntArray
+
+
+def _checksums(terms: IntArray, widths: Values) -> Values:
+    """The sum of the squares of each run of terms, which may wrap."""
+    totals, ends = np.append(0, np.cumsum(np.square(terms, dtype=np.int64))), np.cumsum(widths)
+    sums: Values = totals[ends] - totals[ends - widths]
+    return sums
 
 
 class _Trees:
@@ -72,7 +84,10 @@ class _Trees:
         if not (possible := tests >= 0).all():
             test_widths = np.bincount(np.arange(count).repeat(test_widths)[possible], minlength=count)
             tests = tests[possible]
-        sides, widths = parted(depth.terms[ranges(low, high - low)], high - low, tests, test_widths)
+        own = depth.terms[ranges(low, high - low)]
+        sides, widths = parted(own, high - low, tests, test_widths)
+        others = depth.checksums[inner] - _checksums(own, high - low)
+        checksums = np.tile(others, 2) + _checksums(sides, widths)
 
         taken = widths > 0
         taken[:count] |= ~taken[count:]
@@ -89,6 +104,7 @@ class _Trees:
             int(taken[:count].sum()),
             depth.lengths[parents] + ((low == high) & (widths > 0)),
             depth.widths[parents] + widths - (high - low),
+            checksums[chosen],
             terms.take(ranges(parts[0].ravel(), parts[1].ravel())),
         )
 
@@ -106,13 +122,13 @@ def _descend(trees: _Trees, conditions: Conditions) -> Iterator[Reached]:
         np.zeros_like(trees.roots),
         np.zeros(0, np.min_scalar_type(-2 * len(conditions.cuts) - 1)),
     )
-    depths = [_Depth(trees.roots, zeros, 0, zeros, zeros, no_terms)]
+    depths = [_Depth(trees.roots, zeros, 0, zeros, zeros, zeros, no_terms)]
     while depth := trees.below(depths[-1]):
         depths.append(depth)
     sizes, pool = _sizes(depths), np.concatenate([depth.terms for depth in depths])
     bounds = np.append(0, np.cumsum(2 * sizes[0] - 1))
     nodes = np.zeros((NEGATED + 1, bounds[-1]), np.int32 if len(pool) < 1 << 31 else np.int64)
-    numbers, places, start = np.zeros(bounds[-1], np.int64), bounds[:-1], 0
+    (numbers, checksums), places, start = np.zeros((2, bounds[-1]), np.int64), bounds[:-1], 0
     for index, (depth, size) in enumerate(zip(depths, sizes, strict=True)):
         if index:
             # A left child comes just after its parent, and a right one after its sibling's nodes too.
@@ -120,11 +136,12 @@ def _descend(trees: _Trees, conditions: Conditions) -> Iterator[Reached]:
             ahead[: depth.lefts] = ahead[: depth.lefts] > 0
             places = places[depth.parents] + ahead
         starts = start + np.cumsum(depth.widths) - depth.widths
-        nodes[:NEGATED, places], numbers[places] = (size, depth.lengths, starts, depth.widths), depth.numbers
+        nodes[:NEGATED, places] = size, depth.lengths, starts, depth.widths
+        numbers[places], checksums[places] = depth.numbers, depth.checksums
         start += len(depth.terms)
     for root, (first, end) in zip(trees.roots, pairwise(bounds), strict=True):
-        own = nodes[:, first:end]
-        yield Reached(conditions, pool, own, numbers[first:end][own[SIZE] == 1] - root)
+        ends = first + np.flatnonzero(nodes[SIZE, first:end] == 1)
+        yield Reached(conditions, pool, nodes[:, first:end], numbers[ends] - root, checksums[ends])
 
 
 def _numbered(forest: Forest) -> tuple[Conditions, list[IntArray]]:
@@ -143,6 +160,6 @@ def reached(forest: Forest) -> Iterator[Reached]:
     if not forest.trees:
         return
     conditions, tests = _numbered(forest)
-    runs = np.cumsum([len(tree.feature) for tree in forest.trees]) // _NODES_AT_ONCE
+    runs = np.cumsum([len(tree.feature) + len(tree.flat_cuts.cuts) for tree in forest.trees]) // _AT_ONCE
     for first, end in pairwise((*np.unique(runs, return_index=True)[1], len(runs))):
         yield from _descend(_Trees(forest.trees[first:end], tests[first:end], conditions), conditions)

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from silentwood.circuits.conditions import Conditions, IntArray, Path, ranges
-from silentwood.circuits.descent import LENGTH, NEGATED, SIZE, START, WIDTH, reached
+from silentwood.circuits.descent import LENGTH, NEGATED, SIZE, START, WIDTH, Reached, reached
 from silentwood.circuits.scores import to_fixed
 from silentwood.errors import ModelError
 from silentwood.fhe.interfaces import Values
@@ -113,11 +114,18 @@ class PathForest:
     shared_paths: int
 
 
-def _spelt(tree: PathSet) -> list[bytes]:
-    """Each path in a form that is small, and quick to hash."""
-    terms, widths = terms_of([tree])
-    data, ends = terms.tobytes(), np.cumsum(widths) * terms.itemsize
+def _spelt(tree: PathSet, chosen: NDArray[np.bool_]) -> list[bytes]:
+    """Some of its paths, in a form that is small and quick to hash."""
+    starts, widths = tree.nodes[[START, WIDTH]].compress(tree.nodes[SIZE] == 1, axis=1)[:, chosen]
+    data, ends = tree.pool.take(ranges(starts, widths)).tobytes(), np.cumsum(widths) * tree.pool.itemsize
     return [data[start:end] for start, end in pairwise((0, *ends.tolist()))]
+
+
+def _repeated(trees: Sequence[Reached]) -> list[NDArray[np.bool_]]:
+    """For each tree, the paths whose checksum occurs twice. Only they can equal another."""
+    checksums = np.concatenate([np.zeros(0, np.int64), *(tree.checksums for tree in trees)])
+    _, ranks, counts = np.unique(checksums, return_inverse=True, return_counts=True)
+    return np.split(counts[ranks] > 1, np.cumsum([len(tree.ends) for tree in trees], dtype=np.int64))[:-1]
 
 
 def path_forest(forest: Forest, scale_bits: int, *, merge: bool = True) -> PathForest:
@@ -129,18 +137,19 @@ def path_forest(forest: Forest, scale_bits: int, *, merge: bool = True) -> PathF
     base = to_fixed(forest.base, scale_bits)
     merged: dict[object, PathSet] = {}
     distinct: set[bytes] = set()
-    reachable = 0
-    for tree, found in zip(forest.trees, reached(forest), strict=True):
+    suspects, every = 0, list(reached(forest))
+    for tree, found, repeated in zip(forest.trees, every, _repeated(every), strict=True):
         leaves = np.zeros((len(found.ends), forest.schema.outputs), dtype=np.int64)
         outputs = slice(tree.output, tree.output + tree.values.shape[1])
         leaves[:, outputs] = to_fixed(tree.values[found.ends], scale_bits)
         new = PathSet(found.conditions, found.pool, found.nodes, leaves)
-        paths = frozenset(spelt := _spelt(new))
-        reachable += len(paths)
+        paths = frozenset(spelt := _spelt(new, repeated))
+        suspects += len(paths)
         distinct |= paths
         if merge and (leaves == leaves[0]).all():
             base += leaves[0]
-        elif (kept := merged.setdefault(paths if merge else object(), new)) is not new:
+        elif (kept := merged.setdefault(paths if merge and repeated.all() else object(), new)) is not new:
             rows = {path: row for row, path in enumerate(spelt)}
-            kept.leaves[:] += leaves[[rows[path] for path in _spelt(kept)]]
-    return PathForest(list(merged.values()), base, reachable, reachable - len(distinct))
+            kept.leaves[:] += leaves[[rows[path] for path in _spelt(kept, repeated)]]
+    reachable = sum(len(found.ends) for found in every)
+    return PathForest(list(merged.values()), base, reachable, suspects - len(distinct))

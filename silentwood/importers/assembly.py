@@ -1,6 +1,6 @@
 """From trees as a library stores them to a Forest. Nothing that comes out is cyclic, dangling or infinite."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice
@@ -135,8 +135,8 @@ def assemble(
         if nodes > MAX_NODES:
             raise ModelError(f"the model has over {MAX_NODES} nodes; train fewer or shallower trees")
         order = _checked_order(tree, schema)
-        cuts, missing_left = _routes(tree, order[tree.left[order] >= 0], coded, rule, routed)
-        converted.append(_converted(tree, order, map(known.setdefault, cuts, cuts), missing_left))
+        tests, chosen, missing_left = _routes(tree, order[tree.left[order] >= 0], coded, rule, routed)
+        converted.append(_converted(tree, order, map(known.setdefault, tests, tests), chosen, missing_left))
     scores = np.asarray(base, dtype=np.float64).ravel()
     if len(scores) not in (1, schema.outputs) or not np.isfinite(scores).all():
         raise damaged("its base score is not a finite number for each output")
@@ -160,20 +160,32 @@ def _checked_order(tree: NativeTree, schema: Schema) -> Positions:
 
 def _routes(
     tree: NativeTree, nodes: Positions, coded: Sides, rule: Rule, routed: Router
-) -> tuple[list[Cuts], Sides]:
-    """All as thresholds on numbers at once, and then those that are not."""
+) -> tuple[list[Cuts], Positions, Sides]:
+    """Some tests, which of them each node makes, and whether a missing value takes the library's left branch.
+
+    The distinct splits go at once, as thresholds on numbers, and then those that are not such go singly.
+    """
     mode = np.zeros_like(tree.left) if tree.mode is None else tree.mode
-    parts = [part[nodes, None] for part in (tree.threshold, tree.default_left, mode)]
-    cuts, missing_left = route(Split(parts[0], parts[1], parts[2]), None, rule)
+    thresholds, defaults, modes = parts = [part[nodes] for part in (tree.threshold, tree.default_left, mode)]
+    kinds = len(nodes) * (2 * modes.astype(np.int64) + defaults)
+    ranks = kinds + np.unique(thresholds, return_inverse=True)[1]
+    _, firsts, chosen = np.unique(ranks, return_index=True, return_inverse=True)
+    distinct = Split(thresholds[firsts, None], defaults[firsts, None], modes[firsts, None])
+    tests, sides = route(distinct, None, rule)
+    missing_left = sides[chosen]
     for index in np.flatnonzero(coded[tree.feature[nodes]] | np.isin(nodes, list(tree.categories))).tolist():
         categories = tree.categories.get(nodes[index])
         threshold, default_left, kind = (part[index].item() for part in parts)
         split = Split(threshold if categories is None else 0.0, default_left, kind, categories)
-        (cuts[index],), (missing_left[index],) = routed(split, tree.feature[nodes[index]])
-    return cuts, missing_left
+        (test,), (missing_left[index],) = routed(split, tree.feature[nodes[index]])
+        chosen[index] = len(tests)
+        tests.append(test)
+    return tests, chosen, missing_left
 
 
-def _converted(tree: NativeTree, order: Positions, cuts: Iterator[Cuts], missing_left: Sides) -> Tree:
+def _converted(
+    tree: NativeTree, order: Positions, tests: Iterable[Cuts], chosen: Positions, missing_left: Sides
+) -> Tree:
     inner = tree.left[order] >= 0
     feature, left, right = np.full((3, len(order)), LEAF, dtype=np.int32)
     # In this order, the children of the nth split are nodes 2n + 1 and 2n + 2.
@@ -183,8 +195,10 @@ def _converted(tree: NativeTree, order: Positions, cuts: Iterator[Cuts], missing
         first + ~missing_left,
         first + missing_left,
     )
-    values = np.where(inner[:, None], 0.0, tree.values[order])
+    values = np.where(inner[:, None], 0.0, tree.values.take(order, axis=0))
     if not np.isfinite(values).all():
         raise damaged("a leaf is not a finite number")
-    every = tuple([next(cuts) if splits else () for splits in inner.tolist()])
-    return Tree(feature, left, right, every, values, tree.output)
+    every = np.full(len(order), -1)
+    every[inner] = chosen
+    cuts = np.fromiter([*tests, ()], dtype=object)[every]
+    return Tree(feature, left, right, tuple(cuts.tolist()), values, tree.output)

@@ -30,7 +30,7 @@ def grown(seed, features, cuts, depth, trees=4, bits=32):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_each_piece_has_one_true_path_and_their_leaves_make_the_score(seed, monkeypatch):
-    monkeypatch.setattr(descent, "_NODES_AT_ONCE", 100)
+    monkeypatch.setattr(descent, "_AT_ONCE", 200)
     bits = (16, 32, 64)[seed % 3]
     cuts = [0, 1, 2, 3, 2**bits - 2, 2**bits - 1]
     model = grown(seed, 3, cuts, 6, bits=bits)
@@ -69,6 +69,19 @@ def test_equal_trees_merge_and_share_their_comparison():
     assert [tree.conditions.failures(path)[1] for path in tree.paths] == [[((0, 5), 1)], [((0, 5), -1)]]
     assert tree.leaves[:, 0].tolist() == [11, 22]
     assert (paths.base.tolist(), paths.paths, paths.shared_paths) == ([107], 6, 2)
+
+
+def test_paths_are_not_taken_as_equal_for_their_checksums(monkeypatch):
+    monkeypatch.setattr(descent, "_checksums", lambda terms, widths: 0 * widths)
+    trees = [stump(0, [5]), stump(0, [6]), stump(1, [5]), stump(0, [5]), chain([(0, 5), (1, 5)])]
+    paths = path_forest(forest(2, trees), 0)
+    assert [tree.leaves[:, 0].tolist() for tree in paths.trees] == [[0, 2], [0, 1], [0, 1], [0, 1, 2]]
+    assert (paths.paths, paths.shared_paths) == (11, 3)
+
+
+def test_a_path_is_shared_in_whatever_order_its_tests_came():
+    paths = path_forest(forest(2, [chain([(0, 5), (1, 7)]), chain([(1, 7), (0, 2), (0, 5)])]), 0)
+    assert (len(paths.trees), paths.paths, paths.shared_paths) == (2, 7, 1)
 
 
 def planned(features, cuts, depth, rings):

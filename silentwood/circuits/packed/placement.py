@@ -125,9 +125,8 @@ def _follow(
 
     # A feature that could compute each comparison afresh for each residue need not look for the best site.
     counts = np.fromiter(map(len, wanted), np.int64)
-    room = demand.lanes * len(grid) * [passes[g] for g in demand.groups] - np.add.reduceat(
-        counts, demand.firsts
-    )
+    supply = demand.lanes * len(grid) * [passes[group] for group in demand.groups]
+    room = supply - np.add.reduceat(counts, demand.firsts)
     order = np.lexsort((-counts, (room.clip(max=0) / demand.lanes)[demand.ranks]))
     states = [
         (group, *families[family], hopes[family], [0] * len(families[family].indices), short)

@@ -75,16 +75,16 @@ class Selection:
         row, column = sites // width, (sites + lanes * (place - low)) % width
         # A site between two others starts one digit early, and so looks one further.
         ahead = low + (sites % layout.run >= lanes)
-        values = RUNS * (row ^ side) + ((column + lanes * ahead) // layout.run + turn) % RUNS
+        values = RUNS * (row ^ side) + (((column + lanes * ahead) // layout.run + turn) & (RUNS - 1))
         columns = count(self.axes)
         if self.paired:
             cells, equal = 2 * low * columns + (side * RUNS + turn) * 3 + ahead, columns
         else:
             swapped = side ^ (values < digits) if self.mirrored else side
             cells, equal, row = swapped * columns + turn, 2 * columns, row ^ side
-        chosen = values != digits if self.mirrored else values >= digits
-        cells = cells + np.int16(equal) * (values == digits)
-        slots = np.broadcast_to(row * width + column, chosen.shape)[chosen]
+        chosen = np.flatnonzero(values != digits if self.mirrored else values >= digits)
+        cells = (cells + np.int16(equal) * (values == digits)).take(chosen)
+        slots = np.broadcast_to(row * width + column, values.shape).ravel().take(chosen)
         rows, weight = (2, -1) if self.mirrored else (4, 1)
         weights = _constant(weight, len(slots).bit_length())[: len(slots)]
-        return replace(Weights.from_entries(rows, columns, cells[chosen], slots, weights), values=weights)
+        return replace(Weights.from_entries(rows, columns, cells, slots, weights), values=weights)

@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from silentwood.fhe.interfaces import Backend, Evaluator, Prepared, Values, Weights
 from silentwood.fhe.modular import centre
@@ -64,7 +65,7 @@ class Estimator(Evaluator[Estimate, KeyPlan]):
 
     def _disturbed(self, a: Estimate, deviation: float, level: int) -> Estimate:
         noise = deviation * self._unit(level)
-        return replace(a, level=level, spread=math.hypot(a.spread, noise), peak=math.hypot(a.peak, noise))
+        return Estimate(level, math.hypot(a.spread, noise), math.hypot(a.peak, noise), a.depth, a.origin)
 
     def _switched(self, a: Estimate) -> Estimate:
         """SEAL's digits are uniform in [0, prime), and each multiplies a key's error."""
@@ -72,9 +73,11 @@ class Estimator(Evaluator[Estimate, KeyPlan]):
         digits = ERROR * math.sqrt(self.parameters.degree * a.level / 3)
         return self._disturbed(a, math.hypot(digits, self.parameters.rounding_noise), a.level)
 
-    def _weighted(self, ciphertexts: Sequence[Estimate], norms: Sequence[float]) -> Estimate:
-        spread = math.hypot(*(a.spread * norm for a, norm in zip(ciphertexts, norms, strict=True)))
-        return Estimate(ciphertexts[0].level, spread, spread, max(a.depth for a in ciphertexts))
+    def _weighted(self, ciphertexts: Sequence[Estimate], norms: NDArray[np.float64]) -> list[Estimate]:
+        """A sum for each row of norms."""
+        level, depth = ciphertexts[0].level, max(a.depth for a in ciphertexts)
+        spreads = [math.hypot(*row) for row in (norms * [a.spread for a in ciphertexts]).tolist()]
+        return [Estimate(level, spread, spread, depth) for spread in spreads]
 
     def load_keys(self, plan: KeyPlan, data: bytes) -> KeyPlan:
         return plan
@@ -158,13 +161,13 @@ class Estimator(Evaluator[Estimate, KeyPlan]):
         if not isinstance(weights, Prepared):
             self.counts["transforms"] += grid.plaintexts * (1 + ciphertexts[0].level)
         norm = self.parameters.plain_modulus * math.sqrt(self.parameters.degree / 12)
-        return [self._weighted(ciphertexts, (norm * row).tolist()) for row in grid.numbering >= 0]
+        return self._weighted(ciphertexts, norm * (grid.numbering >= 0))
 
     def inner_product(self, ciphertexts: Sequence[Estimate], vectors: Values) -> Estimate:
         self.counts["transforms"] += len(ciphertexts) * ciphertexts[0].level
         modulus, level = self.parameters.plain_modulus, ciphertexts[0].level
         weights = centre(vectors, modulus).astype(np.float64)
-        total = self._weighted(ciphertexts, np.linalg.norm(weights, axis=1).tolist())
+        (total,) = self._weighted(ciphertexts, np.linalg.norm(weights, axis=1)[np.newaxis])
         # The messages are zeros and ones. Every one is encrypted as Δ rounded by the same fraction, and those
         # add up in full: to that fraction of the result, which is below t.
         fraction = abs(centre(self.parameters.modulus(level), modulus)) / modulus

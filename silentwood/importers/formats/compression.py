@@ -49,8 +49,10 @@ def unzipped(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
         sizes = accumulate(map(len, _streams(archive.read(stored), "bzip2")))
         if any(size > member.file_size for size in sizes):
             raise zipfile.BadZipFile("a member is larger than it declares")
+    # What is only stored cannot grow, so it is read at once.
+    piece = max(1 << 12, member.file_size * (member.compress_type == zipfile.ZIP_STORED))
     with archive.open(member) as file:
-        return b"".join(iter(lambda: file.read(1 << 12), b""))
+        return b"".join(iter(lambda: file.read(piece), b""))
 
 
 def _streams(data: bytes, codec: str) -> Iterator[bytes]:
