@@ -97,7 +97,7 @@ def test_a_greeting_survives_its_replica(nginx, connect):
         with nginx(place, other.address) as address, connect(address) as remote:
             assert dying.wait(60) == -signal.SIGKILL
             with quick.serve(MODEL, place):
-                assert remote.predict(X).tolist() == RIGHT
+                assert remote.predict(X, bulk=False).tolist() == RIGHT
 
 
 @pytest.mark.parametrize("fate", doomed.FATES[1:], ids=lambda fate: fate[0])

@@ -35,7 +35,7 @@ def served(monkeypatch):
         monkeypatch.setattr(
             Querier, "answer", lambda _, row, *__: Answer(forest.scores(row[np.newaxis])[0], 0, 0, 0, 0, {})
         )
-        return model, unopened("127.0.0.1:1")
+        return model, unopened("127.0.0.1:1", bulk=False)
 
     return served
 

@@ -68,7 +68,7 @@ def test_no_scores_come_under_a_stale_manifest(small_keys, change):
         assert next(answers).scores == RIGHT[0]
         first.close()
         with quick.serve(address=first.address, **change) as second:
-            for job in (lambda: next(answers), lambda: remote.predict(X)):
+            for job in (lambda: next(answers), lambda: remote.predict(X, bulk=False)):
                 with pytest.raises(RefusedError, match="model has changed"):
                     job()
             assert metric(second, "queries_total") == 0
@@ -78,7 +78,7 @@ def test_a_server_that_stays_away_is_named(small_keys):
     with quick.serve(MODEL) as server, quick.connect(server.address, retry_for=0.3) as remote:
         server.close()
         with pytest.raises(UnavailableError, match=f"cannot reach {server.address} .connection refused"):
-            remote.predict(X)
+            remote.predict(X, bulk=False)
 
 
 def test_stored_keys_spare_the_upload_and_outlive_a_restart(tmp_path):

@@ -108,7 +108,7 @@ def test_tokens_guard_even_the_manifest_and_logs_hold_no_secret(caplog):
     assert all(r.fields["address"].startswith("127.0.0.1:") for r in records if r.event == "refused")
     assert {name for record in records for name in record.fields} <= {
         *("address", "web", "metrics", "circuit", "backend", "tls", "authenticated"),
-        *("digest", "mark", "bits", "no_bulk"),
+        *("digest", "digest_for_0_2", "mark", "bits", "no_bulk"),
         *("client", "reason", "detail", "outcome", "seconds", "streams"),
     }
 

@@ -17,7 +17,7 @@ from silentwood.transport.client.job_options import Bulk
 # It is worth a note if so many go one by one.
 MANY_ROWS = 200
 # No batch is quicker than so few rows, so their job need not load the bulk circuit to find that out.
-_FEW_ROWS = 16
+_FEW_ROWS = 32
 
 
 class Span(NamedTuple):
@@ -43,9 +43,9 @@ def divide(
 
     Where a batch spends its whole size of a budget, a `thrifty` choice sends none that is not filled.
     """
-    few = not bulk and (bulk is not None or len(rows) <= _FEW_ROWS)
-    sizes: list[BatchSize | None] = [*(() if few else allowed_sizes(client, bulk, refused))]
-    sizes += [] if bulk else [None]
+    if not bulk and (bulk is not None or len(rows) <= _FEW_ROWS):
+        return [Span(rows.start, rows.stop, None)] if rows else []
+    sizes: list[BatchSize | None] = [*allowed_sizes(client, bulk, refused), *(() if bulk else (None,))]
     offers = [client.batches[size] if size else client.terms for size in sizes]
     filled = thrifty and not bulk and client.budgeted and not client.budget
     spans, start = [], rows.start

@@ -16,7 +16,7 @@ from silentwood.parties.terms import Terms
 _LINK_BYTES_A_SECOND = 50e6 / 8
 _ROUND_TRIP_SECONDS = 0.04
 # The server's time on two cores, for forests of 100 trees. A batch's is for each feature at 32 bits on the
-# smaller ring, which takes that many bytes of a full batch. Having few features does not make trees smaller.
+# smaller ring, which takes that many bytes of a full batch. Fewer features or bits do not make trees smaller.
 _ROW_SECONDS = 0.12
 _FEATURE_SECONDS, _FEATURE_BYTES, _FEWEST_FEATURES = 0.4, 13.1e6, 16
 # Each block of a row after the first shows thousands more paths.
@@ -29,7 +29,7 @@ def _computing(terms: Terms, single: Terms) -> float:
     if not terms.batch:
         return _ROW_SECONDS * blocks
     schema = terms.message.schema
-    digits = max(len(schema.features), _FEWEST_FEATURES) * schema.bits // 2
+    digits = max(len(schema.features), _FEWEST_FEATURES) * max(schema.bits, 32) // 2
     size = digits * fresh_size(terms.layout.key_plans[0].parameters)
     return _FEATURE_SECONDS * size / _FEATURE_BYTES + _BLOCK_SECONDS * (blocks - 1)
 

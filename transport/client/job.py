@@ -215,6 +215,7 @@ class Job:
                 self._backlog += _weight(outcome)
             elif size and not traffic.replied and self._sent_another_way(running.span, outcome):
                 self._unread -= 1
+                self._batches -= running.number == self._batches  # The next batch takes its number.
             else:
                 self._finished[start] = outcome
                 self._failed_at = min(self._failed_at, start)
