@@ -8,10 +8,15 @@ from typing import Any, Literal
 
 from silentwood.errors import writing
 
+_BAND: dict[str, Any] = {"linewidth": 10, "color": "0.8", "zorder": 1, "solid_capstyle": "round"}
+
 
 @dataclass(frozen=True)
 class Chart:
-    """Each series has a value or None at every one of `places`. Those named in `quoted` are drawn hollow."""
+    """Each series has a value or None at every one of `places`. Those named in `quoted` are drawn hollow.
+
+    In a chart of growth, those named in `broad` are pale bands, which show under a series that they follow.
+    """
 
     name: str
     title: str
@@ -21,6 +26,7 @@ class Chart:
     quantity: str = "seconds a query"
     across: str = ""
     quoted: Sequence[str] = ()
+    broad: Sequence[str] = ()
 
     @property
     def empty(self) -> bool:
@@ -42,7 +48,9 @@ class Chart:
         axes.set(title=self.title, xlabel=self.across, ylabel=self.quantity, axisbelow=True)
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(axis="y", alpha=0.3)
-        figure.legend(loc="outside lower center", ncols=6 if self.kind == "stack" else 3, frameon=False)
+        figure.legend(
+            loc="outside lower center", ncols={"stack": 6, "growth": 4}.get(self.kind, 3), frameon=False
+        )
         with writing(path):
             figure.savefig(path)
 
@@ -54,11 +62,16 @@ class Chart:
         axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
 
     def _growth(self, axes: Any, series: Mapping[str, list[float]]) -> None:
+        from matplotlib.ticker import LogLocator
+
         for name, values in series.items():
             points = [point for point in zip(self.places, values, strict=True) if not math.isnan(point[1])]
-            axes.loglog([x for x, _ in points], [y for _, y in points], marker="o", label=name)
+            style = _BAND if name in self.broad else {"marker": "o"}
+            axes.loglog([x for x, _ in points], [y for _, y in points], label=name, **style)
         axes.xaxis.set_major_formatter("{x:,g}")
         axes.yaxis.set_major_formatter("{x:,g}")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.tick_params(axis="y", which="minor", labelleft=False)
 
     def _bars(self, axes: Any, series: Mapping[str, list[float]]) -> None:
         import numpy as np

@@ -30,10 +30,11 @@ class Scrape:
 
 @dataclass(frozen=True)
 class Served:
-    """`address` is what a client dials."""
+    """`address` is what a client dials, and `client_prefix` puts its command on the network's near host."""
 
     address: str
     ready_seconds: float
+    client_prefix: Sequence[str]
     _process: ServerProcess
 
     def memory(self, peak: bool = False) -> int | None:
@@ -83,9 +84,10 @@ def serving(
         ) as process:
             ready = time.perf_counter() - start
             try:
-                yield Served(
-                    process.address if network is None else network.route(process.address), ready, process
-                )
+                if network is None:
+                    yield Served(process.address, ready, (), process)
+                else:
+                    yield Served(network.route(process.address), ready, network.client_prefix, process)
             finally:
                 # Nothing is worth draining, and an abandoned stage may have minutes to go.
                 process.process.kill()

@@ -13,10 +13,12 @@ from silentwood.errors import InputError, SilentWoodError
 
 _TABLES = (
     "speed (the default), kernels, threads, scaling, startup, capacity; for files, bulk, bulk-clustered, "
-    "bulk-large, jobs, mixed, wide; decisions, decisions-rows; release, release-forest, release-busy; "
-    "comparison, concrete; the paper's bits, ablation, trees, depths, rtt, bytes, overhead, clustering; "
-    "or all."
+    "bulk-large, bulk-catboost, jobs, jobs-loopback, mixed, wide; decisions, decisions-rows; release, "
+    "release-jobs, release-long, release-wide, release-forest, release-ready, release-plan, release-busy; "
+    "comparison, concrete; the paper's bits, ablation, trees, depths, rtt, bytes, overhead, clustering, "
+    "clustering-default; or all."
 )
+_SIZE_DIGITS = 9
 
 
 def _option(metavar: str, description: str, **more: Any) -> Any:
@@ -25,6 +27,13 @@ def _option(metavar: str, description: str, **more: Any) -> Any:
 
 def _names(text: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name.strip().lower() for name in text.split(",") if name.strip()))
+
+
+def _sizes(text: str) -> tuple[int, ...]:
+    for word in (words := _names(text)):
+        if not (word.isdecimal() and len(word) <= _SIZE_DIGITS and int(word)):
+            raise InputError(f"--sizes takes numbers of rows, as in 1,1000,16384, and {word!r} is not one")
+    return tuple(sorted(set(map(int, words))))
 
 
 def _keep_to(cores: int, usable: int) -> None:
@@ -41,6 +50,7 @@ def command(
     tables: Annotated[list[str] | None, typer.Argument(metavar="[TABLE]...", help=_TABLES)] = None,
     *,
     benchmarks: Annotated[str, _option("NAME,...", "Default: all 13, or a table's own few.")] = "",
+    sizes: Annotated[str, _option("N,...", "Rows a job, for jobs and the releases' jobs.")] = "",
     data: Annotated[Path | None, _option("FOLDER", "Holds NAME.csv.gz. Default: fetch from OpenML.")] = None,
     work: Annotated[Path, _option("FOLDER", "For models, fetched data and results.")] = Path("bench-work"),
     results: Annotated[Path | None, _option("FILE", "Default: results.json in the work folder.")] = None,
@@ -80,6 +90,7 @@ def command(
             raise InputError(f"there is no table {name!r}: choose from {', '.join(TABLES)}, or all")
     settings = RunSettings(
         benchmarks=_names(benchmarks),
+        sizes=_sizes(sizes),
         circuits=_names(circuits),
         backend=backend,
         cores=cores or usable_cores(),

@@ -1,4 +1,4 @@
-"""Whole files: what a row costs in bulk, how that grows, and what a batch does to single rows beside it."""
+"""Whole files: what a row costs in full batches, and what a batch does to single rows beside it."""
 
 import statistics
 import time
@@ -6,57 +6,24 @@ from dataclasses import replace
 from functools import partial
 
 from silentwood.children import Child
-from silentwood.circuits.registry import compile_bulk
-from silentwood.parties.server.offers import BULK_DISK_BYTES, BULK_MEMORY_BYTES
 from silentwood.rows.values import row_keys
 from silentwood.simulations.bench.cases import Case
 from silentwood.simulations.bench.grids import (
     Exhibits,
-    Measured,
     column,
     floor_seconds,
     grid,
     megabytes,
-    provenance,
     ratio,
 )
-from silentwood.simulations.bench.harness import Harness, kernel_times
+from silentwood.simulations.bench.harness import Harness
+from silentwood.simulations.bench.job_cells import BATCH, METHOD, checked, job_cell
 from silentwood.simulations.bench.jobs import run_job
-from silentwood.simulations.bench.results import Cell, ResultTable, figure
+from silentwood.simulations.bench.results import Cell, ResultTable
 from silentwood.simulations.client_process import Asker
-from silentwood.simulations.plots import Chart
 
-BATCH = 16384
-_ROW_BY_ROW = (1, 10, 100)
-_IN_BULK = (1, BATCH, 10 * BATCH)
 # Single rows come this seldom beside a batch, so that they sample all its stages and do not stretch it.
 _PAUSE_SECONDS = 1.0
-_METHOD = (
-    "The whole `predict` process, with its keys. Every second row has cells that are missing, or on or next "
-    "to a threshold. The client's memory is the sum of its processes' peaks."
-)
-
-
-def job_cell(harness: Harness, case: Case, count: int = BATCH, bulk: bool = True) -> Cell | None:
-    def measure() -> Cell:
-        with harness.served(case) as (subject, server, deadline):
-            options = ["--bulk" if bulk else "--no-bulk"]
-            job = run_job(subject, server.address, subject.hard_rows(count), options, deadline)
-            cell = {
-                "seconds": [job.seconds],
-                "answers": count,
-                "as_native": job.native,
-                "bytes": server.metrics().bytes,
-                "peak_bytes": server.memory(peak=True),
-                "client_peak_bytes": job.peak_bytes,
-            }
-        cell |= kernel_times("rotation", "ntt")
-        if bulk and count == BATCH and case.answer == "scores":
-            plan = compile_bulk(subject.forest, BULK_MEMORY_BYTES, BULK_DISK_BYTES)
-            cell["transforms"] = plan.figures()["transforms"]
-        return cell
-
-    return harness.cell(f"job/{'bulk' if bulk else 'rows'}/{case}/{count}", measure)
 
 
 def _seconds_a_row(cell: Cell) -> float:
@@ -67,13 +34,8 @@ def _kilobytes_a_row(cell: Cell) -> float:
     return float(cell["bytes"] / cell["answers"] / 1e3)
 
 
-def checked(cells: Measured, others: str = "are the model's for the row as rounded") -> list[str]:
-    answers, same = (sum((cell or {}).get(field, 0) for cell in cells) for field in ("answers", "as_native"))
-    rest = "" if same == answers else f" The others {others}."
-    return [f"{same:,} of {answers:,} answers are the native library's.{rest}"] if answers else []
-
-
-def _files(harness: Harness, title: str, cases: list[Case]) -> ResultTable:
+def _files(harness: Harness, title: str, cases: list[Case], larger: bool = False) -> ResultTable:
+    """A `larger` model is set beside the untouched benchmark of the same data."""
     cells = [job_cell(harness, case) for case in cases]
     floor = partial(floor_seconds, harness.settings.cores)
     columns = [
@@ -85,7 +47,10 @@ def _files(harness: Harness, title: str, cases: list[Case]) -> ResultTable:
         column("times floor", cells, lambda cell: cell["seconds"][0] / floor(cell)),
     ]
     names = [case.benchmark for case in cases]
-    return grid(f"{BATCH:,} rows in bulk: {title}", names, columns, _METHOD, *checked(cells))
+    if larger:
+        usual = column("the benchmark, s", [job_cell(harness, harness.settings.untouched(n)) for n in names])
+        columns += [usual, ratio("times that", columns[0], usual)]
+    return grid(f"{BATCH:,} rows in bulk: {title}", names, columns, METHOD, *checked(cells))
 
 
 def bulk(harness: Harness, clustered: bool) -> Exhibits:
@@ -97,33 +62,13 @@ def large(harness: Harness) -> Exhibits:
     settings = harness.settings
     rounds, depth = 10 * settings.rounds, settings.depth + 1
     cases = [settings.untouched(name, rounds=rounds, depth=depth) for name in settings.chosen("spam")]
-    return [_files(harness, f"{rounds} rounds of depth {depth}", cases)]
+    return [_files(harness, f"{rounds} rounds of depth {depth}", cases, larger=True)]
 
 
-def jobs(harness: Harness) -> Exhibits:
-    exhibits = Exhibits()
-    for name in harness.settings.chosen("pendigits"):
-        case = harness.settings.untouched(name)
-        ways = {
-            "row by row": {count: job_cell(harness, case, count, bulk=False) for count in _ROW_BY_ROW},
-            "in bulk": {count: job_cell(harness, case, count) for count in _IN_BULK},
-        }
-        cells = [cell for way in ways.values() for cell in way.values()]
-        columns = [
-            column("seconds", cells),
-            column("MB", cells, megabytes("bytes")),
-            column("server peak MB", cells, megabytes("peak_bytes")),
-            column("client peak MB", cells, megabytes("client_peak_bytes")),
-        ]
-        labels = [f"{way}: {count:,}" for way in ways for count in ways[way]]
-        rows = [[label, *(figure(c.values[at]) for c in columns)] for at, label in enumerate(labels)]
-        title, places = f"A job's time by its rows: {name}", sorted({*_ROW_BY_ROW, *_IN_BULK})
-        series = {way: column("", [ways[way].get(count) for count in places]).values for way in ways}
-        exhibits += [
-            ResultTable(title, ["rows", *(c.heading for c in columns)], rows, [_METHOD, *provenance(cells)]),
-            Chart(f"jobs-{name}", title, "growth", places, series, "seconds", "rows"),
-        ]
-    return exhibits
+def catboost(harness: Harness) -> Exhibits:
+    names = harness.settings.chosen("telescope")
+    cases = [harness.settings.untouched(name, library="catboost") for name in names]
+    return [_files(harness, "a default CatBoost model", cases, larger=True)]
 
 
 def _beside_a_batch(harness: Harness, case: Case) -> Cell:
@@ -141,7 +86,7 @@ def _beside_a_batch(harness: Harness, case: Case) -> Cell:
             time.sleep(_PAUSE_SECONDS)
 
         alone, beside = ask(0, 1 + harness.settings.rows)[1:], list[float]()
-        run_job(subject, server.address, subject.hard_rows(BATCH), ["--bulk"], deadline, meanwhile=meanwhile)
+        run_job(subject, server, subject.hard_rows(BATCH), ["--bulk"], deadline, meanwhile=meanwhile)
     return {"seconds": alone, "beside": beside}
 
 
@@ -177,4 +122,4 @@ def wide(harness: Harness) -> Exhibits:
         for bits, cells in zip((32, 64), files, strict=True)
         for said in checked(cells)
     ]
-    return [grid("A default LightGBM model at 32 and 64 bits", names, columns, _METHOD, *notes)]
+    return [grid("A default LightGBM model at 32 and 64 bits", names, columns, METHOD, *notes)]

@@ -25,9 +25,10 @@ AnswerKind = Literal["scores", "labels", "bands"]
 
 @dataclass(frozen=True)
 class RunSettings:
-    """`benchmarks` is empty where each table takes its own. `rtt_ms` is None for plain loopback."""
+    """`benchmarks` and `sizes` are empty where each table takes its own. `rtt_ms` is None for loopback."""
 
     benchmarks: tuple[str, ...] = ()
+    sizes: tuple[int, ...] = ()
     circuits: tuple[str, ...] = ("packed", "paper")
     backend: str = "numba"
     cores: int = field(default_factory=usable_cores)
@@ -68,6 +69,11 @@ class RunSettings:
     def untouched(self, benchmark: str, **changes: Any) -> "Case":
         return replace(self.case(benchmark), clustered=False, **changes)
 
+    def placed(self, case: "Case") -> str:
+        """A case as a cell's name has it: with the network that was asked for, unless it is on loopback."""
+        network = "-".join(filter(None, (self.link, self.congestion)))
+        return str(case) if case.rtt_ms is None else f"{case}/{network}"
+
 
 @dataclass(frozen=True)
 class Case:
@@ -84,10 +90,12 @@ class Case:
     rtt_ms: float | None = None
     library: LibraryName = "xgboost"
     answer: AnswerKind = "scores"
+    bandwidth_mbit: float | None = None
 
     def __str__(self) -> str:
         size = f"{'clustered' if self.clustered else 'plain'}/r{self.rounds}/d{self.depth}"
         model = f"{self.bits}bit/{size if self.library == 'xgboost' else self.library}"
         model += "" if self.answer == "scores" else f"/{self.answer}"
         network = "loopback" if self.rtt_ms is None else f"{self.rtt_ms:g}ms"
+        network += "" if self.bandwidth_mbit is None else f"-{self.bandwidth_mbit:g}Mbit"
         return f"{self.benchmark}/{self.circuit}/{self.backend}/{model}/t{self.threads}/{network}"

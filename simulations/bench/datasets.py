@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from silentwood.errors import InputError
 from silentwood.files import replacing
-from silentwood.simulations.bench.libraries import LibraryName, save_default
+from silentwood.simulations.bench.libraries import DEFAULT_SUFFIXES, LibraryName, save_default
 from silentwood.training.fitting import fit_xgboost, save, split_rows
 
 Part = tuple[NDArray[np.float32], NDArray[np.int64]]
@@ -128,7 +128,7 @@ class Benchmarks:
 
     def default_model(self, name: str, library: LibraryName) -> Path:
         """The file of another library's classifier, with its defaults, trained on two thirds of the rows."""
-        path = self.work / "models" / f"{name}-{library}.{'txt' if library == 'lightgbm' else 'skops'}"
+        path = self.work / "models" / f"{name}-{library}.{DEFAULT_SUFFIXES[library]}"
         if not path.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
             save_default(library, *self.split(name, validation=1 / 3 - 0.2).train, path)

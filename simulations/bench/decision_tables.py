@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from silentwood.simulations.bench.bulk_tables import BATCH, checked, job_cell
 from silentwood.simulations.bench.cases import BAND_EDGES, AnswerKind, Case
 from silentwood.simulations.bench.datasets import SOURCES
 from silentwood.simulations.bench.grids import Exhibits, column, grid, megabytes, ratio
 from silentwood.simulations.bench.harness import Harness
+from silentwood.simulations.bench.job_cells import BATCH, checked, job_cell
 from silentwood.simulations.bench.results import Cell, ResultTable
 
 _HEADINGS: dict[AnswerKind, str] = {"labels": "labels", "bands": f"{len(BAND_EDGES) + 1} bands"}

@@ -14,7 +14,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Self
 
-from silentwood.children import Child, ChildError, OutOfTimeError
+from silentwood.children import Child, ChildError, OutOfTimeError, run_python
 from silentwood.circuits.registry import compile_plan
 from silentwood.files import scratch_folder
 from silentwood.simulations.bench.cases import Case, RunSettings
@@ -54,8 +54,8 @@ class Harness:
         with self._run:
             self._end_processes()
 
-    def cell(self, name: str, measure: Callable[[], Cell]) -> Cell | None:
-        """A saved cell serves unless it failed, met a lower cap, or was asked for fewer rows."""
+    def cell(self, name: str, measure: Callable[[], Cell], *, repeated: bool = True) -> Cell | None:
+        """A saved cell serves unless it failed, met a lower cap, or is `repeated` and had fewer rows."""
         settings = self.settings
 
         def guarded() -> Cell:
@@ -71,15 +71,25 @@ class Harness:
             return cell
 
         def stale(cell: Cell) -> bool:
-            return bool(cell["cap"] < settings.cap_seconds if "cap" in cell else cell["rows"] < settings.rows)
+            if "cap" in cell:
+                return bool(cell["cap"] < settings.cap_seconds)
+            return repeated and cell["rows"] < settings.rows
 
         return self.results.cell(name, guarded, stale)
 
+    def release_cell(
+        self, name: str, measure: Callable[[Path], Cell], *, repeated: bool = True
+    ) -> Cell | None:
+        """A cell that needs the other release. `measure` is given its Python."""
+        if (python := self.settings.release_python) is None:
+            return self.results.saved(name) or {"not_run": "name a release's Python with --release-python"}
+        return self.cell(
+            name, lambda: {"release": self._release} | measure(python.absolute()), repeated=repeated
+        )
+
     def queries(self, case: Case) -> Cell | None:
-        if case.rtt_ms is None:
-            return self.cell(f"query/{case}", lambda: self._on_loopback(case))
-        network = "-".join(filter(None, (self.settings.link, self.settings.congestion)))
-        return self.cell(f"query/{case}/{network}", lambda: self._over_network(case))
+        measure = self._on_loopback if case.rtt_ms is None else self._over_network
+        return self.cell(f"query/{self.settings.placed(case)}", lambda: measure(case))
 
     def startup(self, case: Case) -> Cell | None:
         def measure() -> Cell:
@@ -101,13 +111,24 @@ class Harness:
         )
 
     @contextmanager
-    def served(self, case: Case, *more: str) -> Iterator[tuple[Subject, Served, float]]:
-        """A new server on loopback, and the cell's deadline. Training the model is outside the cap."""
+    def served(
+        self, case: Case, *more: str, python: Path | None = None
+    ) -> Iterator[tuple[Subject, Served, float]]:
+        """A new server on the case's network, and the cell's deadline. Training is outside the cap."""
         self._end_server()
         subject, cap = Subject(self.benchmarks, case, self.scratch), self.settings.cap_seconds
+        network = None if case.rtt_ms is None else self._network
+        if network:
+            self._shape(case)
         arguments, deadline = [*subject.serve_arguments(), *more], time.monotonic() + cap
-        with serving(subject.model, arguments, timeout=cap) as server:
+        with serving(subject.model, arguments, network, cap, python) as server:
             yield subject, server, deadline
+
+    def link(self) -> Cell:
+        """What a cell records of the emulated network."""
+        network = self._network
+        described = network.name + (f", with TCP's {network.congestion}" if network.congestion else "")
+        return {"link": f"{described}; {network.limits}"}
 
     def _on_loopback(self, case: Case) -> Cell:
         client, keys = self._asker(None), self.scratch / f"{case.circuit}-{case.bits}.keys"
@@ -122,15 +143,25 @@ class Harness:
     def _over_network(self, case: Case) -> Cell:
         network, cap, served = self._network, self.settings.cap_seconds, replace(case, rtt_ms=None)
         client, subject = self._asker(network), Subject(self.benchmarks, case, self.scratch)
-        measured, deadline = network.shape(NetworkConditions(case.rtt_ms or 0)), time.monotonic() + cap
+        measured, deadline = self._shape(case), time.monotonic() + cap
         if self._server is None or self._server[0] != served:
             self._end_server()
             starting = serving(subject.model, subject.serve_arguments(), network, cap)
             self._server = served, self._server_life.enter_context(starting)
         # New keys each time, for a true cold start.
         cell = time_queries(subject, self._server[1], client, None, self.settings.rows, deadline)
-        described = network.name + (f", with TCP's {network.congestion}" if network.congestion else "")
-        return cell | {"measured_rtt_ms": measured, "link": f"{described}; {network.limits}"}
+        return cell | {"measured_rtt_ms": measured} | self.link()
+
+    def _shape(self, case: Case) -> float:
+        return self._network.shape(NetworkConditions(case.rtt_ms or 0, case.bandwidth_mbit))
+
+    @cached_property
+    def _release(self) -> str:
+        """The other release's version."""
+        program = "from importlib.metadata import version; print(version('silentwood'))"
+        python = self.settings.release_python and self.settings.release_python.absolute()
+        said = run_python("-c", program, python=python, seconds=60)
+        return said.decode().split()[-1]
 
     @cached_property
     def _network(self) -> Network:

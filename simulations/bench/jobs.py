@@ -14,6 +14,7 @@ from silentwood.simulations.bench.libraries import FloatRows
 from silentwood.simulations.bench.subject import Subject, write_rows
 from silentwood.simulations.errors import SimulationError
 from silentwood.simulations.memory import family_peak
+from silentwood.simulations.server_process import Served
 
 _GLANCE_SECONDS = 0.25
 
@@ -28,7 +29,7 @@ class JobCost(NamedTuple):
 
 def run_job(
     subject: Subject,
-    address: str,
+    server: Served,
     rows: FloatRows,
     options: Sequence[str | Path],
     deadline: float,
@@ -39,14 +40,24 @@ def run_job(
     """`meanwhile` is called again and again for as long as the job runs."""
     source, output, notes = (subject.scratch / name for name in ("rows.csv", "scores.csv", "notes.txt"))
     write_rows(source, rows)
-    command: list[str | Path] = ["-m", "silentwood", "predict", source, "--server", address, *options]
+    command: list[str | Path] = ["-m", "silentwood", "predict", source, "--server", server.address, *options]
     command += ["--raw"] if subject.case.answer == "scores" else []
-    # The user's own certificates and token are for another server.
-    variables = {name: None for name in os.environ if name.startswith("SILENTWOOD_")}
+    # Plain text is safe here: a network's hosts can reach nothing but each other.
+    command += ["--insecure"] if server.client_prefix else []
+    # The user's own certificates, token and proxy are for another server.
+    variables: dict[str, str | None] = {name: None for name in os.environ if name.startswith("SILENTWOOD_")}
+    variables["no_grpc_proxy"] = server.address.rpartition(":")[0]
     peak = 0
     with output.open("wb") as stdout, notes.open("wb") as stderr, ThreadPoolExecutor(1) as waiter:
         start = time.monotonic()
-        process = start_python(*command, python=python, environment=variables, stdout=stdout, stderr=stderr)
+        process = start_python(
+            *command,
+            python=python,
+            prefix=server.client_prefix,
+            environment=variables,
+            stdout=stdout,
+            stderr=stderr,
+        )
         ending = waiter.submit(lambda: (process.wait(), time.monotonic()))
         try:
             while not wait([ending], _GLANCE_SECONDS).done:

@@ -57,7 +57,7 @@ def time_predict(subject: Subject, server: Served, rows: int, deadline: float) -
     keys = subject.scratch / "predict.keys"
     keys.unlink(missing_ok=True)
     first, *later = (
-        run_job(subject, server.address, subject.test_rows(run, 1), ["--keys", keys], deadline).seconds
+        run_job(subject, server, subject.test_rows(run, 1), ["--keys", keys], deadline).seconds
         for run in range(1 + min(rows, _PREDICT_RUNS))
     )
     return {"seconds": later, "cold_seconds": first, "ready_seconds": server.ready_seconds}

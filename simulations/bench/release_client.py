@@ -1,6 +1,5 @@
 """A client that any release can run, from this file alone: it uses only the public API of 0.1.0."""
 
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +7,8 @@ import silentwood
 
 
 class ReleaseClient:
-    def version(self) -> str:
-        return version("silentwood")
+    def ready(self) -> None:
+        """Answers once the imports are over."""
 
     def connect(self, address: str, keys: Path) -> None:
         self._remote = silentwood.connect(address, keys=keys, timeout=86_400)

@@ -1,23 +1,28 @@
-"""This installation beside another release. Their queries take turns, so that noise falls on both alike."""
+"""This installation beside another release. They take turns, so that noise falls on both alike."""
 
 import json
 import statistics
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from time import monotonic
 
 import numpy as np
 
 from silentwood.children import Child
+from silentwood.parties.server.offers import BULK_DISK_BYTES, BULK_MEMORY_BYTES
 from silentwood.simulations.bench.cases import SLOW_SECONDS, Case
-from silentwood.simulations.bench.grids import Exhibits, Measured, Measures, column, grid, ratio
+from silentwood.simulations.bench.grids import Exhibits, Measured, Measures, column, grid, megabytes, ratio
 from silentwood.simulations.bench.harness import Harness
 from silentwood.simulations.bench.jobs import run_job
 from silentwood.simulations.bench.release_client import ReleaseClient
+from silentwood.simulations.bench.release_planner import ReleasePlanner
 from silentwood.simulations.bench.results import Cell
 from silentwood.simulations.bench.subject import Subject
+from silentwood.simulations.memory import resident
 from silentwood.simulations.server_process import serving
 
 _SIDES = ("theirs", "ours")
@@ -36,15 +41,16 @@ def _take_turns(harness: Harness, case: Case, sides: Mapping[str, tuple[Path, in
     with ExitStack() as processes:
         for side, (python, threads) in sides.items():
             client = processes.enter_context(Child(ReleaseClient, python=python))
-            version = client.call("version", deadline=deadline)
+            # Or its imports would share the cores with a server whose start is being timed.
+            client.call("ready", deadline=deadline)
             arguments = ["--backend", case.backend, "--threads", str(threads)]
             server = processes.enter_context(serving(subject.model, arguments, timeout=cap, python=python))
             keys = harness.scratch / f"{side}.keys"
             keys.unlink(missing_ok=True)
             options: list[str | Path] = ["--keys", keys, "--stats", stats]
-            job = run_job(subject, server.address, subject.test_rows(0, 1), options, deadline, python=python)
+            job = run_job(subject, server, subject.test_rows(0, 1), options, deadline, python=python)
             first = json.loads(stats.read_bytes())["seconds"]
-            cell[side] = {"version": version, "ready": [server.ready_seconds], "predict": [job.seconds]}
+            cell[side] = {"ready": [server.ready_seconds], "predict": [job.seconds]}
             cell[side] |= {"first": [first], "seconds": [first] if first > SLOW_SECONDS else []}
             if not cell[side]["seconds"]:
                 client.call("connect", server.address, keys, deadline=deadline)
@@ -61,34 +67,43 @@ def _take_turns(harness: Harness, case: Case, sides: Mapping[str, tuple[Path, in
     return cell
 
 
-def _cells(harness: Harness, cases: Sequence[Case], busy: bool = False) -> Measured:
-    def cell(case: Case) -> Cell | None:
-        name, other = f"{'busy' if busy else 'release'}/{case}", harness.settings.release_python
-        if other is None:
-            return harness.results.saved(name) or {"not_run": "name a release's Python with --release-python"}
-        pythons = dict(zip(_SIDES, (other.absolute(), Path(sys.executable)), strict=True))
-        sides = {side: (python, case.threads) for side, python in pythons.items()}
-        sides |= {f"{side}, one thread": (python, 1) for side, python in pythons.items() if busy}
-        return harness.cell(name, lambda: _take_turns(harness, case, sides, busy))
+def _pythons(other: Path) -> dict[str, Path]:
+    return dict(zip(_SIDES, (other, Path(sys.executable)), strict=True))
 
-    return list(map(cell, cases))
+
+def _cells(harness: Harness, cases: Sequence[Case], busy: bool = False) -> Measured:
+    def measure(case: Case, other: Path) -> Cell:
+        sides = {side: (python, case.threads) for side, python in _pythons(other).items()}
+        sides |= {f"{side}, one thread": (python, 1) for side, python in _pythons(other).items() if busy}
+        return _take_turns(harness, case, sides, busy)
+
+    kind = "busy" if busy else "release"
+    return [harness.release_cell(f"{kind}/{case}", partial(measure, case)) for case in cases]
 
 
 def _median(heading: str, cells: Measured, side: str, field: str = "seconds") -> Measures:
     return column(heading, cells, lambda cell: float(statistics.median(cell[side][field])))
 
 
+def beside(quantity: str, theirs: Measures, ours: Measures) -> list[Measures]:
+    """Both sides' columns under their headings, and the gain."""
+    columns = [replace(theirs, heading=f"{quantity}: theirs"), replace(ours, heading="ours")]
+    return [*columns, ratio("gain", theirs, ours)]
+
+
 def _compared(quantity: str, cells: Measured, field: str = "seconds") -> list[Measures]:
-    theirs, ours = (
-        _median(f"{quantity}: theirs", cells, "theirs", field),
-        _median("ours", cells, "ours", field),
-    )
-    return [theirs, ours, ratio("gain", theirs, ours)]
+    return beside(quantity, *(_median("", cells, side, field) for side in _SIDES))
+
+
+def release_note(cells: Measured) -> str:
+    # Some saved cells have the version under their side.
+    named = (cell.get("release") or cell.get("theirs", {}).get("version") for cell in cells if cell)
+    versions = ", ".join(sorted(set(filter(None, named))))
+    return f"Theirs is the release {versions or 'named'}. Means of ratios are geometric."
 
 
 def _note(cells: Measured) -> str:
-    versions = sorted({cell["theirs"]["version"] for cell in cells if cell and "theirs" in cell})
-    return f"Seconds. Theirs is the release {', '.join(versions) or 'named'}. Means of ratios are geometric."
+    return f"Seconds. {release_note(cells)}"
 
 
 def release(harness: Harness) -> Exhibits:
@@ -112,6 +127,56 @@ def random_forest(harness: Harness) -> Exhibits:
     cells = _cells(harness, [harness.settings.untouched(name, library="random-forest") for name in names])
     columns = [*_compared("a query", cells), *_compared("serve ready", cells, "ready")]
     return [grid("A default RandomForest beside another release", names, columns, _note(cells))]
+
+
+def _starts(harness: Harness, case: Case, other: Path) -> Cell:
+    """Two for each side, in the order ABBA."""
+    model, pythons = harness.benchmarks.default_model(case.benchmark, case.library), _pythons(other)
+    arguments = ["--backend", case.backend, "--threads", str(case.threads)]
+    cell: Cell = {side: {"ready": []} for side in _SIDES}
+    for side in (*_SIDES, *reversed(_SIDES)):
+        with serving(model, arguments, timeout=harness.settings.cap_seconds, python=pythons[side]) as server:
+            cell[side]["ready"].append(server.ready_seconds)
+    return cell
+
+
+def ready(harness: Harness) -> Exhibits:
+    names = harness.settings.chosen("adult")
+    cases = [harness.settings.untouched(name, library="random-forest") for name in names]
+    cells = [harness.release_cell(f"ready/{c}", partial(_starts, harness, c), repeated=False) for c in cases]
+    title = "Until `serve` listens, beside another release: a default RandomForest"
+    return [grid(title, names, _compared("serve ready", cells, "ready"), _note(cells))]
+
+
+def _plan(harness: Harness, benchmark: str, python: Path = Path(sys.executable)) -> Cell:
+    model = harness.benchmarks.default_model(benchmark, "random-forest")
+    deadline = monotonic() + harness.settings.cap_seconds
+    with Child(ReleasePlanner, python=python) as planner:
+        pid = planner.call("load", model, deadline=deadline)
+        before = resident(pid)
+        seconds = planner.call("plan", BULK_MEMORY_BYTES, BULK_DISK_BYTES, deadline=deadline)
+        most, kept = resident(pid, peak=True), resident(pid)
+    cell: Cell = {"seconds": [seconds], "bound_bytes": BULK_MEMORY_BYTES}
+    for field, after in (("most_bytes", most), ("kept_bytes", kept)):
+        cell[field] = None if before is None or after is None else after - before
+    return cell
+
+
+def planning(harness: Harness) -> Exhibits:
+    """Each side has a cell of its own, since the other release's may take minutes and never changes."""
+    names, theirs, ours = harness.settings.chosen("adult"), [], []
+    for name in names:
+        plan, cell = partial(_plan, harness, name), f"plan/{name}/random-forest"
+        theirs.append(harness.release_cell(f"{cell}/release", plan, repeated=False))
+        ours.append(harness.cell(f"{cell}/ours", plan, repeated=False))
+    columns = beside("seconds", column("", theirs), column("", ours))
+    for quantity, field in (("most MB", "most_bytes"), ("MB kept", "kept_bytes")):
+        columns += [column(f"{quantity}: theirs", theirs, megabytes(field))]
+        columns += [column("ours", ours, megabytes(field))]
+    columns.append(column("the bound on batches, MB", ours, megabytes("bound_bytes")))
+    method = "Memory is what planning adds to a process that holds the model. No batch is run."
+    title = "Planning a batch beside another release: a default RandomForest"
+    return [grid(title, names, columns, release_note(theirs), method)]
 
 
 def busy(harness: Harness) -> Exhibits:

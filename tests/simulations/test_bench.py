@@ -1,6 +1,7 @@
 """The harness on tiny models of made-up data, and its tables on cells whose figures are known."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -13,9 +14,12 @@ import pytest
 
 import silentwood
 from silentwood.children import Child
+from silentwood.cli.bench import command
+from silentwood.errors import InputError
 from silentwood.forest.order_keys import key_values
 from silentwood.rows.files.table import read_table
 from silentwood.rows.values import row_keys
+from silentwood.simulations.bench import job_cells
 from silentwood.simulations.bench.cases import RunSettings
 from silentwood.simulations.bench.catalogue import TABLES
 from silentwood.simulations.bench.datasets import Benchmarks
@@ -127,6 +131,73 @@ def test_a_bulk_table_works_out_a_rows_share(benchmarks):
     assert table.rows == [["breast", "81.9", "0.200", "25.0", "2,000", "300", "4.00"]]
 
 
+@pytest.fixture
+def jobs_run(monkeypatch):
+    """Jobs take made-up times, and are listed. The client turns to short batches too late, at 200 rows."""
+    run = []
+
+    def measure(harness, case, count, way, python=None):
+        run.append(("theirs" if python else way, count))
+        chosen = {"rows": count} if count < 200 else {"short": 1} if count <= 1024 else {"bulk": 1}
+        if count > 16384:
+            chosen = {"bulk": count // 16384, "short": math.ceil(count % 16384 / 1024)}
+        ways = (
+            chosen if way == "auto" else {way: math.ceil(count / {"short": 1024, "bulk": 16384}.get(way, 1))}
+        )
+        seconds = 4 + sum({"rows": 0.1, "short": 6, "bulk": 36}[each] * ways[each] for each in ways)
+        dearer = 2 if python else 1
+        cell = {"seconds": [seconds * dearer], "ways": ways, "bytes": 1e6 * dearer**2, "peak_bytes": 1e9}
+        cell |= {"client_peak_bytes": 1e8 + 1e3 * count * dearer, "answers": count, "as_native": count}
+        return cell | {"rotation_seconds": 0.01, "ntt_seconds": 1e-4, "transforms": 1000}
+
+    monkeypatch.setattr(job_cells, "_measure", measure)
+    monkeypatch.setattr(Harness, "_release", "0.2.0")
+    return run
+
+
+def test_a_way_is_forced_only_where_it_is_new_and_might_compete(benchmarks, jobs_run):
+    settings = replace(TINY, sizes=(1, 150, 1000, 6000, 20_000, 100_000))
+    harness = Harness(settings, benchmarks, Results(None))
+    [table] = tables("jobs-loopback", harness)
+    assert [line[:6] + line[-1:] for line in table.rows] == [
+        ["1", "4.10", "10.0", "40.0", "4.10", "1.00", "1 single"],
+        ["150", "19.0", "10.0", "not run", "19.0", "1.90", "150 single"],
+        ["1,000", "not run", "10.0", "not run", "10.0", "1.00", "1 short"],
+        ["6,000", "not run", "40.0", "40.0", "40.0", "1.00", "1 full"],
+        ["20,000", "not run", "not run", "76.0", "64.0", "1.00", "1 full + 4 short"],
+        ["100,000", "not run", "not run", "not run", "232", "1.00", "6 full + 2 short"],
+    ]
+    forced = [("short", 1), ("bulk", 1), ("short", 150), ("short", 6000), ("bulk", 20_000)]
+    assert [job for job in jobs_run if job[0] != "auto"] == forced
+    assert "153,303 of 153,303 answers are the native library's." in table.notes
+    harness.results.measuring = False
+    assert tables("jobs-loopback", harness) == [table] and len(jobs_run) == 11
+
+
+def test_the_link_has_cells_of_its_own(benchmarks, jobs_run):
+    near, far = tables("jobs", Harness(replace(TINY, sizes=(1,)), benchmarks, Results(None)))
+    assert "on loopback" in near.title and "over 50 Mbit/s and 40 ms" in far.title
+    assert jobs_run == 2 * [("auto", 1), ("short", 1), ("bulk", 1)]
+
+
+def test_a_releases_jobs_take_turns_and_serve_the_bulk_table(benchmarks, jobs_run, tmp_path):
+    settings = replace(TINY, benchmarks=("breast", "spam"), release_python=Path(sys.executable))
+    path = tmp_path / "results.json"
+    batch, _, growth = tables("release-long", Harness(settings, benchmarks, Results(path)))
+    assert [side for side, _ in jobs_run] == 2 * ["theirs", "auto", "auto", "theirs"]
+    assert " ".join(batch.rows[-1]) == "mean 80.0 40.0 2.00 4.00 1.00 4.00 1,000 1,000 1.00 133 116 1.14"
+    assert "Theirs is the release 0.2.0" in batch.notes[0]
+    assert growth.rows[0] == ["breast", "133", "428", "3.22", "116", "264", "2.27"]
+    [table] = tables("bulk", Harness(replace(settings, rows=15), benchmarks, Results(path)))
+    assert row(table, "mean")["seconds"] == "40.0" and len(jobs_run) == 8
+
+
+@pytest.mark.parametrize("sizes", ["0", "1,x", "-3", "1.5", "1e5", "9" * 10])
+def test_sizes_must_be_numbers_of_rows(sizes):
+    with pytest.raises(InputError, match="--sizes takes numbers of rows"):
+        command(sizes=sizes)
+
+
 def test_a_decision_is_set_beside_the_same_models_scores(benchmarks):
     harness = holding({}, benchmarks, benchmarks=("breast", "mfeat", "spam"))
     for name, kinds in {
@@ -204,6 +275,17 @@ def test_a_file_goes_in_bulk_with_every_row_checked(benchmarks):
 
 
 @pytest.mark.slow
+def test_a_job_is_counted_by_its_way_and_crosses_a_link(benchmarks):
+    near = TINY.untouched("breast")
+    with Harness(TINY, benchmarks, Results(None)) as harness:
+        short = job_cells.job_cell(harness, near, 2, "short")
+        far = job_cells.job_cell(harness, replace(near, rtt_ms=40, bandwidth_mbit=100), 1, "auto")
+    assert (short["ways"], short["as_native"]) == ({"short": 1}, 2)
+    # Its keys alone are 19 MB.
+    assert far["seconds"][0] > 19e6 * 8 / 100e6 and far["as_native"] == 1 and far["link"]
+
+
+@pytest.mark.slow
 def test_two_installations_take_turns(benchmarks):
     settings = replace(TINY, release_python=Path(sys.executable), rows=3)
     with Harness(settings, benchmarks, Results(None)) as harness:
@@ -213,6 +295,15 @@ def test_two_installations_take_turns(benchmarks):
     for side in (cell["theirs"], cell["ours"]):
         assert side["predict"] > side["first"]
         assert len(side["seconds"]) == 4 or side["seconds"] == side["first"]
+
+
+@pytest.mark.slow
+def test_planning_is_measured_without_a_batch_and_without_a_release(benchmarks):
+    with Harness(TINY, benchmarks, Results(None)) as harness:
+        [table] = tables("release-plan", harness)
+        cell = harness.results.saved("plan/breast/random-forest/ours")
+    assert table.rows[0][1] == "not run" and not harness.failures
+    assert cell["seconds"][0] > 0 and 0 < cell["kept_bytes"] <= cell["most_bytes"] < cell["bound_bytes"]
 
 
 def test_a_python_without_concrete_ml_is_a_failure_that_says_so(benchmarks):
@@ -227,8 +318,8 @@ def test_the_command_measures_saves_and_shows_again(benchmarks, tmp_path):
     def bench(*options):
         names = "speed startup capacity rtt --benchmarks breast --circuits packed --rounds 2 --depth 2"
         sizes = "--rows 1 --clients 2 --queries 11 --markdown"
-        command = [sys.executable, "-m", "silentwood", "bench", *names.split(), *sizes.split(), *options]
-        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+        words = [sys.executable, "-m", "silentwood", "bench", *names.split(), *sizes.split(), *options]
+        return subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, check=True)
 
     measured = bench("--data", str(benchmarks.data))
     assert "not run" not in measured.stdout.lower()
