@@ -1,12 +1,14 @@
 """A job's time by its rows: each way of sending them, beside the client's own choice.
 
 At each size the job with no option runs first. A way is then forced only if it might compete with that, to
-judge by its own times at the smaller sizes. Otherwise 100,000 single rows alone would take hours.
+judge by its own times at the smaller sizes. Otherwise 100,000 single rows alone would take hours. If those
+sizes are too few to judge a long job by, two small trials are run first.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from silentwood.simulations.bench.cases import Case
 from silentwood.simulations.bench.grids import (
@@ -35,24 +37,35 @@ _HEADINGS: dict[JobWay, str] = {
     "auto": "automatic",
 }
 _ROWS_A_QUERY: dict[JobWay, int] = {"rows": 1, "short": BATCH // 16, "bulk": BATCH}
+# Enough queries to show what each further one adds.
+_TRIAL_QUERIES: dict[JobWay, int] = {"rows": 20, "short": 2, "bulk": 2}
 _FAR_SECONDS = 10
 _FAR_SLOWER = f"expected to take twice the automatic job's time, or {_FAR_SECONDS} s more"
 _SHARED = "Where the automatic job went wholly in one way, it is that way's figure too."
 
 
-def _least_seconds(way: JobWay, smaller: Mapping[int, Cell | None], count: int) -> float:
+def _queries(way: JobWay, count: int) -> int:
+    return math.ceil(count / _ROWS_A_QUERY[way])
+
+
+def _expected_seconds(
+    way: JobWay, count: int, smaller: Mapping[int, Cell | None], measure: Callable[[int], Cell | None]
+) -> float:
     """By the line through a way's first and last jobs so far, against their numbers of queries."""
-    points = []
-    for size, cell in smaller.items():
-        if cell and was_run(cell):
-            points.append((math.ceil(size / _ROWS_A_QUERY[way]), seconds(cell)))
-        elif cell and cell.get("cap"):
-            return math.inf
+    if any(cell and cell.get("cap") for cell in smaller.values()):
+        return math.inf
+    known = {size: cell for size, cell in smaller.items() if was_run(cell)}
+    tried, trial = {_queries(way, size) for size in known}, _TRIAL_QUERIES[way]
+    if _queries(way, count) > 3 * trial and (len(tried) < 2 or max(tried) < trial):
+        known |= {size: measure(size) for size in (1, trial * _ROWS_A_QUERY[way])}
+    points = sorted(
+        (_queries(way, size), seconds(cell)) for size, cell in known.items() if cell and was_run(cell)
+    )
     if not points:
         return 0
     (fewest, first), (most, last) = points[0], points[-1]
     slope = max(0, last - first) / (most - fewest) if most > fewest else 0
-    return last + slope * (math.ceil(count / _ROWS_A_QUERY[way]) - most)
+    return last + slope * (_queries(way, count) - most)
 
 
 def _cells(harness: Harness, case: Case, sizes: Sequence[int]) -> dict[JobWay, Measured]:
@@ -60,16 +73,16 @@ def _cells(harness: Harness, case: Case, sizes: Sequence[int]) -> dict[JobWay, M
     for count in sizes:
         cells["auto"][count] = chosen = job_cell(harness, case, count, "auto")
         for way in _ROWS_A_QUERY:
+            measure = partial(job_cell, harness, case, way=way)
             if chosen is None:
-                cells[way][count] = job_cell(harness, case, count, way)
+                cell = measure(count)
             elif not was_run(chosen) or ways_taken(harness, case, count).keys() == {way}:
-                cells[way][count] = chosen
-            elif _least_seconds(way, cells[way], count) > seconds(chosen) + min(
-                seconds(chosen), _FAR_SECONDS
-            ):
-                cells[way][count] = {"not_run": _FAR_SLOWER}
+                cell = chosen
             else:
-                cells[way][count] = job_cell(harness, case, count, way)
+                most = seconds(chosen) + min(seconds(chosen), _FAR_SECONDS)
+                far = _expected_seconds(way, count, cells[way], measure) > most
+                cell = {"not_run": _FAR_SLOWER} if far else measure(count)
+            cells[way][count] = cell
     return {way: list(by_size.values()) for way, by_size in cells.items()}
 
 

@@ -174,6 +174,13 @@ def test_a_way_is_forced_only_where_it_is_new_and_might_compete(benchmarks, jobs
     assert tables("jobs-loopback", harness) == [table] and len(jobs_run) == 11
 
 
+@pytest.mark.parametrize("sizes", [(100_000,), (1, 100_000), (1, 2, 100_000)])
+def test_no_long_job_is_forced_for_want_of_smaller_sizes(benchmarks, jobs_run, sizes):
+    tables("jobs-loopback", Harness(replace(TINY, sizes=sizes), benchmarks, Results(None)))
+    assert [way for way, count in jobs_run if count == 100_000] == ["auto"]
+    assert len(set(jobs_run)) == len(jobs_run)
+
+
 def test_the_link_has_cells_of_its_own(benchmarks, jobs_run):
     near, far = tables("jobs", Harness(replace(TINY, sizes=(1,)), benchmarks, Results(None)))
     assert "on loopback" in near.title and "over 50 Mbit/s and 40 ms" in far.title
