@@ -3,6 +3,9 @@
 from contextlib import suppress
 from pathlib import Path
 
+# PF_FORKNOEXEC, among the flags in /proc/PID/stat.
+_BEFORE_EXEC = 0x40
+
 
 def resident(pid: int, peak: bool = False) -> int | None:
     """Bytes, now or at their highest."""
@@ -14,13 +17,19 @@ def resident(pid: int, peak: bool = False) -> int | None:
 
 
 def family_peak(pid: int) -> int:
-    """The peaks of a process and of all its living descendants, summed. A shared page counts for each."""
-    parents = {}
+    """The peaks of a process and of all its living descendants, summed. A shared page counts for each.
+
+    A child that has not yet begun its own program is left out, since it shows its parent's memory.
+    """
+    parents, starting = {}, set()
     for entry in Path("/proc").glob("[0-9]*"):
         with suppress(OSError, IndexError):
-            parents[int(entry.name)] = int((entry / "stat").read_bytes().rpartition(b")")[2].split()[1])
+            fields = (entry / "stat").read_bytes().rpartition(b")")[2].split()
+            parents[int(entry.name)] = int(fields[1])
+            if int(fields[6]) & _BEFORE_EXEC:
+                starting.add(int(entry.name))
     total, generation = 0, {pid}
     while generation:
-        total += sum(resident(member, peak=True) or 0 for member in generation)
+        total += sum(resident(member, peak=True) or 0 for member in generation - starting)
         generation = {child for child, parent in parents.items() if parent in generation}
     return total

@@ -193,7 +193,12 @@ class Harness:
 def kernel_times(*kernels: str) -> Cell:
     from silentwood.simulations import units
 
-    return {f"{kernel}_seconds": getattr(units, f"{kernel}_seconds")() for kernel in kernels}
+    timers = {
+        "rotation": units.rotation_seconds,
+        "ntt": units.ntt_seconds,
+        "seal_ntt": units.seal_ntt_seconds,
+    }
+    return {f"{kernel}_seconds": timers[kernel]() for kernel in kernels}
 
 
 def _machine(cores: int) -> str:

@@ -244,6 +244,15 @@ def test_a_familys_memory_counts_its_children():
         assert resident(process.pid, peak=True) < 200e6 < family_peak(process.pid) < 400e6
 
 
+def test_a_child_that_has_not_begun_its_program_is_not_counted():
+    program = "import os; held = b'x' * 100_000_000; os.fork() and print(flush=True); os.read(0, 1)"
+    with subprocess.Popen(
+        [sys.executable, "-c", program], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as process:
+        process.stdout.readline()
+        assert descendants(process.pid) and 100e6 < family_peak(process.pid) < 200e6
+
+
 @pytest.mark.slow
 def test_a_cell_over_the_cap_is_not_run_until_the_cap_is_raised(benchmarks, tmp_path):
     case, before = replace(TINY.case("breast"), clustered=False), descendants(os.getpid())
