@@ -259,11 +259,8 @@ class Compiler:
         match name, arguments:
             case "round", [x, ast.Constant(int(digits))] if 0 < digits < 20:
                 scale = typed.constant(10.0**digits)
-                return typed.computed(
-                    "divide",
-                    typed.computed("round", typed.computed("multiply", self._number(x), scale)),
-                    scale,
-                )
+                scaled = typed.computed("multiply", self._number(x), scale)
+                return typed.computed("divide", typed.computed("round", scaled), scale)
             case "min" | "max", [_, _, *_]:
                 return reduce(lambda x, y: typed.computed(name, x, y), map(self._number, arguments))
             case "clip", [x, low, high]:
