@@ -168,7 +168,10 @@ test("through the nginx example, with a token and a replica down", async (t) => 
   const served = await stage.serve("xgboost", { tokens: { ward: TOKEN } });
   const address = await stage.python.call<string | null>("proxy");
   assert.ok(address ?? !process.env.CI, "CI must have nginx");
-  if (!address) return t.skip("needs nginx: apt-get install nginx");
+  if (!address) {
+    t.skip("needs nginx: apt-get install nginx");
+    return;
+  }
   const page = await stage.open({ address }, { ignoreHTTPSErrors: true });
   await page.getByLabel("Your token").fill(TOKEN);
   await page.keyboard.press("Enter");
