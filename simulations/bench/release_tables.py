@@ -174,7 +174,7 @@ def planning(harness: Harness) -> Exhibits:
         columns += [column(f"{quantity}: theirs", theirs, megabytes(field))]
         columns += [column("ours", ours, megabytes(field))]
     columns.append(column("the bound on batches, MB", ours, megabytes("bound_bytes")))
-    method = "Memory is what planning adds to a process that holds the model. No batch is run."
+    method = "Memory is what planning, with its imports, adds to a process that holds the model."
     title = "Planning a batch beside another release: a default RandomForest"
     return [grid(title, names, columns, release_note(theirs), method)]
 
