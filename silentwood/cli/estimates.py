@@ -20,8 +20,6 @@ _BYTES_A_ROTATION = 500_000
 _SERVER_BYTES = 200 << 20
 # The size of keys as they are loaded, over their size on the wire.
 _KEY_GROWTH = 3.5
-# What a batch's plan takes for each node of the trees, outside the bound on its memory.
-BULK_PLAN_BYTES_A_NODE = 3300
 
 
 def resident_bytes() -> int:

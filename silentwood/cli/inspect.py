@@ -13,7 +13,7 @@ import typer
 
 from silentwood.circuits.manifest import Manifest
 from silentwood.circuits.registry import CIRCUITS, compile_bulk
-from silentwood.cli.estimates import BULK_PLAN_BYTES_A_NODE, Machine, resident_bytes
+from silentwood.cli.estimates import Machine, resident_bytes
 from silentwood.cli.options.connection import connects
 from silentwood.cli.options.model import ModelOptions, open_model, reads_model
 from silentwood.cli.options.rows import note, reads_rows
@@ -236,7 +236,7 @@ def _inspect_model(forest: Forest, circuit: str, revision: str, bulk: bool) -> N
             _show(title, [("would be refused", error)], _batch(single, batches, size))
         else:
             _show(title, _batch(single, batches, size, batch))
-            memory += machine.memory_bytes(offer.terms, batch) + nodes * BULK_PLAN_BYTES_A_NODE
+            memory += machine.memory_bytes(offer.terms, batch)
             expected.append(_expected(machine, offer.terms, batch, memory))
     answers = "decisions" if forest.schema.decides else "scores"
     _show(

@@ -95,6 +95,16 @@ def test_an_abandoned_batch_stops_at_its_next_step(crowded):
     assert len(steps) == 1
 
 
+def traced(planning):
+    """What it gives, and its peak of memory. The fixed draws are made before."""
+    small_plan(forest_of([]))
+    tracemalloc.start()
+    try:
+        return planning(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
 def bushy(trees, depth, outputs=1, cuts=30):
     """Whole trees of random conditions on four features, each of which has so many cuts."""
     random = np.random.default_rng(0)
@@ -118,15 +128,17 @@ def bushy(trees, depth, outputs=1, cuts=30):
 )
 def test_planning_takes_no_more_than_is_set_aside(shape):
     forest = bushy(*shape)
-    small_plan(forest_of([]))
-    tracemalloc.start()
-    try:
-        plan = small_plan(forest)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    plan, peak = traced(lambda: small_plan(forest))
     # The plan that is being made may be the second that a server holds.
     assert peak + plan._recipe.steps.nbytes <= plan.figures()["plan_bytes"] < 4 * peak
+    first = runs.Runs(forest, plan.layout, plan._bounds, 8, 1 << 30)
+    assert traced(first.add_run)[1] <= first.run_bytes
+
+
+def test_rehearsing_many_outputs_takes_no_more_than_is_set_aside():
+    forest = bushy(1, 1, 30)
+    plan, peak = traced(lambda: compile_bulk(forest, 2 << 30, 0))
+    assert peak <= plan.figures()["plan_bytes"]
 
 
 def test_plans_take_their_room_from_the_ciphertexts(crowded):
@@ -139,17 +151,19 @@ def test_plans_take_their_room_from_the_ciphertexts(crowded):
     )
 
 
-@pytest.mark.parametrize("shape", [(1, 10), (1, 12), (400, 5, 1, 2)], ids=["graph", "tree", "steps"])
+@pytest.mark.parametrize(
+    "shape",
+    [(1, 10), (1, 12), pytest.param((400, 5, 1, 2), marks=pytest.mark.slow)],
+    ids=["graph", "tree", "steps"],
+)
 def test_a_plan_that_does_not_fit_is_refused_within_the_bound(shape):
     forest = bushy(*shape)
-    small_plan(forest_of([]))
-    tracemalloc.start()
-    try:
+
+    def refused():
         with pytest.raises(ModelError, match="plan of a batch does not fit in 4 MiB of memory: raise"):
             small_plan(forest, LEAST_MEMORY)
-        assert tracemalloc.get_traced_memory()[1] < LEAST_MEMORY
-    finally:
-        tracemalloc.stop()
+
+    assert traced(refused)[1] < LEAST_MEMORY
 
 
 def test_a_run_ends_when_its_graph_is_large(monkeypatch):

@@ -101,7 +101,7 @@ def only_used_limbs(patch):
         challenges, masks = begin(self, *arguments)
         return challenges[
             : max(
-                index for index, step in enumerate(self._recipe.sums) if self._recipe.steps[step].plain.terms
+                index for index, step in enumerate(self._recipe.sums) if self._recipe.steps.operands(step)[1:]
             )
             + 1
         ], masks

@@ -6,7 +6,7 @@ The circuit is packed, bulk or bulk-short.
 
 import sys
 from contextlib import suppress
-from itertools import combinations, compress
+from itertools import combinations, compress, product
 
 import numpy as np
 import pytest
@@ -17,6 +17,7 @@ from silentwood.circuits.bulk.plan import BulkPlan
 from silentwood.circuits.bulk.program import evaluate
 from silentwood.circuits.registry import compile_bulk
 from silentwood.errors import ModelError
+from silentwood.fhe.backends import root_samples
 from silentwood.fhe.backends.noise import Estimator
 from silentwood.fhe.backends.registry import open_backend
 from silentwood.fhe.backends.root_noise import RootEstimator
@@ -51,7 +52,7 @@ def both_ways(plan, keyring, steps, results, query):
     real, made = open_backend("numba", 1).evaluator(plan.parameters), {}
     keys = real.load_keys(plan, keyring.evaluation_keys)
     for index in range(len(steps)):
-        made[index] = evaluate(real, steps[index], made, query, keys)
+        made[index] = evaluate(real, steps.filled(index, made), query, keys)
     estimates = RootEstimator(plan.parameters).run(steps, results, query, plan)
     return [real.residues(made[index]) for index in results], estimates
 
@@ -131,6 +132,23 @@ def test_fingerprints_are_equal_just_where_ciphertexts_are(levels):
     equal = [np.array_equal(x, y) for x, y in combinations(real, 2)]
     assert sum(equal) == 6 and equal == [x.fingerprint == y.fingerprint for x, y in estimates]
     assert all(np.allclose(x.noise, y.noise, rtol=1e-3) for x, y in compress(estimates, equal))
+
+
+def test_samples_are_kept_until_their_last_use():
+    plan = small_plan(hostile_forest(7, trees=4), short=True)
+    steps, sums, keys = plan._recipe.steps, plan._recipe.sums, plan.layout.key_plans[0]
+    query, estimator = [b"%d" % index for index in range(plan.layout.queries)], RootEstimator(keys.parameters)
+    everything = estimator.run(steps, list(range(len(steps))), query, keys)
+    for step, estimate in zip(sums, estimator.run(steps, sums, query, keys), strict=True):
+        assert estimate.fingerprint == everything[step].fingerprint
+        assert np.array_equal(estimate.noise, everything[step].noise)
+
+
+def test_fingerprints_are_multiplied_exactly():
+    prime = (1 << 61) - 1
+    edges = [0, 1, (1 << 31) - 1, 1 << 31, 1 << 60, prime - (1 << 31), prime - 1]
+    for a, b, plus in product(edges, [*edges, -32768, prime + 32768], edges):
+        assert root_samples._multiply_add(a, b, plus) == (a * b + plus) % prime
 
 
 def test_the_estimate_sees_noise_run_away_on_smaller_levels():

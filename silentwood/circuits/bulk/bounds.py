@@ -25,6 +25,8 @@ _THREAD_CIPHERTEXTS = 24
 _ENTRY_BYTES = 512
 # For each step, the arrays in which the ciphertexts that wait are counted.
 _COUNTING_BYTES = 48
+# To rehearse the rounds takes two copies of a plaintext for each output, and of so many more.
+_SPARE_PLAINTEXTS = 8
 # A plan at 64 bits is counted as so many at 32.
 _WIDE_PLANS = 3
 
@@ -40,12 +42,13 @@ def plans_held(forest: Forest) -> int:
 
 @dataclass(frozen=True)
 class Bounds:
-    """The owner's bounds, for a server that may hold so many `plans` of this ring."""
+    """The owner's bounds, for a server that may hold so many `plans` of this ring, with so many `outputs`."""
 
     ring: Parameters
     memory_bytes: int
     disk_bytes: int
     plans: int
+    outputs: int
 
     @property
     def most_threads(self) -> int:
@@ -64,6 +67,7 @@ class Bounds:
         """Planning holds a run of trees, of at most `run_bytes`, and later the samples of its noise."""
         uses = 8 * len(steps) + 4 * steps.term_count
         estimating = uses + _COUNTING_BYTES * len(steps) + SAMPLE_BYTES * peaks.total()
+        estimating += (self.outputs + _SPARE_PLAINTEXTS) * 16 * self.ring.degree
         return self.plans * steps.nbytes + uses + _ENTRY_BYTES * peaks.total() + max(run_bytes, estimating)
 
     def quotas(self, steps: StepTable, peaks: Counter[int], run_bytes: int) -> Quotas:

@@ -69,7 +69,7 @@ class Graph:
         depths = self._depths
         for node in range(len(depths), len(self.nodes)):
             deepest = max((depths[each] for each in self.nodes.operands(node) if each != END), default=0)
-            depths.append(deepest + len(self.nodes[node].levels))
+            depths.append(deepest + self.nodes.drops(node))
         return max((depths[node] for form in forms for node, _ in form.terms), default=0)
 
     def source(self, index: int) -> Form:

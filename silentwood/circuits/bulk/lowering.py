@@ -30,7 +30,9 @@ def _factor(ring: Parameters, kind: int, level: int) -> int:
         power = 1 + (SOURCE, SQUARE, CUBE).index(kind)
         if level == ring.top:
             return pow(query, power, modulus)
-        return level_factor(ring, level) ** 2 * pow(CUBIC_SCALE * query ** (3 - power), -1, modulus) % modulus
+        # The cube has the factor that the cubics need, and so the square has that over a source's.
+        inverse = pow(CUBIC_SCALE * pow(query, 3 - power, modulus), -1, modulus)
+        return level_factor(ring, level) ** 2 * inverse % modulus
     if kind in (FRESH_SUM, TURNED):
         return level_factor(ring, level - 1) * ring.primes[level - 1] % modulus
     return pow(level_factor(ring, level), 2 if kind == FINAL else 1, modulus)
@@ -48,7 +50,9 @@ def _rules(ring: Parameters, kind: int, low: int, high: int) -> tuple[int, int, 
 def lower(graph: Graph, results: Sequence[int], ring: Parameters) -> tuple[StepTable, list[int]]:
     """The steps that make these nodes, and the step of each."""
     (starts, heads, terms), made = levelled(graph, results, LOW_LEVEL, ring.top)
-    _, examples, alike = np.unique(heads[:, : HIGH + 1] @ (1 << 16, 1 << 8, 1), True, True)
+    # Few nodes differ in their kind or their levels, so the rules are worked out for one example of each.
+    names = heads[:, : HIGH + 1] @ (1 << 16, 1 << 8, 1)
+    _, examples, alike = np.unique(names, return_index=True, return_inverse=True)
     rules = np.array([_rules(ring, *head) for head in heads[examples, : HIGH + 1].tolist()], dtype=np.int32)
     kinds, inverses, before, multiplied = rules[alike].T
 
@@ -62,9 +66,8 @@ def lower(graph: Graph, results: Sequence[int], ring: Parameters) -> tuple[StepT
     scalars = scalars.astype(np.int64) * np.where(plain & ~ends, inverses[operands], 1) % ring.plain_modulus
     # A source's constant is its number. A square's scalar is on its first operand, after an empty plain sum.
     squares, numbered = heads[:, KIND] == SQUARE, starts[:-1][heads[:, KIND] == SOURCE]
-    scalars[starts[:-1][squares] + 1] = before[squares].astype(np.int64) * pow(
-        query_factor(ring), -2, ring.plain_modulus
-    )
+    inverse = pow(query_factor(ring), -2, ring.plain_modulus)
+    scalars[starts[:-1][squares] + 1] = before[squares].astype(np.int64) * inverse
     numbers = terms[numbered, 1]
     terms[:, 1] = centre(scalars * terms[:, 1], ring.plain_modulus)
     terms[numbered, 1], heads[:, KIND] = numbers, kinds

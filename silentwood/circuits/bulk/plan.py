@@ -73,7 +73,7 @@ class BulkPlan(Plan):
     ) -> None:
         self.layout = BulkLayout(describe(forest, memory_bytes, rings, short), rings)
         ring = self.layout.key_plans[0].parameters
-        self._bounds = Bounds(ring, memory_bytes, disk_bytes, plans_held(forest))
+        self._bounds = Bounds(ring, memory_bytes, disk_bytes, plans_held(forest), forest.schema.outputs)
         trees = -(-max(1, int(_tree_counts(forest).max())) // self.layout.manifest.blocks)
         widest = min(_WIDEST_LIMB, (ring.plain_modulus // 2 // trees + 1).bit_length() - 1)
         self._held_bytes = max(self._bounds.room // 2, disk_bytes * 3 // 4)

@@ -15,7 +15,7 @@ from silentwood.circuits.watch import Watch
 from silentwood.fhe import randomness
 from silentwood.fhe.backends.root_noise import RootEstimatingBackend, RootEstimator
 from silentwood.fhe.backends.step_table import LOAD, QUIET, TURN, Step, StepTable
-from silentwood.fhe.interfaces import AnyEvaluator, Backend, Sum, Values, Weights
+from silentwood.fhe.interfaces import AnyEvaluator, Backend, Values, Weights
 from silentwood.fhe.modular import centre, multiply_mod
 
 # A uniform value for each slot of the second round that holds a row, for each challenge.
@@ -32,20 +32,13 @@ class Recipe:
     width: int
 
 
-def evaluate(
-    evaluator: AnyEvaluator, step: Step, operands: Mapping[int, Any], query: Sequence[bytes], keys: Any
-) -> Any:
-    """One step's ciphertext, from those of earlier steps."""
-    if step.kind == LOAD:
-        return evaluator.load(query[step.plain.constant])
-    if step.kind == TURN:
-        return evaluator.rotate(operands[step.plain.terms[0][0]], 1, keys)
-
-    def filled(total: Sum[int]) -> Sum[Any]:
-        return Sum([(operands[operand], factor) for operand, factor in total.terms], total.constant)
-
-    products = [(filled(a), filled(b)) for a, b in step.products]
-    return evaluator.combine(products, filled(step.plain), step.levels, keys, quiet=step.kind == QUIET)
+def evaluate(evaluator: AnyEvaluator, step: Step, query: Sequence[bytes], keys: Any) -> Any:
+    kind, products, plain, levels = step
+    if kind == LOAD:
+        return evaluator.load(query[plain.constant])
+    if kind == TURN:
+        return evaluator.rotate(plain.terms[0][0], 1, keys)
+    return evaluator.combine(products, plain, levels, keys, quiet=kind == QUIET)
 
 
 class BulkProgram(ScoringProgram):
@@ -77,7 +70,7 @@ class BulkProgram(ScoringProgram):
 
         def compute(index: int, operands: Mapping[int, Any]) -> Any:
             watch.check()
-            total = evaluate(evaluator, steps[index], operands, query, keys[0])
+            total = evaluate(evaluator, steps.filled(index, operands), query, keys[0])
             if (challenge := challenge_of.get(index)) is not None:
                 challenges[challenge], masks[challenge] = self._masked(total, keys[0])
             return total

@@ -22,7 +22,7 @@ class _Run:
         self._steps = steps
         self._store = store
         self._compute = compute
-        self._changed = threading.Condition()
+        self._changed = threading.Condition(threading.Lock())
         self._first = self._unseen = 0
         # The steps within reach that are not finished, and those that are not taken, with their operands.
         self._unfinished: set[int] = set()

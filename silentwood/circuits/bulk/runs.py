@@ -31,9 +31,9 @@ from silentwood.circuits.scores import to_fixed
 from silentwood.fhe.backends.step_table import COMBINE, StepTable
 from silentwood.forest.model import LEAF, Forest, Tree
 
-# What planning takes at its peak: for each term of a run's graph, for each node of the tree that is being
-# added, and for each limb of such a node. A test holds these against the memory that is traced.
-_TERM_BYTES, _NODE_BYTES, _LIMB_BYTES = 128, 512, 64
+# What planning takes at its peak: for any run, for each term of its graph, for each node of the tree that is
+# being added, and for each limb of such a node. A test holds these against the memory that is traced.
+_RUN_BYTES, _TERM_BYTES, _NODE_BYTES, _LIMB_BYTES = 1 << 19, 128, 512, 64
 # About what one comparison adds to that, for each digit.
 _DIGIT_BYTES = 2 * _TERM_BYTES
 # A run takes no further tree once planning it takes this part of the memory.
@@ -94,12 +94,12 @@ class Runs:
     def _graph(self) -> tuple[Graph, list[int]]:
         """That of the next run, and the node of each challenge."""
         trees, tests, comparisons = self._next_trees()
-        largest = max(
+        besides = _RUN_BYTES + max(
             (len(tree.feature) * _NODE_BYTES + tree.values.size * LIMBS * _LIMB_BYTES for tree in trees),
             default=0,
         )
-        graph = Graph((self._bounds.spare(self.steps) - largest) // _TERM_BYTES)
-        if largest > self._bounds.spare(self.steps):
+        graph = Graph((self._bounds.spare(self.steps) - besides) // _TERM_BYTES)
+        if besides > self._bounds.spare(self.steps):
             raise GraphFullError
         conditions, sums = self._conditions(graph, tests), LeafSums(graph, self._layout.challenges)
         for tree in trees:
@@ -110,7 +110,7 @@ class Runs:
                 break
         results = sums.finish()
         self._test.cache_clear()
-        self.run_bytes = max(self.run_bytes, largest + graph.nodes.term_count * _TERM_BYTES)
+        self.run_bytes = max(self.run_bytes, besides + graph.nodes.term_count * _TERM_BYTES)
         if len(trees) > 1:
             self.comparisons_bytes = max(self.comparisons_bytes, comparisons * self._comparison_bytes)
         return graph, results

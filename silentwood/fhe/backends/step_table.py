@@ -8,8 +8,8 @@ and its constant. So a step that makes (a - b) (c + 1) + 5 d has these terms:
 """
 
 from array import array
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,11 +34,11 @@ ARRAYS = "int32[::1], int32[:, ::1], int32[:, ::1]"
 
 
 class Step(NamedTuple):
-    """The arguments of `combine`, with earlier steps for ciphertexts."""
+    """A kind of step, and the arguments of `combine`."""
 
     kind: int
-    products: Products[int]
-    plain: Sum[int]
+    products: Products[Any]
+    plain: Sum[Any]
     levels: range
 
 
@@ -100,18 +100,24 @@ class StepTable:
         """For each of its rows of `terms`, an earlier step or `END`."""
         return self._terms[2 * self._starts[step] : 2 * self._starts[step + 1] : 2].tolist()
 
-    def __getitem__(self, step: int) -> Step:
+    def drops(self, step: int) -> int:
+        return self._heads[4 * step + HIGH] - self._heads[4 * step + LOW]
+
+    def filled(self, step: int, ciphertexts: Mapping[int, Any]) -> Step:
+        """The step, with the ciphertexts of its operands in place of their numbers."""
         kind, low, high, _ = self._heads[4 * step : 4 * step + 4]
         words = iter(self._terms[2 * self._starts[step] : 2 * self._starts[step + 1]])
-        sums: list[Sum[int]] = []
-        terms: list[tuple[int, int]] = []
-        for term in zip(words, words, strict=True):
-            if term[0] == END:
-                sums.append(Sum(terms, term[1]))
+        sums: list[Sum[Any]] = []
+        terms: list[tuple[Any, int]] = []
+        for operand in words:
+            if operand == END:
+                sums.append(Sum(terms, next(words)))
                 terms = []
             else:
-                terms.append(term)
-        return Step(kind, list(zip(sums[1::2], sums[2::2], strict=True)), sums[0], range(low, high))
+                terms.append((ciphertexts[operand], next(words)))
+        return Step(
+            kind, [(sums[at], sums[at + 1]) for at in range(1, len(sums), 2)], sums[0], range(low, high)
+        )
 
 
 class Uses:
