@@ -127,7 +127,7 @@ def _descend(trees: _Trees, conditions: Conditions) -> Iterator[Reached]:
         depths.append(depth)
     sizes, pool = _sizes(depths), np.concatenate([depth.terms for depth in depths])
     bounds = np.append(0, np.cumsum(2 * sizes[0] - 1))
-    nodes = np.zeros((NEGATED + 1, bounds[-1]), np.int32 if len(pool) < 1 << 31 else np.int64)
+    nodes: IntArray = np.zeros((NEGATED + 1, bounds[-1]), np.int32 if len(pool) < 1 << 31 else np.int64)
     (numbers, checksums), places, start = np.zeros((2, bounds[-1]), np.int64), bounds[:-1], 0
     for index, (depth, size) in enumerate(zip(depths, sizes, strict=True)):
         if index:

@@ -6,7 +6,7 @@ import importlib
 import io
 import os
 import sys
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import TYPE_CHECKING, Annotated
 
 from silentwood.cli import signals
@@ -67,6 +67,16 @@ def _survive_the_locale() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
+def _help_with_keys(wanted: str) -> AbstractContextManager[None]:
+    """A `predict` that keeps no keys makes them each time. A child gets ready during the imports."""
+    keeps = any(word.partition("=")[0] == "--keys" for word in sys.argv)
+    if wanted != "predict" or keeps or f"{__name__}.predict" in sys.modules:
+        return nullcontext()
+    from silentwood.fhe.client.key_makers import standing_by
+
+    return standing_by()
+
+
 def main() -> None:
     """Run a command. A user's mistake ends as one line on stderr."""
     wanted = sys.argv[1] if len(sys.argv) > 1 else ""
@@ -86,7 +96,8 @@ def main() -> None:
     atexit.register(gc.freeze)
     try:
         try:
-            _application(wanted)(prog_name="silentwood")
+            with _help_with_keys(wanted):
+                _application(wanted)(prog_name="silentwood")
         except SystemExit:
             # What is still buffered may not fit on the disk.
             if sys.stdout:

@@ -12,6 +12,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,7 +74,7 @@ class Estimator(Evaluator[Estimate, KeyPlan]):
         digits = ERROR * math.sqrt(self.parameters.degree * a.level / 3)
         return self._disturbed(a, math.hypot(digits, self.parameters.rounding_noise), a.level)
 
-    def _weighted(self, ciphertexts: Sequence[Estimate], norms: NDArray[np.float64]) -> list[Estimate]:
+    def _weighted(self, ciphertexts: Sequence[Estimate], norms: NDArray[np.floating[Any]]) -> list[Estimate]:
         """A sum for each row of norms."""
         level, depth = ciphertexts[0].level, max(a.depth for a in ciphertexts)
         spreads = [math.hypot(*row) for row in (norms * [a.spread for a in ciphertexts]).tolist()]

@@ -1,10 +1,8 @@
 """The client's keys. SEAL alone makes and uses a secret key."""
 
-import io
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +11,11 @@ from numpy.typing import NDArray
 
 from silentwood.errors import MalformedError
 from silentwood.fhe import codec
+from silentwood.fhe.client import key_makers
 from silentwood.fhe.codec import Seeded
 from silentwood.fhe.interfaces import Keyring, Values
 from silentwood.fhe.modular import centre, multiply_mod, reduce_mod, scaling
-from silentwood.fhe.parameters import PRIME_BITS, RELINEARISATION, SPECTRUM, KeyPlan, Parameters
+from silentwood.fhe.parameters import PRIME_BITS, SPECTRUM, KeyPlan, Parameters
 from silentwood.fhe.randomness import below
 from silentwood.fhe.sealio import SealContext, evaluated, saved_words, seal_context
 
@@ -63,7 +62,7 @@ class SealKeyring(Keyring):
             self._adopt(plan, saved_words(generator.secret_key()).reshape(-1, plan.parameters.degree))
             if not plan.combining or _within_spectrum(self._powers()):
                 break
-        self._evaluation_keys = self._generate(generator)
+        self._evaluation_keys = key_makers.evaluation_keys(plan, self._residues)
 
     @classmethod
     def restore(
@@ -109,26 +108,6 @@ class SealKeyring(Keyring):
 
     def _zero(self) -> Seeded:
         return self._writing.seeded(self._encryptor.encrypt_symmetric(seal.Plaintext(1)))
-
-    def _generate(self, generator: seal.KeyGenerator) -> bytes:
-        """The evaluation keys, as `codec.unpack_keys` reads them. One pair at a time is held unpacked."""
-        plan, keys = self.plan, io.BytesIO()
-        # A public key is an encryption of zero, and only in that form do the bindings seed it.
-        keys.write(self._packed(self._zero(), range(plan.public)))
-        for name, level in plan.switching.items():
-            keys.writelines(self._switching_key(generator, name, level))
-        return keys.getvalue()
-
-    def _switching_key(self, generator: seal.KeyGenerator, name: int, level: int) -> Iterator[bytes]:
-        relinearises = name == RELINEARISATION
-        key = generator.create_relin_keys() if relinearises else generator.create_galois_keys([name])
-        for pair in islice(self._writing.seeded_key(key), level):
-            yield self._packed(pair, codec.key_primes(self.plan.parameters, level))
-
-    def _packed(self, pair: Seeded, kept: Sequence[int]) -> bytes:
-        """Under just the primes with these indices."""
-        primes = self.plan.parameters.primes
-        return codec.pack_seeded(Seeded(pair.body[list(kept)], pair.seed), [primes[index] for index in kept])
 
     def secret(self) -> bytes:
         """The secret key's residues in SEAL's NTT order, bit-packed. It must never reach a peer."""
