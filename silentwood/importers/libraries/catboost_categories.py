@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.errors import ModelError
-from silentwood.forest.schema import Label
+from silentwood.forest.schema import Label, sorted_labels
 from silentwood.importers.assembly import damaged
 from silentwood.importers.formats.city_hash import city_hash
 from silentwood.text import quoted
@@ -103,9 +103,7 @@ def vocabulary_of(
                 f"CatBoost keeps only hashes of the categories of {quoted(name)}; give a file of the "
                 "training rows with --categories"
             )
-        return tuple(
-            sorted((known[each] for each in held), key=lambda label: (isinstance(label, str), label))
-        )
+        return sorted_labels(known[each] for each in held)
     nulls = [null for null in _NULLS if hash_of(null) in held]
     fewest = len(held)
     for spelling in _SPELLINGS if any(map(_is_whole, given)) else _SPELLINGS[:1]:
