@@ -27,8 +27,8 @@ from silentwood.simulations.bench.job_cells import BATCH, METHOD, JobWay, checke
 from silentwood.simulations.bench.results import Cell, ResultTable, figure
 from silentwood.simulations.plots import Chart
 
-# With 16 features the client changes its way near 55 rows and near 5100. At 20,000 it mixes two ways.
-_SIZES = (1, 50, 60, 1000, 5000, 6000, 20_000, 100_000)
+# With 16 features the client changes its way after 50 rows and after 6144. At 20,000 it mixes two ways.
+_SIZES = (1, 50, 60, 1000, 6000, 7000, 20_000, 100_000)
 _RTT_MS, _BANDWIDTH_MBIT = 40, 50
 _HEADINGS: dict[JobWay, str] = {
     "rows": "single rows",

@@ -124,10 +124,10 @@ def simulated(client, rows_by_size, batch_seconds):
     return max(lanes)
 
 
-@pytest.mark.parametrize("batch_seconds", [4.5, 6, 8])
+@pytest.mark.parametrize("batch_seconds", [4, 6, 8])
 def test_on_a_simulated_link_the_choice_is_within_a_third_of_the_best_way(batch_seconds):
     client = offered()
-    edges = [k * SHORT + more for k in (1, 4, 5, 6, 16, 20, 22) for more in (1, 30, 60)]
+    edges = [k * SHORT + more for k in (1, 4, 5, 6, 7, 16, 21, 22) for more in (1, 30, 60)]
     for count in {*np.geomspace(1, 100_000, 60).astype(int).tolist(), *range(40, 70), *edges}:
         ways = ["full", "short", *[None] * (count < 1000)]
         best = min(simulated(client, {size: count}, batch_seconds) for size in ways)

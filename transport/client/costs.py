@@ -4,7 +4,7 @@ The server sees which offers a client uses, so nothing is measured here. Each of
 its public sizes: its bytes and round trips on an ordinary link, and the server's work for an ordinary model.
 A quicker link, or a dearer model, would call for fewer batches than this chooses, and a slower link for more.
 
-With 16 features, a row adds 0.17 s, a short batch 6.4 s and a full one 35 s. The first of each adds its keys.
+With 16 features, a row adds 0.17 s, a short batch 5.6 s and a full one 35 s. The first of each adds its keys.
 """
 
 from bisect import bisect_left
@@ -18,7 +18,7 @@ _ROUND_TRIP_SECONDS = 0.04
 # The server's time on two cores, for forests of 100 trees. A batch's is for each feature at 32 bits on the
 # smaller ring, which takes that many bytes of a full batch. Fewer features or bits do not make trees smaller.
 _ROW_SECONDS = 0.12
-_FEATURE_SECONDS, _FEATURE_BYTES, _FEWEST_FEATURES = 0.4, 13.1e6, 16
+_FEATURE_SECONDS, _FEATURE_BYTES, _FEWEST_FEATURES = 0.35, 13.1e6, 16
 # Each block of a row after the first shows thousands more paths.
 _BLOCK_SECONDS = 30.0
 
