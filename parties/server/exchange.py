@@ -178,13 +178,17 @@ class Exchange:
     def _let_go(self, leaving: int) -> None:
         with self._lock:
             self._workers -= leaving
-            if self._workers or not self.ended.is_set():
+            if not self.ended.is_set():
+                return
+            # These rows do not wait for the workers, one of which may be planning for minutes yet.
+            if self._commons.budget is not None and self._set_aside is not None:
+                self._commons.budget.refund(self._client, self._set_aside)
+                self._set_aside = None
+            if self._workers:
                 return
             if self._entry is not None:
                 self._commons.keys.release(self._entry)
-            if self._commons.budget is not None and self._set_aside is not None:
-                self._commons.budget.refund(self._client, self._set_aside)
-            self._entry = self._payload = self._secret = self._set_aside = None
+            self._entry = self._payload = self._secret = None
             self._held.close()
 
     @contextmanager
@@ -277,6 +281,7 @@ class Exchange:
                 turn.take(Fraction(1), self.ended)
                 stack.callback(turn.give_back, Fraction(1))
             if budget is not None:
-                set_aside, self._set_aside = self._set_aside, None
+                with self._lock:
+                    set_aside, self._set_aside = self._set_aside, None
                 self._receipt = budget.spend(self._client, self._declared or terms.layout.rows, set_aside)
             yield

@@ -11,7 +11,7 @@ import pytest
 from silentwood.circuits.bulk.program import BulkProgram
 from silentwood.circuits.decisions import program as deciding
 from silentwood.fhe import randomness
-from support.batches import small_plan
+from support.batches import SMALL_RINGS, small_plan
 from support.decisions import banded, batch_plan, keys_for, labelled, lookup
 from support.local import LocalRun
 
@@ -72,6 +72,20 @@ def test_only_declared_rows_are_answered(kind, short):
 
 def test_the_spare_slots_of_a_short_batch_show_nothing():
     only_declared_rows_are_answered("scores", short=True, declared=None)
+
+
+@pytest.mark.parametrize("declared", [100, 300])
+@pytest.mark.parametrize("kind", PLANS)
+def test_the_declared_rows_are_counted_across_the_parts_of_a_batch(kind, declared, monkeypatch):
+    """As on the real rings, the later rounds take more than one ciphertext for a value of every row."""
+    monkeypatch.setitem(SMALL_RINGS, "bulk", SMALL_RINGS["bulk-deep"])
+    plan = PLANS[kind](short=False)
+    layout, (seen, outputs) = plan.layout, views(plan, declared)
+    assert layout.rows == 512 and (outputs[:declared] == views(plan, None)[1][:declared]).all()
+    for number in range(1, len(seen)):
+        each = layout.packings[number - 2].outputs if number > 1 else 1
+        by_row = seen[number].reshape(RUNS, -1, 2, each, 256).swapaxes(2, 3).reshape(RUNS, -1, 512)
+        assert_uniform(by_row[..., declared:], layout.key_plans[number].parameters.plain_modulus)
 
 
 def padding(fill):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from silentwood import ProtocolError, RefusedError
+from silentwood.parties.server.offers import Offer
 from silentwood.protos.silentwood_pb2 import ClientMessage
 from support import quick
 from support.tampering import rewritten
@@ -95,3 +96,18 @@ def test_a_replica_that_passes_over_the_count_is_not_sent_the_batch():
     with pytest.raises(RefusedError, match="would count this batch as 16384 rows") as refusal:
         batch.receive(*server.session().receive(booking))
     assert refusal.value.reason == "no_bulk"
+
+
+def test_a_client_that_leaves_while_its_batch_is_planned_has_its_rows_back_at_once(monkeypatch):
+    """A plan can take minutes, and is finished even for a client that has gone."""
+    server, meanwhile = quick.server(MODEL, budget=1000), []
+    client, session = quick.greeted(server), server.session()
+
+    def prepare(offer, backend):
+        meanwhile.append(left(server))
+        session.close()
+        meanwhile.append(left(server))
+
+    monkeypatch.setattr(Offer, "prepare", prepare)
+    assert session.receive(*client.ask_batch(client.encode(X[:600])).start()) == []
+    assert (meanwhile, left(server)) == ([400, 1000], 1000)
