@@ -17,7 +17,7 @@ from silentwood.fhe.backends.rns.ring import Ring
 from silentwood.fhe.backends.rns.seeds import expand_seed
 from silentwood.fhe.codec import Seeded
 from silentwood.fhe.interfaces import Weights
-from silentwood.fhe.parameters import PACKED_PATHS, PACKED_SCORES, Parameters, ntt_primes
+from silentwood.fhe.parameters import PACKED_SCORES, Parameters, ntt_primes
 from silentwood.fhe.sealio import seal_context
 
 LONG_CHAIN = Parameters("insecure_long", 256, 65537, ntt_primes(256, 17))
@@ -45,9 +45,16 @@ def integers(residues, primes):
     return (total + whole // 2) % whole - whole // 2
 
 
+def widest(degree, *bits):
+    """A ring of the largest prime of each of these widths, and a special one."""
+    primes = (ntt_primes(degree, 1, 1 << width)[0] for width in (*bits, 40))
+    return Parameters("insecure_ntt", degree, 65537, tuple(primes))
+
+
+@pytest.mark.parametrize("bits", [(50, 47), (48, 32)])
 @pytest.mark.parametrize("degree", [2**bits for bits in range(8, 16)])
-def test_the_ntt_is_seals(degree):
-    parameters = Parameters("insecure_ntt", degree, 65537, ntt_primes(degree, 3))
+def test_the_ntt_is_seals(degree, bits):
+    parameters = widest(degree, *bits)
     context, kernels = seal_context(parameters), kernels_for(parameters)
     for pair in extremes(parameters.primes[:2], degree).reshape(2, 2, 2, degree):
         ciphertext = context.ciphertext(pair)
@@ -62,9 +69,10 @@ def test_the_ntt_is_seals(degree):
 
 
 def test_the_ntt_takes_its_largest_input():
-    kernels, prime = kernels_for(PACKED_PATHS), PACKED_PATHS.primes[0]
-    values = np.random.default_rng(0).choice([1 - 2**51, 2**51 - 1], (1, 1, 16384))
-    np.testing.assert_array_equal(kernels.inverse(kernels.forward(values, 1)), values % prime)
+    parameters = widest(32768, 50, 49, 48, 47, 32)
+    kernels, primes = kernels_for(parameters), np.array(parameters.primes[:-1])[:, None]
+    values = np.random.default_rng(0).choice([1 - 2**51, 2**51 - 1], (1, 1, 32768))
+    np.testing.assert_array_equal(kernels.inverse(kernels.forward(values, 5)), values % primes)
 
 
 @pytest.mark.parametrize("level", [1, 3, 16])
@@ -182,6 +190,7 @@ def test_the_kernels_are_right_without_avx512(processor, features, tmp_path):
         "-p",
         "no:cacheprovider",
         __file__,
+        os.path.join(os.path.dirname(__file__), "test_combining.py"),
         conformance,
     ]
     run = subprocess.run(command, env={**os.environ, **chosen}, capture_output=True, text=True)

@@ -76,7 +76,8 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
             def grouped(digits: Digits) -> Values:
                 # Each pair carries the old secret under its own prime alone, so pairs add up.
                 sums = [whole.reshape(len(pairs), 2, len(kept), -1)[run].sum(axis=0) for run in digits.runs]
-                return np.concatenate(sums) % np.array(self.parameters.primes)[:, np.newaxis]
+                rows: Values = np.concatenate(sums) % np.array(self.parameters.primes)[:, np.newaxis]
+                return rows
 
             return {
                 digits: self.kernels.adopt(whole if digits == self._fine else grouped(digits), kept)

@@ -1,10 +1,10 @@
 """Exact modular arithmetic on integers held as signed float64, for a modulus p below 2^50.
 
-Adding and taking away 1.5 * 2^52 rounds a quotient q to an integer, for |q| <= 2^51, so for |q| <= 2p.
+Adding and taking away 1.5 * 2^52 rounds a quotient q to an integer, for |q| <= 2^51.
 A product a b is split without error into h = fl(a b) and fma(a, b, -h). Then h - q p is an integer below
 2^53, which fma gives exactly. Only the choice of q is inexact: fl(a b) and fl(1 / p) each err by 2^-53, so
 
-    |multiply(a, b)| <= p / 2 + |a b| / (4 p)      for |a b| <= 2 p^2
+    |multiply(a, b)| <= p / 2 + |a b| / 2^52      for |a b| < 2^51 p, so for |a b| <= 2 p^2
 
 A residue at rest is *tight*: at most 0.625 p. A product of two tight residues is tight.
 """
@@ -31,7 +31,7 @@ def nearest(a: Vector, b: Vector) -> Vector:
 
 @inlined
 def reduce(a: Vector, m: Modulus) -> Vector:
-    """The centred representative, for |a| <= 4 p. It is within 1 of that for any |a| < 2^53."""
+    """The centred representative, for |a| <= 2^52. Up to 2^51 p it is at most p / 2 + |a| / 2^53."""
     return fma(-nearest(a, m[1]), m[0], a)
 
 
@@ -39,6 +39,13 @@ def reduce(a: Vector, m: Modulus) -> Vector:
 def multiply(a: Vector, b: Vector, m: Modulus) -> Vector:
     high = a * b
     return fma(-nearest(high, m[1]), m[0], high) + fma(a, b, -high)
+
+
+@inlined
+def multiply_by(a: Vector, b: Vector, m: Modulus) -> Vector:
+    """`multiply`, for a b that serves many. The quotient comes from b / p, so it does not wait for a b."""
+    high = a * b
+    return fma(-nearest(a, b * m[1]), m[0], high) + fma(a, b, -high)
 
 
 @inlined

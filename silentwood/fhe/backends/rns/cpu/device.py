@@ -9,7 +9,7 @@ from functools import cache, partial
 import numpy as np
 
 from silentwood.cores import usable_cores
-from silentwood.fhe.backends.rns.cpu import combining, ntt, operations, plaintexts, steps
+from silentwood.fhe.backends.rns.cpu import combining, ntt, operations, plaintexts, steps, tensors
 from silentwood.fhe.backends.rns.cpu.memory import Buffer, Pool
 from silentwood.fhe.backends.rns.cpu.script import Script, real_word
 from silentwood.fhe.backends.rns.cpu.team import Team
@@ -241,7 +241,7 @@ class CpuKernels(Kernels[Buffer]):
         # One size for every level, so that the pool keeps one of these for each thread.
         work, out = self._buffer(1, combining.work_rows(top), degree), self._buffer(2, levels.start, degree)
         constants = self._combining(levels.start, levels.stop, digits.runs, specials, bool(rotation))
-        listing = combining.listing(products, plain)
+        listing = tensors.listing(products, plain)
         rotated, order = (each.address for each in rotation) if rotation else (0, 0)
         combining.combine(
             *(degree, self._table(0), constants.ctypes.data, levels.start, levels.stop, specials, top),

@@ -1,4 +1,4 @@
-"""The negacyclic NTT of one polynomial, for degrees from 256.
+"""The negacyclic NTT of one polynomial, for degrees from 256. `butterflies.py` has its arithmetic and bounds.
 
 Passes of radix 8 or 4 run over whole vectors until blocks of 64 are left, depth first so that all but the
 first stay in the first-level cache. A *tile* is a block for each octet of a vector. Its last six stages
@@ -10,12 +10,27 @@ A modulus has a table of 2 * degree + 8 words:
     p, 1 / p, 1 / degree, padding | forward twiddles | inverse twiddles
 
 Twiddles are centred. The first eighth are in SEAL's order, and the rest are 7 vectors for each tile.
+
+Registers are short, and LLVM keeps to the order of the source. So a tile loads each twiddle only where it is
+needed, and results are stored as soon as they are made. A modulus's room is passed down as a constant, which
+compiles it out of the loops.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from silentwood.fhe.backends.rns.cpu.arithmetic import Modulus, modulus_at, multiply, multiply_add, reduce
+from silentwood.fhe.backends.rns.cpu.arithmetic import Modulus, modulus_at, multiply_add, multiply_by, reduce
+from silentwood.fhe.backends.rns.cpu.butterflies import (
+    NARROW,
+    SMALL,
+    WIDE,
+    Vectors,
+    join2,
+    join4,
+    room_at,
+    split2,
+    split4,
+)
 from silentwood.fhe.backends.rns.cpu.compiling import inlined, routine
 from silentwood.fhe.backends.rns.cpu.vector import (
     LANES,
@@ -23,7 +38,6 @@ from silentwood.fhe.backends.rns.cpu.vector import (
     OCTET,
     OCTETS,
     WORD,
-    Vector,
     broadcast,
     broadcast_apart,
     load,
@@ -42,11 +56,6 @@ SMALLEST_DEGREE = 256
 BLOCK = 8 * OCTET
 TILE = OCTETS * BLOCK
 INVERSE_DEGREE = 2 * WORD
-# Under a *small* modulus, such as t, the inverse never reduces a sum, and no product has a low part. Up to
-# degree 2^16, a sum stays below 2^34, and its product with a twiddle below 2^51.
-_SMALL = 2.0**18
-
-Vectors = tuple[Vector, ...]
 
 
 def entries(degree: int) -> Values:
@@ -57,7 +66,9 @@ def entries(degree: int) -> Values:
 def table(ring: Ring, index: int) -> NDArray[np.float64]:
     degree, prime = ring.degree, ring.moduli[index]
     nodes = np.arange(degree // 8, degree // 4).reshape(-1, 1, LANES)
-    lanes = np.concatenate([width * nodes + child for width in (1, 2, 4) for child in range(width)], axis=1)
+    # A node, and then each of its children with its own two.
+    family = (1, 0), (2, 0), (4, 0), (4, 1), (2, 1), (4, 2), (4, 3)
+    lanes = np.concatenate([width * nodes + child for width, child in family], axis=1)
     order = np.concatenate((np.arange(degree // 8), lanes.reshape(-1)))
     head = [prime, 1 / prime, -((prime - 1) // degree), 0, 0, 0, 0, 0]
     return np.concatenate([head, *(centre(twiddles[order], prime) for twiddles in ring.twiddles(index))])
@@ -69,65 +80,41 @@ def table_at(tables: int, index: int, degree: int) -> int:
 
 
 @inlined
-def _load8(at: int, gap: int) -> Vectors:
-    a, b, c, d = load(at), load(at + gap), load(at + 2 * gap), load(at + 3 * gap)
-    return a, b, c, d, load(at + 4 * gap), load(at + 5 * gap), load(at + 6 * gap), load(at + 7 * gap)
+def _load4(at: int, gap: int) -> Vectors:
+    return load(at), load(at + gap), load(at + 2 * gap), load(at + 3 * gap)
 
 
 @inlined
-def _store4(at: int, gap: int, a: Vector, b: Vector, c: Vector, d: Vector) -> None:
-    store(at, a)
-    store(at + gap, b)
-    store(at + 2 * gap, c)
-    store(at + 3 * gap, d)
+def _store4(at: int, gap: int, x: Vectors) -> None:
+    store(at, x[0])
+    store(at + gap, x[1])
+    store(at + 2 * gap, x[2])
+    store(at + 3 * gap, x[3])
 
 
 @inlined
-def _store8(at: int, gap: int, x: Vectors) -> None:
-    _store4(at, gap, x[0], x[1], x[2], x[3])
-    _store4(at + 4 * gap, gap, x[4], x[5], x[6], x[7])
-
-
-@inlined
-def _load_tile(at: int) -> Vectors:
-    """Vector r has row r of each block."""
-    a, b, c = load_apart(at, BLOCK), load_apart(at + OCTET, BLOCK), load_apart(at + 2 * OCTET, BLOCK)
-    d, e, f = (
-        load_apart(at + 3 * OCTET, BLOCK),
-        load_apart(at + 4 * OCTET, BLOCK),
-        load_apart(at + 5 * OCTET, BLOCK),
-    )
-    return a, b, c, d, e, f, load_apart(at + 6 * OCTET, BLOCK), load_apart(at + 7 * OCTET, BLOCK)
-
-
-@inlined
-def _store_tile(at: int, x: Vectors) -> None:
-    for row in range(8):
-        store_apart(at + row * OCTET, BLOCK, x[row])
+def _load_rows(at: int) -> Vectors:
+    """Four rows of each block of a tile."""
+    a, b = load_apart(at, BLOCK), load_apart(at + OCTET, BLOCK)
+    return a, b, load_apart(at + 2 * OCTET, BLOCK), load_apart(at + 3 * OCTET, BLOCK)
 
 
 @inlined
 def _node_twiddles(twiddles: int, node: int, gap: int) -> Vectors:
-    """A node's twiddle, its two children's and its four grandchildren's.
-
-    `gap` is 0 to fill the vectors with them, or a word to give each octet the next node's.
-    """
-    one, two, four = twiddles + node * WORD, twiddles + 2 * node * WORD, twiddles + 4 * node * WORD
-    a, b, c = broadcast_apart(one, gap), broadcast_apart(two, 2 * gap), broadcast_apart(two + WORD, 2 * gap)
-    d, e = broadcast_apart(four, 4 * gap), broadcast_apart(four + WORD, 4 * gap)
-    return a, b, c, d, e, broadcast_apart(four + 2 * WORD, 4 * gap), broadcast_apart(four + 3 * WORD, 4 * gap)
+    """A node's twiddle and its two children's. Each octet has those of the node `gap` bytes further."""
+    one, two = twiddles + node * WORD, twiddles + 2 * node * WORD
+    return broadcast_apart(one, gap), broadcast_apart(two, 2 * gap), broadcast_apart(two + WORD, 2 * gap)
 
 
 @inlined
-def _lane_twiddles(twiddles: int, degree: int, offset: int) -> Vectors:
-    at = twiddles + (degree * WORD + 7 * offset >> 3)
-    a, b, c = load(at), load(at + LINE), load(at + 2 * LINE)
-    return a, b, c, load(at + 3 * LINE), load(at + 4 * LINE), load(at + 5 * LINE), load(at + 6 * LINE)
+def _tile_twiddles(twiddles: int, degree: int, offset: int) -> tuple[int, int]:
+    """The node of a tile's first block, and the address of the twiddles of its lanes."""
+    return (degree * WORD + offset) // BLOCK, twiddles + (degree * WORD + 7 * offset >> 3)
 
 
 @inlined
-def _tile_twiddles(twiddles: int, degree: int, offset: int) -> Vectors:
-    return _node_twiddles(twiddles, (degree * WORD + offset) // BLOCK, WORD)
+def _lane_twiddles(at: int) -> Vectors:
+    return load(at), load(at + LINE), load(at + 2 * LINE)
 
 
 @inlined
@@ -137,47 +124,27 @@ def _radix(size: int) -> int:
 
 
 @inlined
-def _split(x: Vector, y: Vector, w: Vector, m: Modulus) -> tuple[Vector, Vector]:
-    product = multiply(y, w, m)
-    return x + product, x - product
-
-
-@inlined
-def _split4(
-    a: Vector, b: Vector, c: Vector, d: Vector, w: Vector, u: Vector, v: Vector, m: Modulus
-) -> Vectors:
-    a, c = _split(a, c, w, m)
-    b, d = _split(b, d, w, m)
-    a, b = _split(a, b, u, m)
-    c, d = _split(c, d, v, m)
-    return a, b, c, d
-
-
-@inlined
-def _split8(x: Vectors, w: Vectors, m: Modulus) -> Vectors:
-    """From at most 4 p, the stages give at most 1.5 p, 2.19 p and 2.97 p."""
-    a, e = _split(reduce(x[0], m), x[4], w[0], m)
-    b, f = _split(reduce(x[1], m), x[5], w[0], m)
-    c, g = _split(reduce(x[2], m), x[6], w[0], m)
-    d, h = _split(reduce(x[3], m), x[7], w[0], m)
-    return _split4(a, b, c, d, w[1], w[3], w[4], m) + _split4(e, f, g, h, w[2], w[5], w[6], m)
+def _split_part(source: int, target: int, size: int, node: int, table: int, wide: bool) -> None:
+    m, w = modulus_at(table), _node_twiddles(table + OCTET, node, 0)
+    if _radix(size) == 4:
+        gap = size >> 2
+        for at in range(0, gap, LINE):
+            _store4(target + at, gap, split4(_load4(source + at, gap), w, m, wide))
+        return
+    gap, half = size >> 3, size >> 1
+    u, v = _node_twiddles(table + OCTET, 2 * node, 0), _node_twiddles(table + OCTET, 2 * node + 1, 0)
+    for at in range(0, gap, LINE):
+        x = split2(_load4(source + at, gap) + _load4(source + half + at, gap), w[0], m, wide)
+        _store4(target + at, gap, split4(x[:4], u, m, False))
+        _store4(target + half + at, gap, split4(x[4:], v, m, False))
 
 
 @routine
 def _forward_pass(source: int, target: int, size: int, node: int, table: int) -> None:
-    m, w = modulus_at(table), _node_twiddles(table + OCTET, node, 0)
-    if _radix(size) == 8:
-        gap = size >> 3
-        for at in range(0, gap, LINE):
-            _store8(target + at, gap, _split8(_load8(source + at, gap), w, m))
+    if room_at(table) == WIDE:
+        _split_part(source, target, size, node, table, True)
     else:
-        gap = size >> 2
-        for at in range(0, gap, LINE):
-            a, b = reduce(load(source + at), m), reduce(load(source + at + gap), m)
-            a, b, c, d = _split4(
-                a, b, load(source + at + 2 * gap), load(source + at + 3 * gap), w[0], w[1], w[2], m
-            )
-            _store4(target + at, gap, a, b, c, d)
+        _split_part(source, target, size, node, table, False)
 
 
 @inlined
@@ -192,46 +159,51 @@ def _descend(source: int, target: int, degree: int, table: int, offset: int) -> 
 
 
 @inlined
-def _forward_tile(source: int, target: int, degree: int, table: int, offset: int, m: Modulus) -> Vectors:
-    """The transform's tile at this offset. Tiles must be asked for in order."""
+def _split_tile(tile: int, degree: int, table: int, offset: int, wide: bool) -> None:
+    m, twiddles = modulus_at(table), table + OCTET
+    node, lanes = _tile_twiddles(twiddles, degree, offset)
+    x = _load_rows(tile) + _load_rows(tile + 4 * OCTET)
+    x = split2(x, broadcast_apart(twiddles + node * WORD, WORD), m, wide)
+    first = split4(x[:4], _node_twiddles(twiddles, 2 * node, 2 * WORD), m, False)
+    second = split4(x[4:], _node_twiddles(twiddles, 2 * node + 1, 2 * WORD), m, False)
+    x = split2(transpose(first + second), load(lanes), m, wide)
+    _store4(tile, LINE, split4(x[:4], _lane_twiddles(lanes + LINE), m, False))
+    _store4(tile + 4 * LINE, LINE, split4(x[4:], _lane_twiddles(lanes + 4 * LINE), m, False))
+
+
+@routine
+def _forward_tile(source: int, target: int, degree: int, table: int, offset: int) -> None:
+    """Make the transform's tile at this offset, not yet reduced. Tiles must be asked for in order."""
     if offset & (4 * BLOCK - 1) == 0:
         _descend(source, target, degree, table, offset)
-    x = _split8(_load_tile(target + offset), _tile_twiddles(table + OCTET, degree, offset), m)
-    return _split8(transpose(x), _lane_twiddles(table + OCTET, degree, offset), m)
-
-
-@inlined
-def _reduce8(x: Vectors, m: Modulus) -> Vectors:
-    a, b, c, d = reduce(x[0], m), reduce(x[1], m), reduce(x[2], m), reduce(x[3], m)
-    return a, b, c, d, reduce(x[4], m), reduce(x[5], m), reduce(x[6], m), reduce(x[7], m)
+    if room_at(table) == WIDE:
+        _split_tile(target + offset, degree, table, offset, True)
+    else:
+        _split_tile(target + offset, degree, table, offset, False)
 
 
 @routine
 def forward(source: int, target: int, degree: int, table: int) -> None:
-    """From coefficients of at most 2^52 to a centred transform. The two may be one place."""
+    """From coefficients of at most 2^51, or 4 p, to a centred transform. The two may be one place."""
     m = modulus_at(table)
-    for at in range(0, degree * WORD, TILE):
-        _store8(target + at, LINE, _reduce8(_forward_tile(source, target, degree, table, at, m), m))
+    for start in range(0, degree * WORD, TILE):
+        _forward_tile(source, target, degree, table, start)
+        for at in range(target + start, target + start + TILE, LINE):
+            store(at, reduce(load(at), m))
 
 
 @routine
 def forward_accumulate(
-    source: int,
-    work: int,
-    degree: int,
-    table: int,
-    pair: int,
-    pair_gap: int,
-    sums: int,
-    sums_gap: int,
+    source: int, work: int, degree: int, table: int, pair: int, pair_gap: int, sums: int, sums_gap: int
 ) -> None:
     """Add the transform times each of a tight pair to a pair of sums, which stay below p.
 
-    The pair comes from far away, so it is fetched while the butterflies run.
+    The coefficients are at most 2^50, or 4 p. The pair comes from far away, so it is fetched while the
+    butterflies run.
     """
     m = modulus_at(table)
     for start in range(0, degree * WORD, TILE):
-        _store8(work + start, LINE, _forward_tile(source, work, degree, table, start, m))
+        _forward_tile(source, work, degree, table, start)
         for at in range(start, start + TILE, LINE):
             prefetch(pair + at + 2 * TILE)
             prefetch(pair + pair_gap + at + 2 * TILE)
@@ -241,64 +213,62 @@ def forward_accumulate(
             store(sums + sums_gap + at, multiply_add(x, load(pair + pair_gap + at), b, m))
 
 
-@inlined
-def _twisted(x: Vector, y: Vector, w: Vector, m: Modulus, small: bool) -> Vector:
-    return reduce((x - y) * w, m) if small else multiply(x - y, w, m)
+@routine
+def forward_subtract(
+    source: int, work: int, degree: int, table: int, row: int, factor: int, ahead: int
+) -> None:
+    """Take the transform from a row of at most p, multiply by the centred word at `factor`, and centre.
+
+    The coefficients are at most 2^50, or 4 p. The polynomial at `ahead` is fetched meanwhile.
+    """
+    m, scale = modulus_at(table), broadcast(factor)
+    for start in range(0, degree * WORD, TILE):
+        _forward_tile(source, work, degree, table, start)
+        for at in range(start, start + TILE, LINE):
+            prefetch(ahead + at)
+            store(row + at, reduce(multiply_by(load(row + at) - load(work + at), scale, m), m))
 
 
 @inlined
-def _join(x: Vector, y: Vector, w: Vector, m: Modulus, small: bool) -> tuple[Vector, Vector]:
-    return x + y if small else reduce(x + y, m), _twisted(x, y, w, m, small)
-
-
-@inlined
-def _join4(x: Vectors, w: Vector, u: Vector, v: Vector, m: Modulus, small: bool) -> Vectors:
-    """From at most p to at most p. The first stage's sums, of 2 p, need no reduction."""
-    a, c = _join(x[0] + x[1], x[2] + x[3], w, m, small)
-    b, d = _join(_twisted(x[0], x[1], u, m, small), _twisted(x[2], x[3], v, m, small), w, m, small)
-    return a, b, c, d
-
-
-@inlined
-def _join8(x: Vectors, w: Vectors, m: Modulus, small: bool) -> Vectors:
-    a, b, c, d = _join4(x[:4], w[1], w[3], w[4], m, small)
-    e, f, g, h = _join4(x[4:], w[2], w[5], w[6], m, small)
-    a, e = _join(a, e, w[0], m, small)
-    b, f = _join(b, f, w[0], m, small)
-    c, g = _join(c, g, w[0], m, small)
-    d, h = _join(d, h, w[0], m, small)
-    return a, b, c, d, e, f, g, h
-
-
-@inlined
-def _join_part(part: int, size: int, w: Vectors, m: Modulus, small: bool) -> None:
-    if _radix(size) == 8:
-        gap = size >> 3
-        for at in range(part, part + gap, LINE):
-            _store8(at, gap, _join8(_load8(at, gap), w, m, small))
-    else:
+def _join_part(part: int, size: int, twiddles: int, node: int, m: Modulus, room: int) -> None:
+    w = _node_twiddles(twiddles, node, 0)
+    if _radix(size) == 4:
         gap = size >> 2
         for at in range(part, part + gap, LINE):
-            x = load(at), load(at + gap), load(at + 2 * gap), load(at + 3 * gap)
-            a, b, c, d = _join4(x, w[0], w[1], w[2], m, small)
-            _store4(at, gap, a, b, c, d)
+            _store4(at, gap, join4(_load4(at, gap), w, m, room, True))
+        return
+    gap, half = size >> 3, size >> 1
+    u, v = _node_twiddles(twiddles, 2 * node, 0), _node_twiddles(twiddles, 2 * node + 1, 0)
+    for at in range(part, part + gap, LINE):
+        first = join4(_load4(at, gap), u, m, room, False)
+        x = join2(first, join4(_load4(at + half, gap), v, m, room, False), w[0], m, room)
+        _store4(at, gap, x[:4])
+        _store4(at + half, gap, x[4:])
 
 
 @routine
 def _inverse_pass(part: int, size: int, node: int, degree: int, table: int) -> None:
-    m, w = modulus_at(table), _node_twiddles(table + OCTET + degree * WORD, node, 0)
-    # As a constant, `small` is compiled out of the loops.
-    if load_word(table) < _SMALL:
-        _join_part(part, size, w, m, True)
+    m, twiddles = modulus_at(table), table + OCTET + degree * WORD
+    if room_at(table) == WIDE:
+        _join_part(part, size, twiddles, node, m, WIDE)
+    elif room_at(table) == NARROW:
+        _join_part(part, size, twiddles, node, m, NARROW)
     else:
-        _join_part(part, size, w, m, False)
+        _join_part(part, size, twiddles, node, m, SMALL)
 
 
 @inlined
-def _join_tile(source: int, target: int, degree: int, table: int, at: int, m: Modulus, small: bool) -> None:
-    twiddles = table + OCTET + degree * WORD
-    x = _join8(_load8(source + at, LINE), _lane_twiddles(twiddles, degree, at), m, small)
-    _store_tile(target + at, _join8(transpose(x), _tile_twiddles(twiddles, degree, at), m, small))
+def _join_tile(source: int, target: int, degree: int, table: int, offset: int, room: int) -> None:
+    m, twiddles = modulus_at(table), table + OCTET + degree * WORD
+    node, lanes = _tile_twiddles(twiddles, degree, offset)
+    first = join4(_load4(source + offset, LINE), _lane_twiddles(lanes + LINE), m, room, False)
+    second = join4(_load4(source + offset + 4 * LINE, LINE), _lane_twiddles(lanes + 4 * LINE), m, room, False)
+    x = transpose(join2(first, second, load(lanes), m, room))
+    first = join4(x[:4], _node_twiddles(twiddles, 2 * node, 2 * WORD), m, room, False)
+    second = join4(x[4:], _node_twiddles(twiddles, 2 * node + 1, 2 * WORD), m, room, False)
+    x = join2(first, second, broadcast_apart(twiddles + node * WORD, WORD), m, room)
+    for row in range(8):
+        store_apart(target + offset + row * OCTET, BLOCK, x[row])
 
 
 @inlined
@@ -315,21 +285,29 @@ def _ascend(target: int, degree: int, table: int, end: int) -> None:
 
 
 @routine
-def inverse(source: int, target: int, degree: int, table: int, factor: int, occupied: int) -> None:
-    """From a transform of at most p to centred coefficients, times the degree and the word at `factor`.
+def unscaled_inverse(source: int, target: int, degree: int, table: int, occupied: int) -> None:
+    """From a transform of at most p to its coefficients times the degree, not yet reduced.
 
     Unless it is 0, `occupied` is the address of a word for each tile, which is 0 for a tile of zeros.
     Such a tile skips its six stages, so source and target must then be one place.
     """
-    m = modulus_at(table)
+    room = room_at(table)
     for at in range(0, degree * WORD, TILE):
         if not occupied or load_word(occupied + at // TILE * WORD):
-            if load_word(table) < _SMALL:
-                _join_tile(source, target, degree, table, at, m, True)
+            if room == WIDE:
+                _join_tile(source, target, degree, table, at, WIDE)
+            elif room == NARROW:
+                _join_tile(source, target, degree, table, at, NARROW)
             else:
-                _join_tile(source, target, degree, table, at, m, False)
+                _join_tile(source, target, degree, table, at, SMALL)
         if (at + TILE) & (4 * BLOCK - 1) == 0:
             _ascend(target, degree, table, at + TILE)
-    scale = broadcast(factor)
+
+
+@routine
+def inverse(source: int, target: int, degree: int, table: int, factor: int, occupied: int) -> None:
+    """`unscaled_inverse`, times the centred word at `factor`, and centred."""
+    unscaled_inverse(source, target, degree, table, occupied)
+    m, scale = modulus_at(table), broadcast(factor)
     for at in range(target, target + degree * WORD, LINE):
-        store(at, reduce(multiply(load(at), scale, m), m))
+        store(at, reduce(multiply_by(load(at), scale, m), m))
