@@ -243,7 +243,7 @@ def test_a_client_that_does_not_name_formulas_is_told_to_upgrade(where, monkeypa
     }
     server = quick.server(replace(forest, schema=replace(forest.schema, **changes.get(where, {}))))
     digest = quick.greeted(server).digest
-    monkeypatch.setattr(party, "UNDERSTOOD", ())
+    monkeypatch.setattr(party, "UNDERSTOOD", set(party.UNDERSTOOD) - {"formulas"})
     if where == "neither":
         assert quick.greeted(server).digest == digest
     else:

@@ -7,14 +7,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from silentwood.circuits.bulk.layout import LIMBS, BulkLayout
+from silentwood.circuits.bulk.layout import LIMBS, LOW_LEVEL, BulkLayout
 from silentwood.circuits.bulk.runner import run
-from silentwood.circuits.bulk.store import Quotas, Store
+from silentwood.circuits.bulk.store import LOOKAHEAD, Quotas, Store
 from silentwood.circuits.circuit import ScoringProgram
 from silentwood.circuits.watch import Watch
 from silentwood.fhe import randomness
 from silentwood.fhe.backends.root_noise import RootEstimatingBackend, RootEstimator
-from silentwood.fhe.backends.step_table import LOAD, QUIET, TURN, Step, StepTable
+from silentwood.fhe.backends.step_table import HIGH, LOAD, QUIET, TURN, Step, StepTable
 from silentwood.fhe.interfaces import AnyEvaluator, Backend, Values, Weights
 from silentwood.fhe.modular import centre, multiply_mod
 
@@ -39,6 +39,11 @@ def evaluate(evaluator: AnyEvaluator, step: Step, query: Sequence[bytes], keys: 
     if kind == TURN:
         return evaluator.rotate(plain.terms[0][0], 1, keys)
     return evaluator.combine(products, plain, levels, keys, quiet=kind == QUIET)
+
+
+def _last_comparison(steps: StepTable) -> int:
+    """The last step that is made above the levels of a shallow tree's products."""
+    return int(np.flatnonzero(steps.arrays[1][:, HIGH] > LOW_LEVEL + 2).max(initial=0))
 
 
 class BulkProgram(ScoringProgram):
@@ -68,8 +73,12 @@ class BulkProgram(ScoringProgram):
         challenge_of = {step: challenge for challenge, step in enumerate(self._recipe.sums)}
         challenges, masks = [b""] * len(challenge_of), {}
 
+        compared = _last_comparison(steps)
+
         def compute(index: int, operands: Mapping[int, Any]) -> Any:
             watch.check()
+            if index == compared + LOOKAHEAD:
+                evaluator.rest()  # The trees have no use for the comparisons' larger working memory.
             total = evaluate(evaluator, steps.filled(index, operands), query, keys[0])
             if (challenge := challenge_of.get(index)) is not None:
                 challenges[challenge], masks[challenge] = self._masked(total, keys[0])

@@ -117,16 +117,21 @@ def _right_branches(tree: Tree, numbers: Mapping[int, int]) -> list[tuple[int, W
     return branches[::-1]
 
 
+class _Pending:
+    """What is yet to be added to some challenges: for each first factor, the second ones and their limbs."""
+
+    def __init__(self) -> None:
+        self.factors: defaultdict[Form, list[tuple[Form, list[int]]]] = defaultdict(list)
+        self.operands: set[Form | int] = set()
+
+
 class LeafSums:
     """A running sum for each challenge."""
 
     def __init__(self, graph: Graph, challenges: int) -> None:
         self._graph = graph
         self._sums = [ZERO] * challenges
-        # What is yet to be added. By challenges and first factor: the second factors, with their limbs.
-        self._pending: defaultdict[tuple[int, ...], defaultdict[Form, list[tuple[Form, list[int]]]]]
-        self._pending = defaultdict(lambda: defaultdict(list))
-        self._operands: set[Form | int] = set()
+        self._pending: defaultdict[tuple[int, ...], _Pending] = defaultdict(_Pending)
 
     def add(self, limbed: LimbTree, conditions: Mapping[FeatureCuts, Form]) -> None:
         tests = {test: number for number, test in enumerate(dict.fromkeys(limbed.tests.values()))}
@@ -145,27 +150,25 @@ class LeafSums:
         if not (a.terms and b.terms):
             constant, b = (a.constant, b) if b.terms else (b.constant, a)
             a, limbs = ONE, [constant * limb for limb in limbs]
-        self._pending[challenges][a].append((b, limbs))
-        self._operands.update((a, *(node for node, _ in b.terms)))
-        if len(self._operands) >= _OPERANDS:
-            self._flush()
+        pending = self._pending[challenges]
+        pending.factors[a].append((b, limbs))
+        pending.operands.update((a, *(node for node, _ in b.terms)))
+        if len(pending.operands) >= _OPERANDS:
+            self._flush(challenges)
 
-    def _flush(self) -> None:
-        for challenges, grouped in self._pending.items():
-            linear = grouped.pop(ONE, [])
-            for limb, challenge in enumerate(challenges):
-                products = [(a, b) for a, others in grouped.items() if (b := _weighted(others, limb)).terms]
-                plain, total = _weighted(linear, limb), self._sums[challenge]
-                total = Form(total.terms + plain.terms, total.constant + plain.constant)
-                self._sums[challenge] = (
-                    self._graph.final(products, total) if products or plain.terms else total
-                )
-        self._pending.clear()
-        self._operands.clear()
+    def _flush(self, challenges: tuple[int, ...]) -> None:
+        factors = self._pending.pop(challenges).factors
+        linear = factors.pop(ONE, [])
+        for limb, challenge in enumerate(challenges):
+            products = [(a, b) for a, others in factors.items() if (b := _weighted(others, limb)).terms]
+            plain, total = _weighted(linear, limb), self._sums[challenge]
+            total = Form(total.terms + plain.terms, total.constant + plain.constant)
+            self._sums[challenge] = self._graph.final(products, total) if products or plain.terms else total
 
     def finish(self) -> list[int]:
         """The node of each challenge."""
-        self._flush()
+        for challenges in list(self._pending):
+            self._flush(challenges)
         return [self._graph.final((), total).terms[0][0] for total in self._sums]
 
 
