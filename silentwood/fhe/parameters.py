@@ -53,10 +53,14 @@ def ntt_primes(degree: int, count: int, below: int = 1 << PRIME_BITS) -> tuple[i
 
 
 class Digits(NamedTuple):
-    """How a key switch cuts a polynomial: into `runs` of primes, raised to the last `specials` primes too."""
+    """How a key switch cuts a polynomial: into `groups` of primes, raised to the last `specials` too."""
 
-    runs: tuple[range, ...]
+    groups: tuple[tuple[int, ...], ...]
     specials: int
+
+    def under(self, level: int) -> list[list[int]]:
+        """The primes of each digit at a level. Only the last groups can have none, and those are left out."""
+        return [[index for index in group if index < level] for group in self.groups if group[0] < level]
 
 
 @dataclass(frozen=True)
@@ -101,22 +105,25 @@ class Parameters:
 
         The first are for any level below the top, where the top prime is free to be a second special one. The
         special primes and the dropped one together divide a digit's noise to well below their own rounding.
+        The two lowest primes are large, so each begins a digit, which the small ones then fill.
         """
         bits = [prime.bit_length() for prime in self.primes]
 
-        def grouped(specials: int) -> Digits:
-            room, runs = sum(bits[-specials:]) + min(bits) - 6, [range(1)]
-            for index in range(1, len(bits) - specials):
-                start = runs.pop().start if sum(bits[runs[-1].start : index + 1]) <= room else index
-                runs.append(range(start, index + 1))
-            return Digits(tuple(runs), specials)
+        def grouped(specials: int, dropped_bits: int) -> Digits:
+            room, groups = sum(bits[-specials:]) + dropped_bits - 6, [[0], [1]]
+            for index in range(2, len(bits) - specials):
+                roomy = (group for group in groups if sum(bits[i] for i in (*group, index)) <= room)
+                if (group := next(roomy, None)) is None:
+                    groups.append(group := [])
+                group.append(index)
+            return Digits(tuple(map(tuple, groups)), specials)
 
-        return grouped(2), grouped(1)
+        return grouped(2, min(bits)), grouped(1, bits[-2])
 
     def digits(self, level: int, *, fine: bool) -> Digits:
         """Those of a relinearisation at this level: coarse ones, or else a prime each, as SEAL's."""
         if fine:
-            return Digits(tuple(range(index, index + 1) for index in range(self.top)), 1)
+            return Digits(tuple((index,) for index in range(self.top)), 1)
         return self.coarse_digits[level == self.top]
 
     def modulus(self, level: int) -> int:

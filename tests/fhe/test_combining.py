@@ -62,8 +62,8 @@ class Exact:
         for (a0, a1), (b0, b1) in (map(self.added, product) for product in products):
             pair, third = pair + t * np.stack([a0 * b0, a0 * b1 + a1 * b0]), third + t * a1 * b1
         pair *= math.prod(primes[i] for i in specials)
-        for index, run in enumerate(digits.runs if products else ()):
-            if own := [i for i in run if i < level]:
+        for index, group in enumerate(digits.groups if products else ()):
+            if own := [i for i in group if i < level]:
                 digit = self.lifted(third * math.prod(primes[i] for i in specials[:-1]), own)
                 pair += digit * self.residues(key)[2 * index : 2 * index + 2]
         if sources := [*levels, *specials]:
@@ -85,7 +85,7 @@ class Exact:
 def test_a_step_is_exact_at_the_extremes(ring, count, low, level, fine):
     exact, levels = Exact(ring), range(low % len(ring.primes), level % len(ring.primes))
     digits = ring.digits(levels.stop, fine=fine)
-    key, a, b, c = exact.extreme(2 * len(digits.runs), 0.5), *(exact.extreme(2, 0.625) for _ in range(3))
+    key, a, b, c = exact.extreme(2 * len(digits.groups), 0.5), *(exact.extreme(2, 0.625) for _ in range(3))
     # A float just holds a sum of weight 8 under the widest primes, and of 64 under the widest narrow ones.
     sums = [
         *(Sum([(a, 1)]), Sum([(b, 1)]), Sum([(a, 1)], -32768), Sum([(a, -1)]), Sum([], 7), Sum([])),

@@ -125,8 +125,9 @@ class RootEstimator(Estimator):
         Its digits are coarse unless it is `quiet`.
         """
         primes = self.parameters.primes
-        runs, specials = self.parameters.digits(level, fine=quiet)
-        digits = [(primes[run.start : min(run.stop, level)], len(run)) for run in runs if run.start < level]
+        groups, specials = cut = self.parameters.digits(level, fine=quiet)
+        owns = zip(cut.under(level), groups, strict=False)
+        digits = [([primes[index] for index in own], len(group)) for own, group in owns]
         sizes = sum(keys * (math.prod(digit) / math.prod(primes[-specials:])) ** 2 for digit, keys in digits)
         transforms = len(digits) * (level + specials) + 2 * specials
         return ERROR * math.sqrt(sizes * self.parameters.degree / 12), transforms

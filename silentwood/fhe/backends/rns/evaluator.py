@@ -75,7 +75,8 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
 
             def grouped(digits: Digits) -> Values:
                 # Each pair carries the old secret under its own prime alone, so pairs add up.
-                sums = [whole.reshape(len(pairs), 2, len(kept), -1)[run].sum(axis=0) for run in digits.runs]
+                paired = whole.reshape(len(pairs), 2, len(kept), -1)
+                sums = [paired[list(group)].sum(axis=0) for group in digits.groups]
                 rows: Values = np.concatenate(sums) % np.array(self.parameters.primes)[:, np.newaxis]
                 return rows
 
@@ -100,7 +101,7 @@ class RnsEvaluator(Evaluator[Array, RnsKeys[Array]]):
     def key_memory(self, plan: KeyPlan) -> int:
         rows = plan.public
         for name, level in plan.switching.items():
-            rows += sum(len(digits.runs[:level]) for digits in self._forms(plan, name)) * (level + 1)
+            rows += sum(len(digits.under(level)) for digits in self._forms(plan, name)) * (level + 1)
         return 16 * self.parameters.degree * rows
 
     def load(self, data: bytes) -> Array:

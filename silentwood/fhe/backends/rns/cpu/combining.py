@@ -4,15 +4,15 @@ A step computes a1 b1 + a2 b2 + ... + c, where every letter is a sum of cipherte
 by the book, that is three operations, each of which reads and writes megabytes:
 
 1. *Tensor.* Multiply the pairs of polynomials out, which gives three: (c0, c1, c2).
-2. *Relinearise.* Cut c2 into *digits*, each its value under a run of the primes. Multiply each digit by its
-   part of the key, and add those to P c0 and P c1, where P is the product of the key's *special* primes.
+2. *Relinearise.* Cut c2 into *digits*, each its value under a group of the primes. Multiply each digit by
+   its part of the key, and add those to P c0 and P c1, where P is the product of the key's *special* primes.
 3. *Switch down.* Divide by P, and by the primes that the step drops. Together they are the *sources*. To
    divide exactly, first subtract the *remainder*, which is the value under the sources.
 
 `combine` does all three in two visits to each prime, so that little goes to memory and back:
 
 - Going up, it forms the tensor there (`tensors.py`), keeps P c0 and P c1, and takes c2 to coefficients,
-  where it becomes part of a digit.
+  where it becomes part of a digit. It takes the primes digit by digit, which gives each its *place*.
 - Going down, it adds the digits times the key. The sources are the highest primes, so they come first, and
   each adds its part to the remainder. By the time of a prime that stays, the remainder is whole, and it is
   subtracted and divided out.
@@ -25,7 +25,7 @@ so it is held as (2, 3), and under 11 it is 2 + 5 * 3 = 6. That is exact, and co
 """
 
 import math
-from collections.abc import Sequence
+from itertools import accumulate, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,15 +45,17 @@ from silentwood.fhe.backends.rns.cpu.vector import (
 )
 from silentwood.fhe.backends.rns.ring import Ring
 from silentwood.fhe.modular import centre
+from silentwood.fhe.parameters import Digits
 
 # A prime's constants begin with the four of `tensors`: 1 / t, P, t P, and what the third polynomial is scaled
-# by. Then that over the degree; the range of its digit; 1 / its own radix there and among the sources; the
-# radices of both.
-_THIRD_DEGREE, _START, _STOP, _DIGIT_DIVISOR, _DIVISOR, _RADICES = (WORD * index for index in range(4, 10))
+# by. Then that over the degree; its place, and the range of its digit's places; 1 / its own radix there and
+# among the sources. Then the prime whose place is this prime's number, and the radices of digits and sources.
+_THIRD_DEGREE, _PLACE, _START, _STOP = (WORD * index for index in range(4, 8))
+_DIGIT_DIVISOR, _DIVISOR, _PLACED, _RADICES = (WORD * index for index in range(8, 12))
 
 
 def constants(
-    ring: Ring, low: int, level: int, runs: Sequence[range], specials: int, rotation: bool
+    ring: Ring, low: int, level: int, digits: Digits, specials: int, rotation: bool
 ) -> NDArray[np.float64]:
     """A row for each prime of the level, and then for each special one."""
     plain, top = ring.plain_modulus, ring.special
@@ -62,17 +64,22 @@ def constants(
     factor = 1 if rotation else plain
     # The key holds the last special prime as a factor already.
     third = factor * math.prod(primes[level:-1])
-    spans = [(run.start, min(level, run.stop)) for run in runs for _ in run][:level] + [(0, 0)] * specials
-    digit_radices = [math.prod(primes[start:index]) for index, (start, _) in enumerate(spans[:level])]
+    groups = digits.under(level)
+    placed = [*(index for group in groups for index in group), *range(level, len(primes))]
+    edges = pairwise(accumulate(map(len, groups), initial=0))
+    spans = [(start, stop) for start, stop in edges for _ in range(start, stop)] + [(0, 0)] * specials
+    digit_radices = [math.prod(primes[i] for i in group[:at]) for group in groups for at in range(len(group))]
     radices = [math.prod(sources[:index]) for index in range(len(sources) + 1)]
     rows = []
     for index, p in enumerate(primes):
+        place = placed.index(index)
         own = (
-            digit_radices[index] if index < level else 1,
+            digit_radices[place] if index < level else 1,
             radices[min(len(sources), len(primes) - 1 - index)],
         )
         scalars = pow(plain, -1, p), scale, factor * scale, third, third * pow(ring.degree, -1, p)
-        row = *scalars, *spans[index], *(pow(x, -1, p) for x in own), *digit_radices, *radices[:-1]
+        divisors = (pow(x, -1, p) for x in own)
+        row = *scalars, place, *spans[place], *divisors, placed[index], *digit_radices, *radices[:-1]
         rows.append([centre(x, p) for x in row])
     return np.array(rows, dtype=np.float64)
 
@@ -183,7 +190,8 @@ def combine(
     width, digits, pair = _RADICES + (level + sources) * WORD, work + 2 * size, key
     remainders = digits + level * size
     # Going up: the tensor, and the digits of its third polynomial.
-    for prime in range(level if specials else 0):
+    for place in range(level if specials else 0):
+        prime = int(load_word(constants + place * width + _PLACED))
         table, own, row = ntt.table_at(tables, prime, degree), constants + prime * width, prime * size
         sums, gap = _sums(prime, low, last, size, out, remainders)
         # Under its own primes a digit needs no transform, so it meets the key at once.
@@ -212,11 +220,11 @@ def combine(
             own + _THIRD_DEGREE,
             digit,
             size,
-            prime - start,
+            place - start,
             radices,
             own + _DIGIT_DIVISOR,
         )
-        if prime + 1 == load_word(own + _STOP):
+        if place + 1 == load_word(own + _STOP):
             pair += 2 * key_gap
     # Going down: the other digits times the key, and then the division.
     for prime in range(last, -1, -1):
@@ -229,8 +237,9 @@ def combine(
             tensors.add_up(listing, prime * size, size, table, own, sums, gap)
         pair, start = key + index * size, 0
         while specials and start < level:
-            stop = int(load_word(constants + start * width + _STOP))
-            if not start <= prime < stop:
+            first = int(load_word(constants + start * width + _PLACED))
+            stop = int(load_word(constants + first * width + _STOP))
+            if not start <= load_word(own + _PLACE) < stop:
                 radices = own + _RADICES + start * WORD
                 digit = _carried(size, table, digits + start * size, size, stop - start, radices, work)
                 ntt.forward_accumulate(digit, work, degree, table, pair, key_gap, sums, gap)

@@ -240,7 +240,7 @@ class CpuKernels(Kernels[Buffer]):
             raise ValueError("the key must have every prime")
         # One size for every level, so that the pool keeps one of these for each thread.
         work, out = self._buffer(1, combining.work_rows(top), degree), self._buffer(2, levels.start, degree)
-        constants = self._combining(levels.start, levels.stop, digits.runs, specials, bool(rotation))
+        constants = self._combining(levels.start, levels.stop, digits, specials, bool(rotation))
         listing = tensors.listing(products, plain)
         rotated, order = (each.address for each in rotation) if rotation else (0, 0)
         combining.combine(
