@@ -68,7 +68,7 @@ def test_lines_come_as_they_finish_and_ctrl_c_keeps_them(wine, tmp_path):
     model, rows, server = wine
     rows.to_csv(tmp_path / "rows.csv", index=False)
     with subprocess.Popen(
-        predict_command(tmp_path / "rows.csv", server, "--raw"),
+        predict_command(tmp_path / "rows.csv", server, "--raw", "--no-bulk"),
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
