@@ -89,6 +89,8 @@ export async function startStage() {
 
   return {
     python,
+    browser,
+    origin,
     folder,
     fetched,
     faults,
