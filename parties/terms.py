@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Literal, NamedTuple
 
 from silentwood.circuits.circuit import Layout
-from silentwood.circuits.manifest import Manifest
+from silentwood.circuits.manifest import SHORT, Manifest
 from silentwood.circuits.registry import layout_for
 from silentwood.errors import MalformedError
 from silentwood.fhe.codec import fresh_size, keys_size, released_size
@@ -110,7 +110,7 @@ def offers_digest(digests: Sequence[bytes]) -> str:
 
 def batch_size(message: wire.Manifest) -> BatchSize:
     """The size of a further offer, by its name alone, so that none is read before it is wanted."""
-    return "short" if message.circuit.endswith("-short") else "full"
+    return "short" if message.circuit.endswith(SHORT) else "full"
 
 
 def basic_offers(offers: Iterable[Terms], budget: int | None) -> list[Terms]:

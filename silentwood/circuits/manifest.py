@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from silentwood.forest.schema import Schema
 
+# The end of the name of a circuit for short batches.
+SHORT = "-short"
+
 
 @dataclass(frozen=True)
 class Manifest:

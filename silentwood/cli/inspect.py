@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from silentwood.circuits.manifest import Manifest
+from silentwood.circuits.manifest import SHORT, Manifest
 from silentwood.circuits.registry import CIRCUITS, compile_bulk
 from silentwood.cli.estimates import Machine, resident_bytes
 from silentwood.cli.options.connection import connects
@@ -73,7 +73,7 @@ def _batch(single: Terms, batches: BatchTerms, size: BatchSize, figures: Figures
     if isinstance(bulk := batches[size], str):
         yield "not on offer", bulk
         return
-    from silentwood.circuits.bulk.layout import GROUP_TREES, RINGS, SHORT, longest_path
+    from silentwood.circuits.bulk.layout import GROUP_TREES, RINGS, longest_path
 
     manifest, usable = bulk.layout.manifest, [each for each in batches.values() if isinstance(each, Terms)]
     fewest = break_even(bulk, [*usable, single], single)

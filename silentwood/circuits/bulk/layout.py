@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from silentwood.circuits.circuit import ScoringLayout
-from silentwood.circuits.manifest import Manifest
+from silentwood.circuits.manifest import SHORT, Manifest
 from silentwood.circuits.scores import from_fixed
 from silentwood.errors import MalformedError
 from silentwood.fhe.interfaces import Values
@@ -28,8 +28,7 @@ DIGIT_BITS = 2
 LOW_LEVEL = 3
 LIMBS = 8
 GROUP_TREES = 1024
-# The end of a short batch's circuit's name, and the slots that each of its rows takes.
-SHORT = "-short"
+# The slots that each row of a short batch takes.
 SHORT_STRIDE = 16
 # `48 * [digit > v]` is a cubic with small integer coefficients.
 CUBIC_SCALE = 48

@@ -5,20 +5,13 @@ import threading
 import numpy as np
 
 from silentwood.circuits.bulk.bounds import Bounds, plans_held, thread_bytes
-from silentwood.circuits.bulk.layout import (
-    GROUP_TREES,
-    RINGS,
-    SHORT,
-    BulkLayout,
-    RingsByCircuit,
-    longest_path,
-)
+from silentwood.circuits.bulk.layout import GROUP_TREES, RINGS, BulkLayout, RingsByCircuit, longest_path
 from silentwood.circuits.bulk.program import BulkProgram, EstimatedProgram, Recipe
 from silentwood.circuits.bulk.runs import Runs
 from silentwood.circuits.bulk.store import Quotas, peaks_of
 from silentwood.circuits.bulk.trees import path_length
 from silentwood.circuits.circuit import Plan
-from silentwood.circuits.manifest import Manifest
+from silentwood.circuits.manifest import SHORT, Manifest
 from silentwood.circuits.rehearsal import rehearse
 from silentwood.circuits.scores import choose_scale
 from silentwood.errors import BackendError, ModelError
