@@ -188,8 +188,11 @@ def the_last_round_is_not_blinded(patch):
 
 
 def scores_leave_bare(patch):
+    def bare(finish):
+        return lambda *arguments: finish(*arguments[:5], *map(np.zeros_like, arguments[5:]))
+
     for scoring in (PackedProgram, BulkProgram):
-        wrapping(scoring, "finish", lambda finish: lambda *arguments: finish(*arguments[:5]))(patch)
+        wrapping(scoring, "finish", bare)(patch)
 
 
 IN_BOTH_VIEWS = [

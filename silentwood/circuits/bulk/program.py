@@ -7,14 +7,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from silentwood.circuits.bulk.layout import LIMBS, LOW_LEVEL, BulkLayout
+from silentwood.circuits.bulk.layout import LIMBS, BulkLayout
 from silentwood.circuits.bulk.runner import run
 from silentwood.circuits.bulk.store import LOOKAHEAD, Quotas, Store
-from silentwood.circuits.circuit import ScoringProgram
+from silentwood.circuits.circuit import Program
 from silentwood.circuits.watch import Watch
 from silentwood.fhe import randomness
 from silentwood.fhe.backends.root_noise import RootEstimatingBackend, RootEstimator
-from silentwood.fhe.backends.step_table import HIGH, LOAD, QUIET, TURN, Step, StepTable
+from silentwood.fhe.backends.step_table import LOAD, QUIET, TURN, Step, StepTable
 from silentwood.fhe.interfaces import AnyEvaluator, Backend, Values, Weights
 from silentwood.fhe.modular import centre, multiply_mod
 
@@ -27,6 +27,7 @@ class Recipe:
     """`sums` has the step of each challenge. A score is its `base` plus its limbs of `width` bits."""
 
     steps: StepTable
+    last_comparison: int
     sums: Sequence[int]
     base: Values
     width: int
@@ -41,12 +42,7 @@ def evaluate(evaluator: AnyEvaluator, step: Step, query: Sequence[bytes], keys: 
     return evaluator.combine(products, plain, levels, keys, quiet=kind == QUIET)
 
 
-def _last_comparison(steps: StepTable) -> int:
-    """The last step that is made above the levels of a shallow tree's products."""
-    return int(np.flatnonzero(steps.arrays[1][:, HIGH] > LOW_LEVEL + 2).max(initial=0))
-
-
-class BulkProgram(ScoringProgram):
+class BulkProgram(Program):
     layout: BulkLayout
 
     def __init__(
@@ -73,11 +69,9 @@ class BulkProgram(ScoringProgram):
         challenge_of = {step: challenge for challenge, step in enumerate(self._recipe.sums)}
         challenges, masks = [b""] * len(challenge_of), {}
 
-        compared = _last_comparison(steps)
-
         def compute(index: int, operands: Mapping[int, Any]) -> Any:
             watch.check()
-            if index == compared + LOOKAHEAD:
+            if index == self._recipe.last_comparison + LOOKAHEAD:
                 evaluator.rest()  # The trees have no use for the comparisons' larger working memory.
             total = evaluate(evaluator, steps.filled(index, operands), query, keys[0])
             if (challenge := challenge_of.get(index)) is not None:
@@ -98,12 +92,7 @@ class BulkProgram(ScoringProgram):
         return challenge, self.layout.by_row(mask)
 
     def finish(
-        self,
-        keys: Sequence[Any],
-        state: Masks,
-        reply: Sequence[bytes],
-        watch: Watch,
-        added: Values | None = None,
+        self, keys: Sequence[Any], state: Masks, reply: Sequence[bytes], watch: Watch, added: Values
     ) -> list[bytes]:
         """Each score leaves with its value of `added`, which is (outputs, rows that are answered).
 
@@ -111,7 +100,6 @@ class BulkProgram(ScoringProgram):
         """
         evaluator, results, parts = self.evaluators[1], [], self.layout.parts
         ring = evaluator.parameters
-        assert added is not None
         for output, covers in enumerate(randomness.padded(added, parts * ring.degree, ring.plain_modulus)):
             for part, cover in enumerate(covers.reshape(parts, -1)):
                 with watch.stage("join"):

@@ -28,7 +28,7 @@ from silentwood.circuits.bulk.trees import (
     split_limbs,
 )
 from silentwood.circuits.scores import to_fixed
-from silentwood.fhe.backends.step_table import COMBINE, StepTable
+from silentwood.fhe.backends.step_table import COMBINE, HIGH, StepTable
 from silentwood.forest.model import LEAF, Forest, Tree
 
 # What planning takes at its peak: for any run, for each term of its graph, for each node of the tree that is
@@ -75,7 +75,8 @@ class Runs:
         return bool(self._sums) and self._added == len(self._forest.trees)
 
     def recipe(self) -> Recipe:
-        return Recipe(self.steps, self._sums, self._base, self._width)
+        comparing = np.flatnonzero(self.steps.arrays[1][:, HIGH] > self._level)
+        return Recipe(self.steps, int(comparing.max(initial=0)), self._sums, self._base, self._width)
 
     def add_run(self) -> None:
         """Raises `ModelError` if the memory does not hold the run."""
