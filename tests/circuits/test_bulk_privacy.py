@@ -26,6 +26,7 @@ from silentwood.fhe.parameters import SPECTRUM
 from silentwood.forest.order_keys import order_key, order_keys
 from support.batches import SMALL_RINGS, batch_scores, forest_of, ladder, small_plan
 from support.local import LocalRun
+from support.planting import assert_caught, setting
 
 T = 65537
 ROWS = order_keys(np.linspace(-3, 3, 256))[:, None]
@@ -126,10 +127,6 @@ def limbs_in_spare_slots(patch):
     patch.setattr(BulkProgram, "_joined", leaky)
 
 
-def setting(owner, name, value):
-    return lambda patch: patch.setattr(owner, name, value)
-
-
 FAULTS = {
     a_full_group_never_wraps: [wide_limbs],
     messages_follow_the_manifest: [only_used_limbs, setting(planning, "GROUP_TREES", 128)],
@@ -145,11 +142,7 @@ FAULTS = {
 
 @pytest.mark.parametrize("check", FAULTS, ids=lambda check: check.__name__)
 def test_a_rule_holds_and_its_planted_faults_are_caught(check, monkeypatch):
-    check()
-    for plant in FAULTS[check]:
-        with monkeypatch.context() as patch, pytest.raises((AssertionError, pytest.fail.Exception)):
-            plant(patch)
-            check()
+    assert_caught(check, FAULTS[check], monkeypatch)
 
 
 @pytest.mark.parametrize("mask", [0, 1, T // 2, T // 2 + 1, T - 1])

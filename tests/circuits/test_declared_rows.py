@@ -14,6 +14,7 @@ from silentwood.fhe import randomness
 from support.batches import SMALL_RINGS, small_plan
 from support.decisions import banded, batch_plan, keys_for, labelled, lookup
 from support.local import LocalRun
+from support.planting import assert_caught
 
 PLANS = {
     "scores": partial(small_plan, lookup([[3, 1], [-2, 5]])),
@@ -143,6 +144,4 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_planted_fault_is_caught(fault, monkeypatch):
     kind, plant = FAULTS[fault]
-    plant(monkeypatch)
-    with pytest.raises(AssertionError):
-        only_declared_rows_are_answered(kind, short=True)
+    assert_caught(lambda: only_declared_rows_are_answered(kind, short=True), [plant], monkeypatch)

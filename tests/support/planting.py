@@ -1,5 +1,7 @@
 """Faults to plant, so as to see that a check can fail. A fault is a function of a `monkeypatch`."""
 
+import traceback
+
 import pytest
 
 
@@ -19,6 +21,9 @@ def assert_caught(check, faults, monkeypatch):
             plant(patch)
             try:
                 check()
-            except (AssertionError, pytest.fail.Exception):
+            except (AssertionError, pytest.fail.Exception) as error:
+                *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+                if frame.f_globals["__name__"].startswith("silentwood."):
+                    raise  # The fault tripped an assertion of the product's, so the check never judged it.
                 continue
         pytest.fail(f"fault {number} was not caught")
