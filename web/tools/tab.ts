@@ -1,7 +1,7 @@
 /**
  * A tab for measuring, whose traffic nothing records.
  *
- * In its own tabs Playwright has Chromium report each WebSocket message as text, which slows a query by about
+ * In its own tabs Playwright has Chromium report each WebSocket message as text, which slows a query by up to
  * a fifth. It leaves alone a tab that is opened through the DevTools protocol.
  */
 
