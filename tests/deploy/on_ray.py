@@ -61,12 +61,20 @@ def wait_for(running):
         time.sleep(1)
 
 
+def lines_of(log):
+    """Ray renames a worker's log as that worker starts, before it has answered anything."""
+    try:
+        return log.read_text().splitlines()
+    except FileNotFoundError:
+        return []
+
+
 def answered():
     """Queries by process id, from the replicas' own logs."""
     return Counter(
         int(log.stem.rpartition("-")[2])
         for log in Path("session_latest/logs").glob("worker-*.err")
-        for line in log.read_text().splitlines()
+        for line in lines_of(log)
         if line.startswith('{"time"') and json.loads(line).get("outcome") == "answered"
     )
 
